@@ -1,0 +1,1 @@
+"""qfpjax beside its peers. `python -m benchmarks --help` lists the programs."""

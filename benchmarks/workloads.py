@@ -1,0 +1,122 @@
+"""Seeded problems. No JAX and no qfpjax here, so that NumPy can judge any solver's answer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Six functions of u >= 0 that are at most zero exactly where u <= 1; xp is numpy or jax.numpy.
+DESCRIPTIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "linear": lambda u, xp: u - 1,
+    "sqrt": lambda u, xp: xp.sqrt(u) - 1,
+    "cubic": lambda u, xp: u**3 - 1,
+    "log": lambda u, xp: xp.log(u),
+    "saturating": lambda u, xp: u**2 / (1 + u**2) - 0.5,
+    "exp": lambda u, xp: xp.exp(u) - xp.e,
+}
+
+
+class Ratios(NamedTuple):
+    """Find x in [-1, 1]^n with (Ax + b) / (Cx + d) <= upper."""
+
+    A: Array
+    b: Array
+    C: Array
+    d: Array
+    upper: Array
+    x0: Array
+    hidden: Array
+
+    def violation(self, x: Array) -> Array:
+        """The worst excess over a ratio's limit or the box, for each row of x."""
+        excess = (x @ self.A.T + self.b) / (x @ self.C.T + self.d) - self.upper
+        return np.maximum(excess.max(-1), np.abs(x).max(-1) - 1)
+
+    def linearised(self) -> tuple[Array, Array]:
+        """G and h of the same set as Gx <= h. Denominators exceed 1, so tolerances carry over."""
+        return self.A - self.upper[:, None] * self.C, self.upper * self.d - self.b
+
+
+class Balls(NamedTuple):
+    """Find x with ||scales[i] * (x - centres[i])|| / radii[i] <= 1."""
+
+    centres: Array
+    scales: Array
+    radii: Array
+    x0: Array
+    hidden: Array
+
+
+class Layer(NamedTuple):
+    """Project y[k] onto Ax = b[k], Gx <= h."""
+
+    A: Array
+    G: Array
+    h: Array
+    b: Array
+    y: Array
+
+
+class Sparse(NamedTuple):
+    """Find x with Ax <= upper, for a SciPy CSR array A."""
+
+    A: Any
+    upper: Array
+    hidden: Array
+
+
+class Wedge(NamedTuple):
+    """Find x with Ax <= 0."""
+
+    A: Array
+    x0: Array
+
+
+def ratios(n: int = 50, m: int = 200, starts: int = 4096, seed: int = 0) -> Ratios:
+    """Linear-fractional constraints that a hidden point meets with little room."""
+    rng = np.random.default_rng(seed)
+    A, b, C = rng.normal(size=(m, n)), rng.normal(size=m), rng.normal(size=(m, n))
+    d = 1 + np.abs(C).sum(1)
+    hidden = rng.uniform(-0.5, 0.5, n)
+    room = 0.01 * np.sqrt(n) * rng.uniform(0.5, 1.5, m)
+    upper = (A @ hidden + b + room) / (C @ hidden + d)
+    return Ratios(A, b, C, d, upper, rng.uniform(-1, 1, (starts, n)), hidden)
+
+
+def balls(norm: float = 2, n: int = 20, m: int = 50, starts: int = 1024, seed: int = 0) -> Balls:
+    """Stretched balls of a norm (1, 2 or inf) that only just contain a hidden point."""
+    rng = np.random.default_rng(seed)
+    hidden = rng.normal(size=n)
+    centres = hidden + 3 * rng.normal(size=(m, n))
+    scales = np.exp(rng.uniform(-1, 1, (m, n)))
+    radii = 1.001 * np.linalg.norm(scales * (hidden - centres), norm, axis=1)
+    return Balls(centres, scales, radii, 30 * rng.normal(size=(starts, n)), hidden)
+
+
+def layer(
+    n: int = 100, equalities: int = 50, inequalities: int = 50, batch: int = 1024, seed: int = 0
+) -> Layer:
+    """Polytopes that share their matrices; h makes pinv(A) @ b feasible for every member."""
+    rng = np.random.default_rng(seed)
+    A, G = rng.normal(size=(equalities, n)), rng.normal(size=(inequalities, n))
+    h = np.abs(G @ np.linalg.pinv(A)).sum(1)
+    return Layer(A, G, h, rng.uniform(-1, 1, (batch, equalities)), rng.normal(size=(batch, n)))
+
+
+def sparse(n: int = 100_000, m: int = 200_000, per_row: int = 10, seed: int = 0) -> Sparse:
+    """A large system of inequalities with `per_row` entries in each row."""
+    from scipy.sparse import csr_array  # the other workloads need NumPy alone
+
+    rng = np.random.default_rng(seed)
+    # Adding 0, 1, 2, ... to sorted draws makes a row's columns distinct.
+    columns = np.sort(rng.integers(n - per_row + 1, size=(m, per_row))) + np.arange(per_row)
+    pointers = per_row * np.arange(m + 1, dtype=np.int32)
+    entries = rng.normal(size=m * per_row)
+    A = csr_array((entries, columns.ravel().astype(np.int32), pointers), shape=(m, n))
+    hidden = rng.normal(size=n)
+    return Sparse(A, A @ hidden + rng.uniform(0, 1, m), hidden)
