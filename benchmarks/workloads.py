@@ -51,6 +51,10 @@ class Balls(NamedTuple):
     x0: Array
     hidden: Array
 
+    def gauges(self, x: Array, norm: float) -> Array:
+        """The left-hand sides, for each row of x."""
+        return np.linalg.norm(self.scales * (x[..., None, :] - self.centres), norm, -1) / self.radii
+
 
 class Layer(NamedTuple):
     """Project y[k] onto Ax = b[k], Gx <= h."""
@@ -70,11 +74,12 @@ class Sparse(NamedTuple):
     hidden: Array
 
 
-class Wedge(NamedTuple):
-    """Find x with Ax <= 0."""
+class Wedges(NamedTuple):
+    """Find x with Ax <= 0; `slow` marks the starts that take long."""
 
     A: Array
     x0: Array
+    slow: Array
 
 
 def ratios(n: int = 50, m: int = 200, starts: int = 4096, seed: int = 0) -> Ratios:
@@ -120,3 +125,24 @@ def sparse(n: int = 100_000, m: int = 200_000, per_row: int = 10, seed: int = 0)
     A = csr_array((entries, columns.ravel().astype(np.int32), pointers), shape=(m, n))
     hidden = rng.normal(size=n)
     return Sparse(A, A @ hidden + rng.uniform(0, 1, m), hidden)
+
+
+def wedges(
+    n: int = 50, starts: int = 4096, every: int = 100, factor: float = 100, seed: int = 0
+) -> Wedges:
+    """Two thin wedges; under equal weights, one start in `every` needs `factor` times the steps.
+
+    Beside one wall, a step shrinks the violation by 1 - 1/m. Behind the tip, the two walls pull
+    almost against each other and it shrinks by 1 - 2 sin^2 / m, which sets the angle.
+    """
+    rng = np.random.default_rng(seed)
+    m = 4
+    sin = np.sqrt(m / 2 * (1 - (1 - 1 / m) ** (1 / factor)))
+    cos = np.sqrt(1 - sin**2)
+    walls = np.kron(np.eye(2), [[cos, sin], [-cos, sin]])
+    slow = np.arange(starts) % every == every // 2
+    beside, behind = np.array([cos + sin, sin - cos]), np.array([0, 1 / sin])
+    planes = np.where(slow[:, None, None], behind, beside) * rng.uniform(0.5, 1.5, (starts, 2, 1))
+    x0 = np.c_[planes.reshape(starts, m), rng.normal(size=(starts, n - m))]
+    rotation = np.linalg.qr(rng.normal(size=(n, n)))[0]
+    return Wedges(walls @ rotation[:m], x0 @ rotation, slow)

@@ -1,0 +1,109 @@
+"""Peers on `layer`, as functions from the batch's y and b to its projections."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.workloads import Array, Layer
+
+Projection = Callable[[Any, Any], Any]
+
+SIGMAS = 0.5 * 2.0 ** np.arange(-10, 2.5, 0.5)
+OMEGAS = (1.5, 1.6, 1.7, 1.8, 1.9)
+MAX_ITERATIONS = 1000
+GRADIENT_ERROR = 1e-4
+
+
+def _null_projector(A: Array) -> Array:
+    return np.eye(A.shape[1]) - np.linalg.pinv(A) @ A
+
+
+def exact(problem: Layer, cotangent: Array) -> tuple[Array, Array]:
+    """The projections, and the gradient of sum(cotangent * x) in y, by an active-set method."""
+    from scipy.optimize import nnls
+
+    A, G, h, b, y = problem
+    P = _null_projector(A)
+    on_plane, normals = y @ P + b @ np.linalg.pinv(A).T, G @ P
+    # The nearest point under inequalities is the residual of a non-negative least squares.
+    last = np.eye(len(P) + 1)[-1]
+    points, gradients = [], []
+    for x, c in zip(on_plane, cotangent @ P, strict=True):
+        system = np.vstack([-normals.T, G @ x - h])
+        weights = nnls(system, last)[0]
+        residual = system @ weights - last
+        points.append(x - residual[:-1] / residual[-1])
+        active = normals[weights > 0].T
+        gradients.append(c - active @ np.linalg.lstsq(active, c)[0])
+    return np.array(points), np.array(gradients)
+
+
+def qpax(problem: Layer, error: float) -> Projection:
+    """Its tolerance bounds residuals, not the distance, so it is set well below `error`."""
+    from qpax import solve_qp_primal
+
+    A, G, h = problem[:3]
+    Q, tol = np.eye(A.shape[1], dtype=A.dtype), max(1e-3 * error, 1e-4 * (A.dtype == np.float32))
+    settings = {"solver_tol": tol, "target_kappa": tol}
+    Q, A, G, h = map(jnp.asarray, (Q, A, G, h))
+    return jax.vmap(lambda y, b: solve_qp_primal(Q, -y, A, b, G, h, **settings))
+
+
+def pinet(
+    problem: Layer, cotangent: Array, answer: tuple[Array, Array], error: float, rescale: bool
+) -> tuple[Projection, str]:
+    """pinet tuned against the known answer, and its settings.
+
+    With `rescale`, each inequality is first given unit length within the plane Ax = b. That is
+    not an option of pinet's, but it speeds up its iteration.
+    """
+    import pinet as pn
+
+    A, G, h, b, y = problem
+    if rescale:
+        lengths = np.linalg.norm(G @ _null_projector(A).astype(A.dtype), axis=1)
+        G, h = G / lengths[:, None], h / lengths
+    upper = jnp.asarray(h)[None, :, None]
+    layer = pn.Project(
+        pn.EqualityConstraint(jnp.asarray(A)[None], jnp.asarray(b)[:1, :, None], "pinv", True),
+        pn.AffineInequalityConstraint(jnp.asarray(G)[None], jnp.full_like(upper, -np.inf), upper),
+    )
+
+    def instance(y: Any, b: Any) -> Any:
+        sides = pn.EqualityConstraintsSpecification(b=jnp.asarray(b)[..., None])
+        return pn.ProjectionInstance(x=jnp.asarray(y)[..., None], eq=sides)
+
+    @jax.jit
+    def iterations(y: Any, b: Any, points: Any, sigma: float, omega: float, limit: int) -> Any:
+        raw = instance(y, b)
+
+        def step(carry: Any) -> Any:
+            x, state = layer.call(y_raw=raw, s0=carry[1], sigma=sigma, omega=omega, n_iter=1)
+            return carry[0] + 1, state, jnp.abs(x.x[..., 0] - points).max() <= error
+
+        carry = 0, layer.initialize(raw), False
+        return jax.lax.while_loop(lambda c: (c[0] < limit) & ~c[2], step, carry)[0]
+
+    fewest, best = MAX_ITERATIONS, (1.0, 1.7)
+    for pair in itertools.product(SIGMAS.tolist(), OMEGAS):
+        count = int(iterations(y[:64], b[:64], answer[0][:64], *pair, fewest))
+        if count < fewest:
+            fewest, best = count, pair
+    forward = int(iterations(y, b, answer[0], *best, MAX_ITERATIONS))
+
+    def build(backward: int) -> Projection:
+        settings = {"sigma": best[0], "omega": best[1], "n_iter": forward, "n_iter_bwd": backward}
+        return lambda y, b: layer.call(y_raw=instance(y, b), **settings)[0].x[..., 0]
+
+    for backward in (5, 8, 12, 18, 27, 40, 60, 90):
+        gradient = jax.vjp(build(backward), y, b)[1](cotangent)[0]
+        wrong = np.abs(gradient - answer[1]).max(1) > max(error, GRADIENT_ERROR)
+        if wrong.mean() <= 0.01:  # members at a tie have no single right gradient
+            break
+    return build(backward), f"sigma {best[0]:.2g}, omega {best[1]}, {forward} + {backward} steps"
