@@ -18,7 +18,7 @@ PROGRAMS = (
     *("layer", "reverse_memory", "sparse", "bulk", "profiles"),
 )
 PACKAGES = (
-    *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel"),
+    *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel", "scs"),
     *("suppy", "pinet-hcnn", "qpax"),
 )
 

@@ -70,12 +70,13 @@ def count_steps(options: Namespace, targets: Targets) -> None:
 def race_slsqp(options: Namespace, targets: Targets) -> None:
     problem = workloads.balls(2.0, options.n, options.m, options.starts, options.seed)
     race = Race(f"2-norm, n = {options.n}, m = {options.m}, tolerance {TOL:g}")
-    data = jax.device_put(problem[:3])
+    data, passed = jax.device_put(problem[:3]), []
     for description in DESCRIPTIONS:
         check = partial(solved, problem, 2.0, description)
         for name, form in ("row-wise", row_form), ("vector", vector_form):
             timing = measure(form, problem, 2.0, description)
-            race.add(f"{description}: qfpjax {name}", timing, check(timing.result.x))
+            passed.append(check(timing.result.x))
+            race.add(f"{description}: qfpjax {name}", timing, passed[-1])
         if installed("scipy.optimize"):
             f = ball(2.0, description)
             values = jax.jit(partial(f, data=data))
@@ -85,6 +86,7 @@ def race_slsqp(options: Namespace, targets: Targets) -> None:
         speed = race[f"{description}: SLSQP"] / race[f"{description}: qfpjax row-wise"]
         targets.at_least(f"{description}: row-wise speed over SLSQP", speed, 10)
     race.show()
+    targets.all_of("starts solved in those timed calls", np.array(passed))
 
 
 def _by_row(f: Callable[..., Any], data: Any, x: jax.Array) -> jax.Array:

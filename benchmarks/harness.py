@@ -114,7 +114,7 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def share(passed: Array) -> str:
+def share(passed: Array | np.bool_) -> str:
     return f"{np.sum(passed):,} of {np.size(passed):,}"
 
 
@@ -167,7 +167,7 @@ class Targets:
     def at_most(self, what: str, figure: float, goal: float) -> None:
         self._add(what, figure, f"at most {number(goal)}", figure <= goal)
 
-    def all_of(self, what: str, passed: Array, fraction: float = 1.0) -> None:
+    def all_of(self, what: str, passed: Array | np.bool_, fraction: float = 1.0) -> None:
         goal = "all" if fraction == 1 else f"at least {100 * fraction:g}%"
         self.rows.append([what, share(passed), goal, _verdict(np.mean(passed) >= fraction)])
 

@@ -50,8 +50,7 @@ def run(
 
     solved = add("qfpjax", projection(problem))
     if installed("pinet"):
-        add("pinet", *peers.pinet(problem, cotangent, answer, error, rescale=False))
-        add("pinet, rows rescaled", *peers.pinet(problem, cotangent, answer, error, rescale=True))
+        add("pinet", *peers.pinet(problem, cotangent, answer, error))
     if installed("qpax"):
         add("qpax", peers.qpax(problem, error), size=options.sample)
     forward.show()
@@ -76,7 +75,7 @@ def main() -> None:
     targets = Targets()
     targets.all_of("float64 projections within the error", solved)
     for mode, race in ("forward", forward), ("with gradient", backward):
-        for peer, goal in ("pinet", 5), ("pinet, rows rescaled", 5), ("qpax", 20):
+        for peer, goal in ("pinet", 5), ("qpax", 20):
             targets.at_least(f"{mode}: speed over {peer}", race[peer] / race["qfpjax"], goal)
     targets.show()
 

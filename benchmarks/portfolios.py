@@ -53,8 +53,8 @@ def run(path: Path) -> bool:
     add("SciPy NNLS (the reference)", measure(peers.nnls, assets))
     if installed("clarabel"):
         add("quadratic programme on Clarabel", measure(peers.quadratic_programme, assets))
-    if installed("cvxpy", "clarabel"):
-        add("CVXPY DQCP", measure(peers.dqcp, assets, once=True))
+    if installed("cvxpy", "scs"):
+        add("CVXPY DQCP on SCS", measure(peers.dqcp, assets, once=True))
     race.show()
     return passed
 

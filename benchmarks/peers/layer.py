@@ -14,14 +14,13 @@ from benchmarks.workloads import Array, Layer
 
 Projection = Callable[[Any, Any], Any]
 
-SIGMAS = 0.5 * 2.0 ** np.arange(-10, 2.5, 0.5)
-OMEGAS = (1.5, 1.6, 1.7, 1.8, 1.9)
+# Likely values first: each trial stops at the best count so far.
+SIGMAS = 8 * 2.0 ** (np.array(sorted(range(-12, 13), key=abs)) / 4)
+OMEGAS = (1.7, 1.6, 1.8)
+# The best of the equilibrations tried. With none, its default, it needs several times the steps.
+EQUILIBRATION = {"max_iter": 2, "update_mode": "Jacobi"}
 MAX_ITERATIONS = 1000
 GRADIENT_ERROR = 1e-4
-
-
-def _null_projector(A: Array) -> Array:
-    return np.eye(A.shape[1]) - np.linalg.pinv(A) @ A
 
 
 def exact(problem: Layer, cotangent: Array) -> tuple[Array, Array]:
@@ -29,8 +28,9 @@ def exact(problem: Layer, cotangent: Array) -> tuple[Array, Array]:
     from scipy.optimize import nnls
 
     A, G, h, b, y = problem
-    P = _null_projector(A)
-    on_plane, normals = y @ P + b @ np.linalg.pinv(A).T, G @ P
+    inverse = np.linalg.pinv(A)
+    P = np.eye(A.shape[1]) - inverse @ A
+    on_plane, normals = y @ P + b @ inverse.T, G @ P
     # The nearest point under inequalities is the residual of a non-negative least squares.
     last = np.eye(len(P) + 1)[-1]
     points, gradients = [], []
@@ -45,34 +45,27 @@ def exact(problem: Layer, cotangent: Array) -> tuple[Array, Array]:
 
 
 def qpax(problem: Layer, error: float) -> Projection:
-    """Its tolerance bounds residuals, not the distance, so it is set well below `error`."""
+    """The interior-point method, at a tolerance no tighter than the error asked for."""
     from qpax import solve_qp_primal
 
-    A, G, h = problem[:3]
-    Q, tol = np.eye(A.shape[1], dtype=A.dtype), max(1e-3 * error, 1e-4 * (A.dtype == np.float32))
-    settings = {"solver_tol": tol, "target_kappa": tol}
-    Q, A, G, h = map(jnp.asarray, (Q, A, G, h))
+    A, G, h = map(jnp.asarray, problem[:3])
+    Q = jnp.eye(A.shape[1], dtype=A.dtype)
+    settings = {"solver_tol": error, "target_kappa": error}
     return jax.vmap(lambda y, b: solve_qp_primal(Q, -y, A, b, G, h, **settings))
 
 
 def pinet(
-    problem: Layer, cotangent: Array, answer: tuple[Array, Array], error: float, rescale: bool
+    problem: Layer, cotangent: Array, answer: tuple[Array, Array], error: float
 ) -> tuple[Projection, str]:
-    """pinet tuned against the known answer, and its settings.
-
-    With `rescale`, each inequality is first given unit length within the plane Ax = b. That is
-    not an option of pinet's, but it speeds up its iteration.
-    """
+    """pinet tuned against the known answer, and its settings."""
     import pinet as pn
 
     A, G, h, b, y = problem
-    if rescale:
-        lengths = np.linalg.norm(G @ _null_projector(A).astype(A.dtype), axis=1)
-        G, h = G / lengths[:, None], h / lengths
     upper = jnp.asarray(h)[None, :, None]
     layer = pn.Project(
         pn.EqualityConstraint(jnp.asarray(A)[None], jnp.asarray(b)[:1, :, None], "pinv", True),
         pn.AffineInequalityConstraint(jnp.asarray(G)[None], jnp.full_like(upper, -np.inf), upper),
+        equilibration_params=pn.EquilibrationParams(**EQUILIBRATION),
     )
 
     def instance(y: Any, b: Any) -> Any:
@@ -101,7 +94,7 @@ def pinet(
         settings = {"sigma": best[0], "omega": best[1], "n_iter": forward, "n_iter_bwd": backward}
         return lambda y, b: layer.call(y_raw=instance(y, b), **settings)[0].x[..., 0]
 
-    for backward in (5, 8, 12, 18, 27, 40, 60, 90):
+    for backward in (8, 12, 18, 27, 40):
         gradient = jax.vjp(build(backward), y, b)[1](cotangent)[0]
         wrong = np.abs(gradient - answer[1]).max(1) > max(error, GRADIENT_ERROR)
         if wrong.mean() <= 0.01:  # members at a tie have no single right gradient

@@ -35,7 +35,10 @@ def quadratic_programme(assets: Portfolio) -> Array:
 
 
 def dqcp(assets: Portfolio) -> Array:
-    """CVXPY's bisection on the ratio as written. NaNs if it fails."""
+    """CVXPY's bisection on the ratio as written. NaNs if it fails.
+
+    On SCS: Clarabel diverges on the barely infeasible levels, which CVXPY then takes as feasible.
+    """
     import cvxpy as cp
 
     root = np.linalg.cholesky(assets.covariance).T
@@ -44,7 +47,8 @@ def dqcp(assets: Portfolio) -> Array:
     ratio = gain / cp.norm(scale * root @ x)
     problem = cp.Problem(cp.Maximize(ratio), [gain <= scale * assets.mean @ x, cp.sum(x) == 1])
     try:
-        problem.solve(qcp=True, solver=cp.CLARABEL, eps=1e-7)
+        problem.solve(qcp=True, solver=cp.SCS, eps=1e-7)
     except cp.SolverError:
         return np.full(len(root), np.nan)
-    return np.asarray(x.value)
+    y = np.maximum(np.asarray(x.value), 0)  # SCS meets the constraints only roughly
+    return y / y.sum()
