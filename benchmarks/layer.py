@@ -52,7 +52,7 @@ def run(
     if installed("pinet"):
         add("pinet", *peers.pinet(problem, cotangent, answer, error))
     if installed("qpax"):
-        add("qpax", peers.qpax(problem, error), size=options.sample)
+        add("qpax", *peers.qpax(problem, answer[0][: options.sample], error), options.sample)
     forward.show()
     backward.show()
     return forward, backward, solved

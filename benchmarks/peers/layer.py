@@ -44,14 +44,23 @@ def exact(problem: Layer, cotangent: Array) -> tuple[Array, Array]:
     return np.array(points), np.array(gradients)
 
 
-def qpax(problem: Layer, error: float) -> Projection:
-    """The interior-point method, at a tolerance no tighter than the error asked for."""
+def qpax(problem: Layer, points: Array, error: float) -> tuple[Projection, str]:
+    """qpax at the loosest tolerance that finds the first members' `points`, and that setting."""
     from qpax import solve_qp_primal
 
     A, G, h = map(jnp.asarray, problem[:3])
     Q = jnp.eye(A.shape[1], dtype=A.dtype)
-    settings = {"solver_tol": error, "target_kappa": error}
-    return jax.vmap(lambda y, b: solve_qp_primal(Q, -y, A, b, G, h, **settings))
+
+    def build(tol: float) -> Projection:
+        settings = {"solver_tol": tol, "target_kappa": tol}
+        return jax.vmap(lambda y, b: solve_qp_primal(Q, -y, A, b, G, h, **settings))
+
+    run = jax.jit(lambda tol, y, b: build(tol)(y, b))
+    inputs = problem.y[: len(points)], problem.b[: len(points)]
+    for tol in (error * np.logspace(2, -4, 13)).tolist():
+        if np.abs(run(tol, *inputs) - points).max() <= error:
+            break
+    return build(tol), f"tolerance {tol:.0e}"
 
 
 def pinet(
