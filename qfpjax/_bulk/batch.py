@@ -1,0 +1,131 @@
+"""A call whose arrays differ by member, and the groups of equal shape that it falls into."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qfpjax._core.members import PerMember, Ragged, Varying
+from qfpjax._core.node import PyTree
+from qfpjax._core.validate import is_traced, lists_to_arrays
+from qfpjax._prepare import outline
+from qfpjax._problem import Call
+
+
+class Form(NamedTuple):
+    """The structure of a call, and which of its leaves differ by member."""
+
+    structure: Any
+    varies: tuple[bool, ...]
+
+    def join(self, shared: list[Any], own: list[Any]) -> Call:
+        sources = iter(shared), iter(own)
+        return self.structure.unflatten([next(sources[flag]) for flag in self.varies])  # type: ignore[no-any-return]
+
+
+class Batch:
+    def __init__(self, call: Call) -> None:
+        if is_traced(call):
+            raise TypeError(
+                "The _batch calls run on the host and cannot be traced. Inside jit, vmap or grad, "
+                "use jax.vmap of the call for one member."
+            )
+        leaves, structure = jax.tree.flatten(call)
+        self.call = call
+        self.form = Form(structure, tuple(isinstance(leaf, Varying) for leaf in leaves))
+        self.shared = [leaf for leaf in leaves if not isinstance(leaf, Varying)]
+        self.varying = [leaf for leaf in leaves if isinstance(leaf, Varying)]
+        self.ragged = [leaf for leaf in self.varying if isinstance(leaf, Ragged)]
+        self.size = len(call.start[0])
+        for path, leaf in jax.tree.leaves_with_path(call):
+            if isinstance(leaf, Varying) and len(leaf) != self.size:
+                name = jax.tree_util.keystr(path).lstrip(".").replace("start", "x0")
+                raise ValueError(f"{name} has {len(leaf)} members, but x0 has {self.size}.")
+        for item in (*call.constraints, call.objective):
+            counts = [leaf.counts for leaf in _ragged_rows(item)]
+            if any(not np.array_equal(other, counts[0]) for other in counts):
+                raise ValueError("counts must be the same for the Ragged arrays of one constraint.")
+
+    def groups(self, members: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+        """Split by the number of ragged rows, rounded up to a power of two to limit compilations."""
+        if not self.ragged:
+            yield members, 0
+            return
+        counts = np.max([leaf.counts[members] for leaf in self.ragged], axis=0)
+        longest = max(leaf.shape[0] for leaf in self.ragged)
+        rows = np.minimum(2 ** np.ceil(np.log2(counts)).astype(int), longest)
+        for size in np.unique(rows)[::-1].tolist():
+            yield members[rows == size], size
+
+    def take(self, members: np.ndarray, rows: int) -> list[np.ndarray]:
+        return [leaf.take(members, rows) for leaf in self.varying]
+
+    def member(self, own: list[np.ndarray]) -> Call:
+        """The call of the first of some members."""
+        return self.form.join(self.shared, [array[0, ...] for array in own])
+
+    @functools.cached_property
+    def rows(self) -> tuple[int, ...]:
+        return outline(self.call).rows
+
+    def unpadded(
+        self, conflict: tuple[np.ndarray, ...], members: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Move the flags of repeated rows to their originals, in arrays of the longest member's size."""
+        results = []
+        for constraint, flags, size in zip(self.call.constraints, conflict, self.rows, strict=True):
+            if ragged := _ragged_rows(constraint):
+                entries = ragged[0].counts[members] * (size // ragged[0].shape[0])
+                member, entry = np.nonzero(flags)
+                flags = np.zeros((len(members), size), bool)
+                flags[member, entry % entries[member]] = True
+            results.append(flags)
+        return tuple(results)
+
+
+def _ragged_rows(constraint: Any) -> list[Ragged]:
+    """The ragged arrays that set a constraint's number of rows; a domain's do not."""
+    leaves = jax.tree.leaves(getattr(constraint, "f", constraint))
+    return [leaf for leaf in leaves if isinstance(leaf, Ragged)]
+
+
+def mark_starts(x0: PyTree) -> PyTree:
+    def mark(leaf: Any) -> Varying:
+        if isinstance(leaf, Varying):
+            return leaf
+        if np.ndim(leaf) == 0:
+            raise ValueError("x0 needs a leading batch axis: one start for each member.")
+        return PerMember(leaf)
+
+    return jax.tree.map(mark, lists_to_arrays(x0))
+
+
+def mark_args(args: Any, in_axes: Any) -> Any:
+    """Wrap what `in_axes` says differs by member."""
+    if in_axes is None or not isinstance(args, tuple | list):
+        return args
+    in_axes = (in_axes,) * len(args) if isinstance(in_axes, int) else in_axes
+    if not isinstance(in_axes, tuple | list) or len(in_axes) != len(args):
+        raise ValueError(
+            f"in_axes must be a tuple with one entry for each of the {len(args)} args."
+        )
+
+    def mark(axis: Any, subtree: PyTree) -> PyTree:
+        def mark_leaf(leaf: Any) -> Any:
+            if isinstance(leaf, Varying):
+                return leaf
+            if not isinstance(axis, int) or not -np.ndim(leaf) <= axis < np.ndim(leaf):
+                raise ValueError(f"in_axes has {axis!r} for an argument of shape {np.shape(leaf)}.")
+            return PerMember(np.moveaxis(PerMember(leaf).values, axis, 0))
+
+        return subtree if axis is None else jax.tree.map(mark_leaf, subtree)
+
+    try:
+        return tuple(
+            jax.tree.map(mark, axes, lists_to_arrays(arg), is_leaf=lambda axis: axis is None)
+            for axes, arg in zip(in_axes, args, strict=True)
+        )
+    except ValueError as error:
+        raise ValueError(f"in_axes does not fit args: {error}") from None

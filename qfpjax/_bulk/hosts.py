@@ -1,0 +1,34 @@
+"""Share a chunk among the processes of `jax.distributed`. With one process, all of it is trivial."""
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from qfpjax._core.node import PyTree
+
+
+def share_of(members: np.ndarray) -> np.ndarray:
+    """This process's members. Shares have one length, so the last member may be repeated."""
+    processes = jax.process_count()
+    filled = np.pad(members, (0, -len(members) % processes), mode="edge")
+    return filled[jax.process_index() :: processes]
+
+
+def gathered(results: PyTree, count: int) -> PyTree:
+    """The results of all shares, in order, on every process."""
+    if jax.process_count() == 1:
+        return results
+    stacked = multihost_utils.process_allgather(results)
+    return jax.tree.map(
+        lambda a: np.swapaxes(a, 0, 1).reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:count],
+        stacked,
+    )
+
+
+def wait_for_all(name: str) -> None:
+    if jax.process_count() > 1:
+        multihost_utils.sync_global_devices(name)
+
+
+def is_leader() -> bool:
+    return jax.process_index() == 0

@@ -1,0 +1,191 @@
+"""A whole batch, chunk by chunk: threads, hosts, progress and the results folder."""
+
+import contextlib
+import math
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from qfpjax._bulk import hosts, kernels
+from qfpjax._bulk.batch import Batch
+from qfpjax._bulk.fingerprint import fingerprint
+from qfpjax._bulk.lanes import Engine, joined, rows_of
+from qfpjax._bulk.store import Store, assemble
+from qfpjax._core.validate import as_count
+from qfpjax._problem import Call
+from qfpjax._report import to_solution
+from qfpjax._solution import Solution
+from qfpjax._stages.loop import Plan
+from qfpjax._stages.rounds import Screen
+
+_DEFAULT_MEMORY = 1 << 30
+_SLICES_PER_CHUNK = 32
+
+
+class Resources(NamedTuple):
+    memory: Any = None
+    chunk_size: Any = None
+    devices: Any = None
+    progress: bool = False
+    out: str | os.PathLike[str] | None = None
+
+
+class Job:
+    def __init__(self, call: Call, plan: Plan, resources: Resources) -> None:
+        self.batch, self.plan, self.resources = Batch(call), plan, resources
+        memory = (
+            _DEFAULT_MEMORY if resources.memory is None else as_count(resources.memory, "memory", 1)
+        )
+        devices = jax.local_devices() if resources.devices is None else resources.devices
+        if (
+            not isinstance(devices, list | tuple)
+            or not devices
+            or any(not isinstance(d, jax.Device) for d in devices)
+        ):
+            raise TypeError(
+                "devices must be a list of this process's devices, such as jax.local_devices()[:1]."
+            )
+        self.engine = Engine(self.batch, plan, memory, devices, self._count_done)
+        self._report: Callable[[int], Any] = lambda count: None
+        self._lock = threading.Lock()
+
+    def _count_done(self, count: int) -> None:
+        with self._lock:
+            self._report(count * jax.process_count())
+
+    def solution(self) -> Solution:
+        return assemble(self.chunks(), self.batch.size) if self.batch.size else self._nothing()
+
+    def chunks(self) -> Iterator[Solution]:
+        """The results in order. Those on disk are read, and the others solved and written."""
+        size = self._chunk_size()
+        store, finished = self._open_store(size)
+        size = store.chunk_size if store else size
+        count = math.ceil(self.batch.size / size)
+        todo = iter([chunk for chunk in range(count) if chunk not in finished])
+
+        def members(chunk: int) -> np.ndarray:
+            return np.arange(chunk * size, min((chunk + 1) * size, self.batch.size))
+
+        already = sum(len(members(chunk)) for chunk in finished)
+        with self._progress(already), self._threads() as pool:
+
+            def submit_next() -> Callable[[], Solution] | None:
+                chunk = next(todo, None)
+                return None if chunk is None else self._submit(pool, members(chunk))
+
+            coming = submit_next()
+            for chunk in range(count):
+                if store and chunk in finished:
+                    yield store.read(chunk, self.batch.call.layout.structure)
+                    continue
+                # The next chunk is under way while this one is gathered and written.
+                collect, coming = coming, submit_next()
+                assert collect is not None
+                solution = collect()
+                if store and hosts.is_leader():
+                    store.write(chunk, solution)
+                yield solution
+        hosts.wait_for_all("qfpjax: written")
+
+    def _chunk_size(self) -> int:
+        if self.resources.chunk_size is not None:
+            return as_count(self.resources.chunk_size, "chunk_size", 1)
+        batch, call = self.batch, self.batch.call
+        own = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in batch.varying)
+        result = sum(batch.rows) + call.layout.dtype.itemsize * (call.layout.size + 8) * (
+            1 + call.history
+        )
+        affordable = max(1, self.engine.memory // (8 * (own + result)))
+        main = self.plan[2] if self.plan[0] is Screen else self.plan[0]
+        # Ragged members are mostly far shorter than the longest, by which `call` is shaped.
+        slices = _SLICES_PER_CHUNK * (8 if batch.ragged else 1)
+        wanted = slices * self.engine.widest(main, call, own) * jax.device_count()
+        return min(affordable, max(wanted, 256))
+
+    def _open_store(self, chunk_size: int) -> tuple[Store | None, set[int]]:
+        if self.resources.out is None:
+            return None, set()
+        batch, call = self.batch, self.batch.call
+        goal = {
+            "maximize": call.maximizing,
+            "stages": [kind.label for kind in self.plan if kind.label],
+        }
+        store = Store.for_run(
+            Path(self.resources.out),
+            fingerprint(batch, goal),
+            batch.size,
+            chunk_size,
+            call.layout.template(),
+            sum(batch.rows),
+        )
+        finished = store.finished()
+        for chunk in finished:  # find damage now, not hours later
+            store.read(chunk)
+        hosts.wait_for_all("qfpjax: folder read")
+        if hosts.is_leader():
+            store.claim()
+        return store, finished
+
+    @contextlib.contextmanager
+    def _progress(self, already: int) -> Iterator[None]:
+        if not (self.resources.progress and hosts.is_leader()):
+            yield
+            return
+        total = self.batch.size
+        with tqdm(
+            total=total, initial=already, unit=" members", file=sys.stderr, disable=None
+        ) as bar:
+            self._report = lambda count: bar.update(min(count, total - bar.n))
+            yield
+
+    @contextlib.contextmanager
+    def _threads(self) -> Iterator[ThreadPoolExecutor]:
+        with ThreadPoolExecutor(self.engine.threads) as pool:
+            try:
+                yield pool
+            finally:  # after Ctrl-C or an error, the lanes stop at their next turn
+                self.engine.stopped.set()
+                pool.shutdown(cancel_futures=True)
+
+    def _submit(self, pool: ThreadPoolExecutor, chunk: np.ndarray) -> Callable[[], Solution]:
+        """Deal a chunk out to the threads in a fixed way, so that a rerun rounds the same."""
+        double = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def run(members: np.ndarray, rows: int) -> Any:
+            with jax.enable_x64(double):  # the caller's setting may be local to its thread
+                return self.engine.run(members, rows)
+
+        share = hosts.share_of(chunk)
+        lanes: list[tuple[np.ndarray, Future[Any]]] = []
+        for members, rows in self.batch.groups(share):
+            count = min(self.engine.threads, len(members))
+            lanes += [
+                (lane, pool.submit(run, lane, rows))
+                for lane in (members[k::count] for k in range(count))
+            ]
+
+        def collect() -> Solution:
+            order = np.argsort(np.concatenate([lane for lane, _ in lanes]), kind="stable")
+            results = rows_of(joined([future.result() for _, future in lanes]), order)
+            return to_solution(self.batch.call, *hosts.gathered(results, len(chunk)))
+
+        return collect
+
+    def _nothing(self) -> Solution:
+        """The solution of an empty batch, with the right shapes."""
+        batch, call = self.batch, self.batch.call
+        own = [jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype) for leaf in batch.varying]
+        shapes = jax.eval_shape(
+            kernels.beginning(self.plan[0], batch.form, None), batch.shared, (own, None)
+        )[1]
+        outcome = jax.tree.map(lambda a: np.zeros((0, *a.shape[1:]), a.dtype), shapes)
+        return to_solution(call, outcome, np.zeros((0, call.history), call.layout.dtype))

@@ -1,0 +1,80 @@
+"""The two compiled functions that the host calls: begin a stage, and advance it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from qfpjax._bulk.batch import Form
+from qfpjax._core.control import select
+from qfpjax._problem import Problem
+from qfpjax._report import completed
+from qfpjax._solution import Status
+from qfpjax._stages import loop
+from qfpjax._stages.base import RUNNING, Outcome, Stage, code, first_outcome
+from qfpjax._stages.loop import Recorded, full_precision
+
+_MOST_TURNS = 64  # then the host gets to show progress, and to be interrupted
+
+
+def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+    """`function(shared, members)`, with the members spread over the mesh. It has no collective."""
+    if mesh is not None:
+        spread = PartitionSpec(*mesh.axis_names)
+        specs = PartitionSpec(), spread
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False
+        )
+    return jax.jit(full_precision(function))
+
+
+@functools.lru_cache(maxsize=256)
+def beginning(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[..., Any]:
+    def begin(shared: list[Any], members: tuple[list[Array], Outcome | None]) -> Any:
+        def member(own: list[Array], outcome: Outcome | None) -> tuple[Recorded, Outcome]:
+            problem = Problem(form.join(shared, own))
+            outcome = first_outcome(problem) if outcome is None else outcome
+            return loop.begin(kind(problem), outcome), outcome
+
+        return jax.vmap(member)(*members)
+
+    return _compiled(begin, mesh)
+
+
+@functools.lru_cache(maxsize=256)
+def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[..., Any]:
+    def advance(common: tuple[list[Any], Array, Array], members: tuple[Any, ...]) -> Any:
+        """Take at least `least_turns` turns, and go on until only `quota` members are running."""
+        shared, quota, least_turns = common
+
+        def member(own: list[Array], state: Recorded, outcome: Outcome, real: Array) -> Any:
+            stage = kind(Problem(form.join(shared, own)))
+            status = jnp.where(real, state.run.status, code(Status.STALLED))
+            state = state._replace(run=state.run._replace(status=status))
+
+            def busy(carry: tuple[Array, Recorded]) -> Array:
+                turns, state = carry
+                running = lax.psum((state.run.status == RUNNING).astype(jnp.int32), "members")
+                return (running > jnp.where(turns < least_turns, 0, quota)) & (turns < _MOST_TURNS)
+
+            turn = lambda carry: (carry[0] + 1, loop.turn(stage, carry[1]))  # noqa: E731
+            state = lax.while_loop(busy, turn, (0, state))[1]
+            return state, select(
+                state.run.status == RUNNING, outcome, loop.end(stage, state, outcome)
+            )
+
+        return jax.vmap(member, axis_name="members")(*members)
+
+    return _compiled(advance, mesh)
+
+
+@functools.lru_cache(maxsize=64)
+def completing(form: Form) -> Callable[..., Any]:
+    def complete(shared: list[Any], members: tuple[list[Array], Outcome]) -> Any:
+        return lax.map(lambda member: completed(form.join(shared, member[0]), member[1]), members)
+
+    return _compiled(complete, None)

@@ -1,0 +1,183 @@
+"""Run members through the stages in fixed-width slices, and stop paying for those that are done."""
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from qfpjax._bulk import kernels
+from qfpjax._bulk.batch import Batch
+from qfpjax._core.node import PyTree
+from qfpjax._core.tracing import Constant
+from qfpjax._prepare import member_shapes
+from qfpjax._problem import Call, Problem
+from qfpjax._stages.base import RUNNING, Outcome, Stage
+from qfpjax._stages.loop import Plan, Recorded, takes
+
+_CACHE_BYTES = 4 << 20  # a slice that a CPU core works on should about fit in its cache
+_WIDEST_CPU, _WIDEST_ACCELERATOR = 1024, 65536
+_MOST_THREADS = 8
+_NARROWING = 8  # each narrower width costs a compilation, so there are few
+_TURNS_BEFORE_NARROWING = 4
+
+
+class Slice(NamedTuple):
+    members: np.ndarray  # positions in the lane
+    state: Recorded
+
+
+def rows_of(tree: PyTree, rows: Any) -> PyTree:
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
+def joined(trees: Sequence[PyTree]) -> PyTree:
+    return (
+        trees[0] if len(trees) == 1 else jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _bytes_held(kind: type[Stage], structure: Any, shapes: tuple[Any, ...]) -> int:
+    def count(call: Call) -> Constant:
+        return Constant(kind(Problem(call)).numbers_held() + 2 * call.history * call.layout.size)
+
+    call = structure.unflatten(shapes)
+    return int(jax.eval_shape(count, call).value * call.layout.dtype.itemsize)
+
+
+class Engine:
+    """The devices of this process, with the shared arrays on them."""
+
+    def __init__(
+        self,
+        batch: Batch,
+        plan: Plan,
+        memory: int,
+        devices: Sequence[Any],
+        done: Callable[[int], None],
+    ) -> None:
+        self.batch, self.plan, self.memory, self.done = batch, plan, memory, done
+        self.devices = len(devices)
+        self.on_cpu = devices[0].platform == "cpu"
+        # XLA spreads small operations badly over cores, so each core gets members of its own.
+        cores = (
+            len(os.sched_getaffinity(0))
+            if hasattr(os, "sched_getaffinity")
+            else os.cpu_count() or 1
+        )
+        self.threads = max(1, min(cores // self.devices, _MOST_THREADS)) if self.on_cpu else 1
+        self.mesh = Mesh(np.array(devices), ("devices",)) if self.devices > 1 else None
+        place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
+        self.shared = jax.device_put(batch.shared, place)
+        self.stopped = threading.Event()
+
+    def widest(self, kind: type[Stage], member: Call, own_bytes: int) -> int:
+        """The most members that one device runs together."""
+        held = _bytes_held(kind, *member_shapes(member)) + 4 * own_bytes
+        budget = self.memory // (8 * self.threads * (self.devices if self.on_cpu else 1))
+        limit = min(_CACHE_BYTES, budget) if self.on_cpu else budget
+        most = _WIDEST_CPU if self.on_cpu else _WIDEST_ACCELERATOR
+        return min(most, 1 << max(0, (limit // held).bit_length() - 1))
+
+    def run(self, members: np.ndarray, rows: int) -> tuple[Outcome, Any]:
+        """The outcomes of some members of one group, and their histories' violations."""
+        own = self.batch.take(members, rows)
+        outcome: Outcome | None = None
+        for index, kind in enumerate(self.plan):
+            wanted = (
+                np.arange(len(members))
+                if outcome is None
+                else np.flatnonzero(takes(kind, outcome.status))
+            )
+            if wanted.size:
+                lane = _Lane(self, kind, self.plan[index + 1 :], own, outcome)
+                outcome = lane.run(wanted)
+        assert outcome is not None
+        violations = None
+        if self.batch.call.history:
+            outcome, violations = jax.device_get(
+                kernels.completing(self.batch.form)(self.batch.shared, (own, outcome))
+            )
+        return outcome._replace(conflict=self.batch.unpadded(outcome.conflict, members)), violations
+
+
+class _Lane:
+    """One stage, for the members of one thread."""
+
+    def __init__(
+        self, engine: Engine, kind: type[Stage], later: Plan, own: list[np.ndarray], outcome: Any
+    ) -> None:
+        self.engine, self.later, self.own = engine, later, own
+        self.is_first, self.outcome = outcome is None, outcome
+        self.begin = kernels.beginning(kind, engine.batch.form, engine.mesh)
+        self.advance = kernels.advancing(kind, engine.batch.form, engine.mesh)
+        own_bytes = sum(array[0].nbytes for array in own)
+        self.widest = engine.widest(kind, engine.batch.member(own), own_bytes)
+
+    def run(self, fresh: np.ndarray) -> Outcome:
+        devices = self.engine.devices
+        width = min(self.widest, 1 << (math.ceil(len(fresh) / devices) - 1).bit_length())
+        waiting: list[Slice] = []
+        least_turns = _TURNS_BEFORE_NARROWING
+        while (len(fresh) or waiting) and not self.engine.stopped.is_set():
+            slots, paused = width * devices, sum(len(item.members) for item in waiting)
+            if len(fresh) and paused < slots:
+                members, fresh, state = fresh[:slots], fresh[slots:], None
+            else:
+                queue = joined(waiting)
+                members, state = rows_of(queue, slice(slots))
+                waiting = [rows_of(queue, slice(slots, None))] if paused > slots else []
+            if len(fresh) or waiting:
+                waiting += self._advance(members, state, slots, width // 4, 1)
+                continue
+            # The last few: give them some turns at this width before compiling a narrower one.
+            while (
+                not least_turns
+                and width >= _NARROWING
+                and len(members) <= width // _NARROWING * devices
+            ):
+                width //= _NARROWING
+            waiting += self._advance(
+                members, state, width * devices, width // _NARROWING, max(least_turns, 1)
+            )
+            least_turns = 0
+        if self.engine.stopped.is_set():
+            raise InterruptedError
+        return self.outcome  # type: ignore[no-any-return]
+
+    def _advance(
+        self, members: np.ndarray, state: Recorded | None, slots: int, quota: int, least_turns: int
+    ) -> list[Slice]:
+        """Advance a slice, store the outcomes that are final, and return what is still running."""
+        engine, count = self.engine, len(members)
+        filled = np.arange(slots) % count  # spare slots repeat members, and count as finished
+        own = rows_of(self.own, members[filled])
+        if state is None:
+            earlier = None if self.is_first else rows_of(self.outcome, members[filled])
+            state, outcome = self.begin(engine.shared, (own, earlier))
+        else:
+            state, outcome = rows_of(state, filled), rows_of(self.outcome, members[filled])
+        common = engine.shared, np.int32(quota), np.int32(least_turns)
+        state, result = self.advance(common, (own, state, outcome, np.arange(slots) < count))
+        running = np.asarray(state.run.status)[:count] == RUNNING
+        result = jax.tree.map(lambda array: np.asarray(array)[:count], result)
+        if self.outcome is None:
+            self.outcome = jax.tree.map(
+                lambda a: np.empty((len(self.own[0]), *a.shape[1:]), a.dtype), result
+            )
+        for stored, new in zip(jax.tree.leaves(self.outcome), jax.tree.leaves(result), strict=True):
+            stored[members] = new
+        final = ~running
+        for kind in self.later:
+            final &= ~takes(kind, result.status)
+        engine.done(int(final.sum()))
+        if not running.any():
+            return []
+        rows = np.flatnonzero(running)
+        return [Slice(members[rows], jax.tree.map(lambda array: np.asarray(array)[rows], state))]

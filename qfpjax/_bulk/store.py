@@ -1,0 +1,249 @@
+"""Results on disk: a manifest, and one file per chunk. docs/bulk.md specifies the format."""
+
+import errno
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from qfpjax._bulk.fingerprint import difference
+from qfpjax._core.node import PyTree
+from qfpjax._solution import History, Solution
+
+FORMAT = 1
+_MANIFEST = "manifest.json"
+_UNFINISHED = ".unfinished"
+_PLAIN_FIELDS = ("status", "violation", "steps", "radius", "value", "bound")
+
+
+class StoreError(ValueError):
+    """A results folder cannot be used as it is. Nothing in it was changed."""
+
+
+class Store:
+    def __init__(self, folder: Path, manifest: dict[str, Any]) -> None:
+        self.folder, self.manifest = folder, manifest
+        self.members: int = manifest["members"]
+        self.chunk_size: int = manifest["chunk_size"]
+        self.chunks = -(-self.members // self.chunk_size)
+        # Chunks name the manifest that they belong to, so a stray or edited one is noticed.
+        self.run = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+
+    @classmethod
+    def open(cls, folder: Path) -> "Store":
+        path = folder / _MANIFEST
+        if not path.is_file():
+            raise StoreError(f"{folder} holds no qfpjax results: {_MANIFEST} is missing.")
+        try:
+            manifest = json.loads(path.read_bytes())
+            if manifest["format"] > FORMAT:
+                raise StoreError(
+                    f"{folder} has format {manifest['format']}, and this release reads up to "
+                    f"{FORMAT}. Upgrade qfpjax, or use another folder."
+                )
+            missing = {"data", "probes", "versions", "code"} - set(manifest["problem"])
+            if missing or not {"x", "rows"} <= set(manifest):
+                raise KeyError("an entry is missing")
+            return cls(folder, manifest)
+        except (
+            json.JSONDecodeError,
+            UnicodeError,
+            KeyError,
+            TypeError,
+            ZeroDivisionError,
+        ) as error:
+            raise StoreError(
+                f"{path} is damaged ({error}). Restore it, or use another folder."
+            ) from None
+
+    @classmethod
+    def for_run(
+        cls,
+        folder: Path,
+        problem: dict[str, Any],
+        members: int,
+        chunk_size: int,
+        x: PyTree,
+        rows: int,
+    ) -> "Store":
+        """The store that this problem left in the folder, or a new one. Writes nothing."""
+        if folder.exists() and not folder.is_dir():
+            raise StoreError(f"out: {folder} is a file, not a folder.")
+        if (folder / _MANIFEST).exists():
+            store = cls.open(folder)
+            if reason := difference(store.manifest["problem"], problem):
+                raise StoreError(
+                    f"{folder} holds the results of a different problem: {reason}. "
+                    "Use another folder, or remove this one."
+                )
+            return store
+        if folder.exists() and any(
+            not path.name.endswith(_UNFINISHED) for path in folder.iterdir()
+        ):
+            raise StoreError(
+                f"{folder} is not empty and has no {_MANIFEST}. Use an empty or a new folder."
+            )
+        shape = {"members": members, "chunk_size": chunk_size, "x": _describe(x), "rows": rows}
+        return cls(folder, {"format": FORMAT, **shape, "problem": problem})
+
+    def claim(self) -> None:
+        """Make the folder ready for writing."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for leftover in self.folder.glob(f"*{_UNFINISHED}"):
+            leftover.unlink(missing_ok=True)
+        if not (self.folder / _MANIFEST).exists():
+            text = json.dumps(self.manifest, indent=1).encode()
+            _write_atomically(self.folder / _MANIFEST, lambda file: file.write(text))
+
+    def path(self, chunk: int) -> Path:
+        return self.folder / f"chunk-{chunk:06d}.npz"
+
+    def finished(self) -> set[int]:
+        return {chunk for chunk in range(self.chunks) if self.path(chunk).exists()}
+
+    def write(self, chunk: int, solution: Solution) -> None:
+        arrays = {name: getattr(solution, name) for name in _PLAIN_FIELDS}
+        arrays |= _named("x", solution.x)
+        arrays |= {"conflict": np.packbits(solution.conflict, axis=-1)}
+        arrays |= {"format": FORMAT, "run": self.run, "first": chunk * self.chunk_size}
+        if solution.history is not None:
+            arrays |= _named("history_x", solution.history.x)
+            arrays |= {"history_violation": solution.history.violation}
+        present = {name: array for name, array in arrays.items() if array is not None}
+        _write_atomically(self.path(chunk), lambda file: np.savez(file, **present))
+
+    def read(self, chunk: int, structure: Any = None) -> Solution:
+        """One chunk, with x in the given tree structure, or in the stored one."""
+        path, first = self.path(chunk), chunk * self.chunk_size
+        stored = _rebuild(self.manifest["x"])
+        structure = jax.tree.structure(stored) if structure is None else structure
+        try:
+            with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
+                if file.zip.testzip() is not None:
+                    raise ValueError("wrong checksum")
+                arrays = dict(file)
+            if (str(arrays["run"]), int(arrays["first"])) != (self.run, first):
+                raise ValueError("it belongs to another run, or to another place in this one")
+
+            def tree(name: str) -> PyTree:
+                return structure.unflatten([arrays[key] for key in _named(name, stored)])
+
+            recorded = "history_violation" in arrays
+            return Solution(
+                x=tree("x"),
+                conflict=np.unpackbits(
+                    arrays["conflict"], axis=-1, count=self.manifest["rows"]
+                ).view(bool),
+                history=History(tree("history_x"), arrays["history_violation"])
+                if recorded
+                else None,
+                **{
+                    name: arrays.get(name) if name in ("value", "bound") else arrays[name]
+                    for name in _PLAIN_FIELDS
+                },
+            )
+        except (
+            OSError,
+            EOFError,
+            ValueError,
+            KeyError,
+            TypeError,
+            RuntimeError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise StoreError(
+                f"{path} is damaged ({error}). Delete that file and repeat the call to solve its members again."
+            ) from None
+
+
+def load(folder: str | os.PathLike[str], *, partial: bool = False) -> Solution:
+    """Read the results that a `_batch` call wrote with `out=folder`.
+
+    An unfinished run is an error, unless `partial`, which gives the members before the first gap.
+    """
+    store = Store.open(Path(folder))
+    finished = store.finished()
+    count = next((chunk for chunk in range(store.chunks) if chunk not in finished), store.chunks)
+    if count == 0 or (count < store.chunks and not partial):
+        raise StoreError(
+            f"{folder} holds {len(finished)} of {store.chunks} chunks. Repeat the call that wrote it to "
+            "finish it, or pass partial=True to read the start."
+        )
+    return assemble(map(store.read, range(count)), min(store.members, count * store.chunk_size))
+
+
+def assemble(chunks: Iterable[Solution], members: int) -> Solution:
+    """Join chunks as they come, without holding them all."""
+    whole, first = None, 0
+    for chunk in chunks:
+        count = len(chunk.status)
+        if whole is None:
+            whole = (
+                chunk
+                if count == members
+                else jax.tree.map(lambda a: np.zeros((members, *a.shape[1:]), a.dtype), chunk)
+            )
+        for target, part in zip(jax.tree.leaves(whole), jax.tree.leaves(chunk), strict=True):
+            if target is not part and part.any():  # untouched zeros take no memory
+                target[first : first + count] = part
+        first += count
+    assert whole is not None
+    return whole
+
+
+def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
+    temporary = path.with_name(f"{path.name}.{os.getpid()}{_UNFINISHED}")
+    try:
+        with temporary.open("wb") as file:
+            write(file)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise OSError(
+            error.errno,
+            f"No room to write {path}. Finished chunks are intact: free some space and repeat the call",
+        ) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _named(name: str, tree: PyTree) -> dict[str, Any]:
+    leaves = jax.tree.leaves(tree)
+    return (
+        {name: leaves[0]}
+        if len(leaves) == 1
+        else {f"{name}.{k}": leaf for k, leaf in enumerate(leaves)}
+    )
+
+
+def _describe(tree: PyTree) -> Any:
+    """The structure of x as JSON. Containers of the user's own become lists of their arrays."""
+    if tree is None:
+        return None
+    if type(tree) is dict and all(type(key) in (str, int) for key in tree):
+        return {"dict": [[key, _describe(tree[key])] for key in sorted(tree)]}
+    if isinstance(tree, tuple | list):
+        return {"tuple" if isinstance(tree, tuple) else "list": [_describe(item) for item in tree]}
+    if jax.tree_util.all_leaves([tree]):
+        return "array"
+    return {"list": ["array"] * len(jax.tree.leaves(tree))}
+
+
+def _rebuild(description: Any) -> PyTree:
+    if not isinstance(description, dict):
+        return description
+    ((kind, items),) = description.items()
+    if kind == "dict":
+        return {key: _rebuild(item) for key, item in items}
+    return (tuple if kind == "tuple" else list)(map(_rebuild, items))

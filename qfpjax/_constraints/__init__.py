@@ -1,0 +1,1 @@
+"""Constraint kinds. Each says how deep a cut its functions allow."""

@@ -1,0 +1,61 @@
+"""Branches and loops that stay cheap under `vmap` and can be differentiated in reverse."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+_CHECKPOINT_LEVELS = 3
+
+
+@jax.custom_batching.custom_vmap
+def any_member(flag: Array) -> Array:
+    """Whether the flag is set for any member of the enclosing `vmap`s.
+
+    The answer is not batched, so a `cond` on it remains a real branch.
+    """
+    return jnp.any(flag)
+
+
+@any_member.def_vmap
+def _any_member_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return any_member(jnp.any(flag)), False
+
+
+def select(flag: Array, yes: T, no: T) -> T:
+    """`where` over two trees of one structure."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
+
+
+def when(flag: Array, update: Callable[[T], T], state: T) -> T:
+    """Update the state if the flag is set; do no work if no member's is."""
+    return lax.cond(any_member(flag), lambda s: select(flag, update(s), s), lambda s: s, state)
+
+
+def checkpointed_while(
+    running: Callable[[T], Array], body: Callable[[T], T], state: T, limit: int
+) -> T:
+    """A while loop of at most `limit` turns whose reverse mode stores about 3 limit^(1/3) states."""
+    length = math.ceil(limit ** (1 / _CHECKPOINT_LEVELS))
+
+    def nest(inner: Callable[[T], T]) -> Callable[[T], T]:
+        @jax.checkpoint
+        def turn(state: T, _: None) -> tuple[T, None]:
+            return lax.cond(any_member(running(state)), inner, lambda s: s, state), None
+
+        return lambda state: lax.scan(turn, state, length=length)[0]
+
+    def masked(state: T) -> T:
+        # A finished member's discarded turn must not send NaN back through its state.
+        flag = running(state)
+        return select(flag, body(select(flag, state, lax.stop_gradient(state))), state)
+
+    loop: Callable[[T], T] = masked
+    for _ in range(_CHECKPOINT_LEVELS):
+        loop = nest(loop)
+    return loop(state)

@@ -1,0 +1,164 @@
+"""User functions as maps from the flat variable to a vector of rows."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qfpjax._core.control import when
+from qfpjax._core.members import Ragged
+from qfpjax._core.node import Node, PyTree
+from qfpjax._core.tracing import Traced, trace
+from qfpjax._core.validate import as_array, lists_to_arrays
+from qfpjax._core.variables import Layout
+
+# Forward mode costs one evaluation per variable, so it is a fallback for small problems only.
+_FORWARD_LIMIT = 256
+
+
+class Rows(Node):
+    """One small function applied to each row of data: `f(x, row, *args)`.
+
+    `data` is an array, or a pytree of arrays, with one leading axis. Use it wherever a function
+    goes. The solver can then evaluate a single row without paying for the others.
+    """
+
+    f: Callable[..., Any]
+    data: PyTree
+
+    def __post_init__(self) -> None:
+        data = jax.tree.map(lambda leaf: as_array(leaf, "data"), lists_to_arrays(self.data))
+        object.__setattr__(self, "data", data)
+
+    def __call__(self, x: PyTree, *args: Any) -> Any:
+        return jax.vmap(lambda row: self.f(x, row, *args))(self.data)
+
+
+class Scope(NamedTuple):
+    """What the functions of one call are applied to."""
+
+    layout: Layout
+    args: tuple[PyTree, ...]
+
+    def trace(self, function: Any, name: str) -> Traced | Rows:
+        """Check a user's function, and turn it into a pytree."""
+        x = self.layout.template()
+        if not isinstance(function, Rows):
+            return trace(function, (x, *self.args), name)
+        leaves = jax.tree.leaves(function.data)
+        lengths = {leaf.shape[:1] for leaf in leaves}
+        if len(lengths) != 1 or lengths == {()} or len({isinstance(a, Ragged) for a in leaves}) > 1:
+            raise ValueError(
+                f"{name}: the arrays in the data of Rows need one leading axis of one length, "
+                f"but have shapes {[leaf.shape for leaf in leaves]}."
+            )
+        row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), function.data)
+        return function.replace(f=trace(function.f, (x, row, *self.args), name))
+
+
+def output_size(function: Any) -> int:
+    """The number of entries that a traced function returns."""
+    if isinstance(function, Rows):
+        return jax.tree.leaves(function.data)[0].shape[0] * output_size(function.f)
+    return sum(math.prod(shape) for shape in function.program.shapes)
+
+
+class Vector:
+    """A function from the flat variable to `size` rows, with derivatives by row."""
+
+    def __init__(
+        self,
+        size: int,
+        values: Callable[[Array], Array],
+        row: Callable[[Array, Array], Array] | None = None,
+        has_forward_mode: bool = True,
+    ) -> None:
+        self.size, self.values, self.has_forward_mode = size, values, has_forward_mode
+        self.by_row = row is not None
+        self.row = row or (lambda x, index: pick(values(x), index))
+        self.direction: Callable[[Array, Array], Array] | None = None
+
+    def directed(self, direction: Callable[[Array, Array], Array]) -> "Vector":
+        """The same function, with the user's star-subgradients standing in for its gradients."""
+        twin = copy.copy(self)
+        twin.direction = direction
+        return twin
+
+    def gradient(self, x: Array, index: Array) -> Array:
+        if self.direction:
+            return self.direction(x, index)
+        gradient = jax.grad(self.row)(x, index)
+        if self.by_row or self.size == 1 or x.size > _FORWARD_LIMIT or not self.has_forward_mode:
+            return gradient
+        # Reverse mode lets another row's NaN derivative into this one; forward mode does not.
+        return when(jnp.isnan(gradient).any(), lambda _: jax.jacfwd(self.row)(x, index), gradient)
+
+    def negated(self) -> "Vector":
+        negative, direction = combine(jnp.negative, self), self.direction
+        return negative.directed(lambda x, index: -direction(x, index)) if direction else negative
+
+
+def pick(rows: Array, index: Array) -> Array:
+    """`rows[index]` for an index that is known to be in range."""
+    if len(rows) == 1:
+        return rows[0]
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+
+
+def combine(operation: Callable[..., Array], *parts: Vector) -> Vector:
+    """Apply an entrywise operation to vectors of one size, or of size one."""
+
+    def row(x: Array, index: Array) -> Array:
+        return operation(*(part.row(x, index if part.size > 1 else 0 * index) for part in parts))
+
+    return Vector(
+        max(part.size for part in parts),
+        lambda x: operation(*(part.values(x) for part in parts)),
+        row if all(part.by_row or part.size == 1 for part in parts) else None,
+        all(part.has_forward_mode for part in parts),
+    )
+
+
+def constant(values: Array) -> Vector:
+    values = jnp.ravel(values)
+    return Vector(values.size, lambda x: values, lambda x, index: pick(values, index))
+
+
+def as_vector(function: Any, scope: Scope) -> Vector:
+    """Bind a traced function to its arguments."""
+    layout, size = scope.layout, output_size(function)
+    traced = function.f if isinstance(function, Rows) else function
+
+    def apply(x: Array, *row: PyTree) -> Array:
+        outputs = traced(layout.unflatten(x), *row, *scope.args)
+        return jnp.concatenate([jnp.ravel(out).astype(layout.dtype) for out in outputs])
+
+    if not isinstance(function, Rows):
+        return Vector(size, apply, None, traced.program.has_forward_mode)
+    width = output_size(traced)
+
+    def values(x: Array) -> Array:
+        return jax.vmap(lambda row: apply(x, row))(function.data).ravel()
+
+    def row(x: Array, index: Array) -> Array:
+        outer, inner = (index, index) if width == 1 else jnp.divmod(index, width)
+        return pick(apply(x, jax.tree.map(lambda data: pick(data, outer), function.data)), inner)
+
+    return Vector(size, values, row, traced.program.has_forward_mode)
+
+
+def as_direction(given: Any, scope: Scope, rows: int) -> Callable[[Array, Array], Array]:
+    """Bind a traced function, or constant leaves, that give each row a direction shaped like x."""
+
+    def direction(x: Array, index: Array) -> Array:
+        leaves = given(scope.layout.unflatten(x), *scope.args) if callable(given) else given
+        if sum(jnp.size(leaf) for leaf in leaves) == rows * x.size:
+            leaves = [pick(jnp.reshape(leaf, (rows, -1)), index) for leaf in leaves]
+        flat = jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
+        return jnp.broadcast_to(flat.astype(x.dtype), x.shape)
+
+    return direction

@@ -1,0 +1,1 @@
+"""Exact projection onto linear rows and many remembered cuts, and what its multipliers prove."""

@@ -1,0 +1,1 @@
+"""Derivatives of answers: implicit for nearest points and minima, unrolled for `solve`."""

@@ -1,0 +1,103 @@
+"""Derivatives of nearest points and minima, from their optimality conditions."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qfpjax._core.control import when
+from qfpjax._core.numerics import divide, dot, epsilon, norm
+from qfpjax._cutting.bundle import is_affordable
+from qfpjax._cutting.optimality import Active, Residual, conditions, dense_solver, held_rows
+from qfpjax._derivatives.attach import Answer, directional, masked
+from qfpjax._problem import Call, Problem
+from qfpjax._solution import Status
+from qfpjax._stages.base import Outcome
+from qfpjax._stages.loop import full_precision
+
+
+def implicit(
+    call: Call, indices: tuple[int, ...], tangents: list[Array], outcome: Outcome, answer: Answer
+) -> Answer:
+    solved = outcome.status == Status.SUCCESS
+    change = _tangent(
+        call, indices, masked(solved, tangents), outcome.x, outcome.active, Residual(*answer)
+    )
+    return tuple(masked(solved, change))
+
+
+@functools.partial(jax.jit, static_argnames="indices")
+@full_precision
+def _tangent(
+    call: Call,
+    indices: tuple[int, ...],
+    tangents: list[Array],
+    x: Array,
+    active: Active,
+    unknown: Residual,
+) -> Residual:
+    def of_call(call: Call) -> Residual:
+        return conditions(Problem(call), x, active, unknown)
+
+    def apply(change: Residual) -> Residual:
+        of_unknown = functools.partial(conditions, Problem(call), x, active)
+        return jax.jvp(of_unknown, (unknown,), (change,))[1]  # type: ignore[no-any-return]
+
+    fixed = Problem(call.frozen())
+    solve = (
+        dense_solver(fixed, active) if fixed.smooth_blocks else _polyhedral_solver(fixed, active)
+    )
+    right = jax.tree.map(jnp.negative, directional(of_call, call, indices, tangents))
+    return lax.custom_linear_solve(apply, right, lambda _, right: solve(right), symmetric=True)  # type: ignore[no-any-return]
+
+
+def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual], Residual]:
+    """Conjugate residuals on the active rows' Gram matrix: products only, so a batch shares them."""
+    matrix, held = problem.polyhedron()[0], held_rows(problem, active)
+
+    def gram(weights: Array) -> Array:
+        return held * matrix.times(matrix.combine(weights))
+
+    def solve(right: Residual) -> Residual:
+        target = held * (matrix.times(right.x) - right.linear)
+        size = jnp.max(jnp.abs(target))
+        target = divide(target, size)
+        accuracy = max(epsilon(target) ** 0.7, 8 * epsilon(target))
+        most = min(4 * right.x.size + 16, 20_000)
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            # The second test ends a least-squares problem, whose residual never vanishes.
+            _, residual, _, _, energy, count = state
+            return (
+                (norm(residual) > accuracy)
+                & (energy > accuracy**1.5 * dot(residual, residual))
+                & (count < most)
+            )
+
+        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            weights, residual, heading, image, energy, count = state
+            length = divide(energy, dot(image, image))
+            residual = residual - length * image
+            mapped = gram(residual)
+            carry = divide(dot(residual, mapped), energy)
+            return (
+                weights + length * heading,
+                residual,
+                residual + carry * heading,
+                mapped + carry * image,
+                dot(residual, mapped),
+                count + 1,
+            )
+
+        image = gram(target)
+        first = (0 * target, target, target, image, dot(target, image), jnp.asarray(0))
+        weights = lax.while_loop(unfinished, step, first)[0]
+        found = right._replace(x=right.x - size * matrix.combine(weights), linear=size * weights)
+        if not is_affordable(problem):
+            return found
+        poor = norm(gram(weights) - target) > 100 * accuracy
+        return when(poor, lambda _: dense_solver(problem, active)(right), found)
+
+    return solve

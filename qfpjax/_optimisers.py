@@ -1,0 +1,14 @@
+"""The choices for `method=` in `minimize` and `maximize`."""
+
+from qfpjax._core.node import Node
+
+
+class Ellipsoid(Node):
+    """Shrink an ellipsoid around the optimum. The default for up to 12 variables.
+
+    Steps are very cheap, and their number grows with the square of the number of variables.
+    """
+
+
+class Level(Node):
+    """Project onto remembered cuts, aiming below the best value. The default beyond 12 variables."""

@@ -1,0 +1,172 @@
+"""The ellipsoid method, for a few variables."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qfpjax._core.control import select, when
+from qfpjax._core.numerics import argmax, divide, dot, epsilon, nan_to_inf, norm, scattered, unit
+from qfpjax._problem import Problem, extent
+from qfpjax._solution import Status
+from qfpjax._stages.base import RUNNING, Outcome, Run, begin_run, code, first_status
+from qfpjax._stages.rounds import Best, Optimiser, Round
+
+_PERIOD = 32
+_MOST_MISSES = 96
+
+
+class State(NamedTuple):
+    """Every better point lies in {centre + axes @ u : |u| <= 1}. The run's x is where to cut next."""
+
+    centre: Array
+    axes: Array
+    best: Best
+    misses: Array  # steps in a row without a useful cut
+    ending: Array  # of this round
+    drop: Array  # how far below the best value the optimum may be
+    now: Round
+
+
+class EllipsoidSearch(Optimiser):
+    label = "ellipsoid"
+
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        self.free = jnp.diag(self.unit)  # axes within the equalities
+        self.dimension: Array | int = self.unit.size
+        self.equalities: tuple[Array, Array, Array] | None = None
+        if any(block.equalities != () for block in problem.linear):
+            matrix, lower, upper = problem.polyhedron()
+            equal = lower == upper
+            rows = jax.vmap(matrix.times, out_axes=1)(jnp.eye(self.unit.size, dtype=lower.dtype))
+            rows = rows * equal[:, None]
+            scaled, lengths = unit(rows * self.unit)
+            inverse = jnp.linalg.pinv(scaled, rtol=1024 * epsilon(rows))
+            tangent = jnp.diag(self.unit > 0) - inverse @ scaled
+            self.free = self.unit[:, None] * tangent
+            self.dimension = jnp.round(jnp.trace(tangent))
+            self.equalities = (
+                rows,
+                jnp.where(equal, upper, 0),
+                self.unit[:, None] * divide(inverse, lengths),
+            )
+        self.dimension = jnp.maximum(self.dimension, 2).astype(self.unit.dtype)
+
+    def numbers_held(self) -> int:
+        return super().numbers_held() + 4 * (self.unit.size**2 + self.objective.size)
+
+    def _onto_equalities(self, x: Array) -> Array:
+        if self.equalities is None:
+            return x
+        rows, sides, inverse = self.equalities
+        return jnp.where(self.unit > 0, x - inverse @ (rows @ x - sides), self.problem.lower)
+
+    def _open(self, run: Run, best: Best, now: Round) -> Run:
+        axes = now.radius * self.free
+        # Off the start, where tie rules may give a gradient that is none.
+        centre = self._onto_equalities(
+            now.centre + 2e-4 / self.first_radius * dot(axes, scattered(0, run.x))
+        )
+        state = State(
+            centre, axes, best, 0 * run.steps, code(RUNNING), jnp.zeros_like(now.bound), now
+        )
+        return run._replace(x=centre, own=state)
+
+    def start(self, outcome: Outcome) -> Run:
+        return self._open(begin_run(outcome, None), *self.first_round(outcome.x))
+
+    def step(self, run: Run) -> Run:
+        x, state, now = run.x, run.own, run.own.now
+        values = self.objective.values(x)
+        row = argmax(nan_to_inf(values))
+        value = jnp.max(nan_to_inf(values))
+        descent, slope = unit(self.objective.gradient(x, row))
+        met, cut = self.problem.separate(x, self.unit)
+        outward = divide(x - now.centre, self.unit)
+        distance = norm(outward)
+        astray = distance > now.radius
+        met &= ~astray
+        best = state.best.offered(x, value, met)
+        normal = jnp.where(met, descent, jnp.where(astray, divide(outward, self.unit), cut.normal))
+        depth = jnp.where(met, 0, jnp.where(astray, distance * (distance - now.radius), cut.depth))
+
+        image = dot(state.axes.T, normal)
+        width = norm(image)
+        share = divide(depth + dot(normal, state.centre - x), width)
+        n = self.dimension
+        useful = jnp.any(normal != 0) & (share > -0.5 / n) & ~(met & (value == jnp.inf))
+        size = extent(normal, x, self.unit)
+        drop = 2 * slope * width
+        closed = met & useful & (width <= self.closing_width(best, slope, size))
+        closed &= (share >= 0) & (value - best.value <= drop + 8 * epsilon(x) * jnp.abs(value))
+        collapsed = useful & ((share >= 1) | ~(width > epsilon(x) * 1e-3 * size))
+
+        share = jnp.minimum(share, 0.9)
+        across = jnp.sqrt(n * n * (1 - share * share) / (n * n - 1))
+        along = n * (1 - share) / (n + 1)
+        axis = divide(image, width)
+        stride = dot(state.axes, axis)
+        centre = self._onto_equalities(state.centre - (1 + n * share) / (n + 1) * stride)
+        axes = across * state.axes + (along - across) * jnp.outer(stride, axis)
+        centre, axes = select(useful & ~closed, (centre, axes), (state.centre, state.axes))
+        misses = jnp.where(useful, 0, state.misses + 1)
+        ending = first_status(
+            (closed, Status.SUCCESS),
+            (collapsed | (best.value == -jnp.inf), Status.STALLED),
+            (misses < _MOST_MISSES, RUNNING),
+            (met & (slope == 0) & (value < jnp.inf), Status.ZERO_GRADIENT),
+            default=Status.NON_FINITE,
+        )
+        state = State(centre, axes, best, misses, ending, drop, now)
+        steps = run.steps + 1
+        pause = (ending != RUNNING) | (steps % _PERIOD == 0) | (steps >= self.max_steps)
+        return Run(
+            when(~useful, lambda _: self._elsewhere(state, steps), centre),
+            steps,
+            run.status,
+            pause,
+            state,
+        )
+
+    def _elsewhere(self, state: State, steps: Array) -> Array:
+        """Where to cut when the centre gives nothing: beside it, or on the way to the best point."""
+        tries = (state.misses // 2).astype(state.centre.dtype)
+        spread = jnp.minimum(0.1 / self.dimension * 2**tries, 1)
+        beside = state.centre + spread * dot(state.axes, unit(scattered(steps, state.centre))[0])
+        between = state.best.x + 0.5 ** (1 + (tries - 1) % 24) * (state.centre - state.best.x)
+        return self._onto_equalities(jnp.where(state.misses % 2 == 1, beside, between))
+
+    def review(self, run: Run) -> Run:
+        state = run.own
+        spent = (state.ending == RUNNING) & (run.steps >= self.max_steps)
+        ending = jnp.where(spent, code(Status.MAX_STEPS), state.ending)
+        run = run._replace(own=state._replace(axes=self._trimmed(state)))
+        return when(ending != RUNNING, lambda run: self._end_round(run, ending), run)
+
+    def _trimmed(self, state: State) -> Array:
+        """Axes that no cut touches grow without end, and would swamp the short ones."""
+        scaled = divide(state.axes, self.unit[:, None])
+        longest = unit(scaled.T[argmax(norm(scaled.T))])[0]
+        axis, width = unit(dot(scaled.T, longest))
+        n = self.dimension
+        reach = state.now.radius + norm(divide(state.centre - state.now.centre, self.unit))
+        share = divide(reach, width)
+        across, along = jnp.sqrt(n * jnp.maximum(1 - share**2, 0) / (n - 1)), jnp.sqrt(n) * share
+        axes = across * state.axes + (along - across) * jnp.outer(dot(state.axes, axis), axis)
+        return jnp.where((width > 0) & (along < 0.25), axes, state.axes)
+
+    def _end_round(self, run: Run, ending: Array) -> Run:
+        state, now = run.own, run.own.now
+        span = norm(divide(state.axes, self.unit[:, None]).ravel())
+        enclosed = norm(divide(state.centre - now.centre, self.unit)) + span < 0.99 * now.radius
+        bound = state.best.value - state.drop
+        status, best, now = self.conclude(state.best, now, ending, bound, enclosed)
+        status = jnp.where(
+            (status == RUNNING) & (run.steps >= self.max_steps), code(Status.MAX_STEPS), status
+        )
+        return self._open(run._replace(status=status), best, now)
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        return self.report(run, outcome, run.own.best, run.own.now)

@@ -1,0 +1,125 @@
+"""The one loop. It runs any stage, alone, under `vmap`, or for a batch driven from the host."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qfpjax._core.control import any_member, checkpointed_while, select, when
+from qfpjax._core.validate import is_traced
+from qfpjax._problem import Call, Problem
+from qfpjax._solution import Status
+from qfpjax._stages.base import RUNNING, Outcome, Run, Stage, first_outcome, first_status
+
+Plan = tuple[type[Stage], ...]
+
+
+class Recorded(NamedTuple):
+    run: Run
+    trail: Array | None
+
+
+def full_precision(function: Callable) -> Callable:  # type: ignore[type-arg]
+    """Accelerators multiply matrices in reduced precision by default, which would spoil cuts."""
+
+    @functools.wraps(function)
+    def wrapped(*args: object, **options: object) -> object:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **options)
+
+    return wrapped
+
+
+def takes(stage: type[Stage], status: Array) -> Array:
+    """Whether a stage works on members of this status. Accepts NumPy arrays too."""
+    return functools.reduce(lambda a, b: a | b, (status == int(code) for code in stage.takes))
+
+
+def _record(run: Run, trail: Array | None) -> Recorded:
+    return Recorded(run, None if trail is None else trail.at[run.steps].set(run.x, mode="drop"))
+
+
+def _stepping(run: Run) -> Array:
+    return (run.status == RUNNING) & ~run.paused
+
+
+def _review(stage: Stage, state: Recorded) -> Recorded:
+    due = (state.run.status == RUNNING) & state.run.paused
+    run = when(due, lambda run: stage.review(run)._replace(paused=jnp.asarray(False)), state.run)
+    return _record(run, state.trail)
+
+
+def turn(stage: Stage, state: Recorded) -> Recorded:
+    """Step until every member has paused, then review them together."""
+
+    def step(state: Recorded) -> Recorded:
+        return _record(select(_stepping(state.run), stage.step(state.run), state.run), state.trail)
+
+    return _review(stage, lax.while_loop(lambda s: any_member(_stepping(s.run)), step, state))
+
+
+def begin(stage: Stage, outcome: Outcome) -> Recorded:
+    run, problem = stage.start(outcome), stage.problem
+    broken = jnp.isnan(problem.lower + 0 * problem.start).any() | jnp.isnan(problem.upper).any()
+    status = first_status(
+        (~takes(type(stage), outcome.status), outcome.status),
+        (broken, Status.NON_FINITE),
+        (jnp.any(problem.lower > problem.upper), Status.INFEASIBLE),
+        default=run.status,
+    )
+    paused = run.paused | (run.steps >= stage.max_steps)
+    return Recorded(run._replace(status=status, paused=paused), outcome.trail)
+
+
+def end(stage: Stage, state: Recorded, outcome: Outcome) -> Outcome:
+    run = state.run
+    so_far = outcome._replace(steps=run.steps, trail=state.trail)
+    return select(takes(type(stage), outcome.status), stage.finish(run, so_far), outcome)
+
+
+@functools.partial(jax.jit, static_argnames=("kind", "limit"))
+@full_precision
+def _run_stage(
+    call: Call, outcome: Outcome | None, kind: type[Stage], limit: int | None
+) -> Outcome:
+    problem = Problem(call)
+
+    def run(outcome: Outcome) -> Outcome:
+        stage = kind(problem, differentiable=limit is not None)
+        state = begin(stage, outcome)
+        if limit is None:
+            state = lax.while_loop(
+                lambda s: any_member(s.run.status == RUNNING), functools.partial(turn, stage), state
+            )
+        else:
+
+            def step(run: Run) -> Run:
+                return _review(stage, Recorded(when(_stepping(run), stage.step, run), None)).run
+
+            # A turn in which a member only pauses takes no step, but the next one does.
+            turns = 2 * min(limit, stage.most_steps() or limit) + 2
+            last = checkpointed_while(lambda run: run.status == RUNNING, step, state.run, turns)
+            state = Recorded(last, state.trail)
+        return end(stage, state, outcome)
+
+    if outcome is None:
+        return run(first_outcome(problem))
+    return lax.cond(any_member(takes(kind, outcome.status)), run, lambda outcome: outcome, outcome)
+
+
+def run_plan(call: Call, plan: Plan, outcome: Outcome | None, limit: int | None = None) -> Outcome:
+    """Run stages in order. With a `limit` on the steps, the run can be differentiated."""
+    for kind in plan:
+        # Outside jit, a stage that no member needs is not even compiled.
+        needed = True if outcome is None else _needed(outcome.status, kind)
+        if is_traced(needed) or needed:
+            outcome = _run_stage(call, outcome, kind, limit)
+    assert outcome is not None
+    return outcome
+
+
+def _needed(status: Array, kind: type[Stage]) -> Array | bool:
+    return any_member(takes(kind, status)) if is_traced(status) else int(status) in kind.takes

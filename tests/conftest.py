@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture
+def data():
+    """The folder of public data sets, which the project does not ship."""
+    folder = Path(os.environ.get("QFPJAX_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs the public data sets; set QFPJAX_DATA to their folder")
+    return folder
+
+
+_compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, seconds, **_: _compiled.append(event) if "backend_compile" in event else None
+)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one entry whenever XLA compiles something."""
+    _compiled.clear()
+    return _compiled
