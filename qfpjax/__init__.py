@@ -4,6 +4,7 @@ from qfpjax._api import maximize, minimize, project, solve
 from qfpjax._batch_api import maximize_batch, minimize_batch, solve_batch
 from qfpjax._bulk.starts import RandomStarts
 from qfpjax._bulk.store import StoreError, load
+from qfpjax._check import CheckReport, Counterexample, check
 from qfpjax._constraints.convex import Convex, Ratio
 from qfpjax._constraints.linear import Linear, LinearFractional
 from qfpjax._constraints.quasiconvex import Quasiconvex
@@ -16,5 +17,43 @@ from qfpjax._methods.parallel import Parallel
 from qfpjax._methods.sequential import Cyclic, MostViolated
 from qfpjax._optimisers import Ellipsoid, Level
 from qfpjax._solution import History, Solution, Status
+from qfpjax._subgradients import lower_subgradient, star_subgradient
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "CheckReport",
+    "Convex",
+    "Counterexample",
+    "Cyclic",
+    "DivergentSeries",
+    "Ellipsoid",
+    "Eremin",
+    "Extrapolated",
+    "History",
+    "Level",
+    "Linear",
+    "LinearFractional",
+    "MostViolated",
+    "Parallel",
+    "PerMember",
+    "Quasiconvex",
+    "Ragged",
+    "RandomStarts",
+    "Ratio",
+    "Rows",
+    "Solution",
+    "Status",
+    "StoreError",
+    "check",
+    "load",
+    "lower_subgradient",
+    "maximize",
+    "maximize_batch",
+    "minimize",
+    "minimize_batch",
+    "project",
+    "solve",
+    "solve_batch",
+    "star_subgradient",
+]

@@ -16,15 +16,16 @@ from qfpjax._core.tracing import Constant, spec_of
 from qfpjax._core.validate import as_count, as_scalar, lists_to_arrays
 from qfpjax._core.variables import read_bounds, read_variable
 from qfpjax._cutting.bundle import is_affordable
+from qfpjax._cutting.reduced import is_small_and_dense
 from qfpjax._methods.base import Method
 from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._optimisers import Ellipsoid, Level
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.cutting_planes import FindConflict, FindNearest, FindPoint
-from qfpjax._stages.dual_ascent import DualAscent
 from qfpjax._stages.ellipsoid import EllipsoidSearch
 from qfpjax._stages.level import LevelSearch, Polish
 from qfpjax._stages.loop import Plan
+from qfpjax._stages.polyhedral import DualAscent, Splitting
 from qfpjax._stages.projections import Projections
 from qfpjax._stages.rounds import Screen
 
@@ -40,6 +41,7 @@ class Outline(NamedTuple):
     rows: tuple[int, ...]  # by constraint
     polyhedral: bool
     affordable: bool
+    small_and_dense: bool
 
 
 def make_call(
@@ -146,7 +148,9 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
     def describe(call: Call) -> Constant:
         problem = Problem(call)
         rows = tuple(part.block.size for part in problem.parts)
-        return Constant(Outline(rows, not problem.curved, is_affordable(problem)))
+        return Constant(
+            Outline(rows, not problem.curved, is_affordable(problem), is_small_and_dense(problem))
+        )
 
     return jax.eval_shape(describe, structure.unflatten(shapes)).value  # type: ignore[no-any-return]
 
@@ -169,7 +173,8 @@ def plan_projection(call: Call) -> Plan:
     shape = outline(call)
     if not shape.polyhedral:
         return (FindNearest,)
-    return (DualAscent, FindNearest) if shape.affordable else (DualAscent,)
+    first = Splitting if shape.small_and_dense else DualAscent
+    return (first, FindNearest) if shape.affordable else (first,)
 
 
 def plan_minimum(call: Call, method: Any, polish: bool = True) -> Plan:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._constraints.base import Block, Constraint, Cut, Request
+from qfpjax._constraints.base import Constraint
+from qfpjax._constraints.block import Block, Cut, Request
 from qfpjax._constraints.linear import LinearBlock
-from qfpjax._constraints.search import SearchBlock
+from qfpjax._constraints.objectives import Objective
 from qfpjax._core.control import select, when
 from qfpjax._core.functions import Scope
 from qfpjax._core.matrices import Diagonal, Stack
@@ -76,11 +77,10 @@ class Problem:
             domain = self._add_domain(constraint.domain_block(scope), owner)
             self.parts.append(Part(constraint.block(scope), owner, domain))
         self.size = sum(part.block.size for part in self.parts)
-        self.objective: Block | None = None
+        self.objective: Objective | None = None
         if call.objective is not None:
             self._add_domain(call.objective.domain_block(scope), None)
-            function = call.objective.objective(scope).function
-            self.objective = SearchBlock(function.negated() if call.maximizing else function)
+            self.objective = call.objective.objective(scope, call.maximizing)
         thorough = [
             part._replace(block=part.block.thorough()) for part in self.parts
         ] + self.domains
@@ -113,7 +113,8 @@ class Problem:
 
     def request(self, part: Part, level: Array, **options: Any) -> Request:
         domain = part.domain
-        request = Request(0 * level if part.block.strict else level, self.clip, **options)
+        options |= {"clip": self.clip} if self.bounded else {}
+        request = Request(0 * level if part.block.strict else level, **options)
         return request._replace(allows=lambda x: _holds(domain, x)) if domain else request
 
     def in_domain(self, x: Array) -> Array:

@@ -1,8 +1,17 @@
+import importlib.metadata
 import os
 from pathlib import Path
 
-import jax
 import pytest
+
+# The suite's time is almost all compilation. These settings, which subprocesses inherit, halve it.
+flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+os.environ["MPLBACKEND"] = "agg"
+
+import jax  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 

@@ -13,7 +13,7 @@ import numpy as np
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.starts import RandomStarts
 from qfpjax._core.members import PerMember, Ragged
-from qfpjax._core.tracing import Traced
+from qfpjax._core.tracing import programs_in
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.loop import full_precision
 
@@ -45,8 +45,7 @@ def fingerprint(batch: Batch, options: dict[str, Any]) -> dict[str, Any]:
         "bounds": [_digest(leaf) for leaf in jax.tree.leaves(call.bounds)],
         "members": sorted(map(_digest, batch.varying)),
     }
-    functions = jax.tree.leaves(call, is_leaf=lambda node: isinstance(node, Traced))
-    programs = [str(item.program.jaxpr) for item in functions if isinstance(item, Traced)]
+    programs = [str(program.jaxpr) for program in programs_in(call)]
     kinds = [type(item).__name__ for item in (*call.constraints, call.objective)]
     code = [
         kinds,

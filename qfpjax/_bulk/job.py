@@ -56,6 +56,7 @@ class Job:
         self.engine = Engine(self.batch, plan, memory, devices, self._count_done)
         self._report: Callable[[int], Any] = lambda count: None
         self._lock = threading.Lock()
+        self.resumed = 0  # members that were on disk already
 
     def _count_done(self, count: int) -> None:
         with self._lock:
@@ -64,9 +65,14 @@ class Job:
     def solution(self) -> Solution:
         return assemble(self.chunks(), self.batch.size) if self.batch.size else self._nothing()
 
+    def first(self, count: int) -> Solution:
+        """The results of the first members alone, whatever is on disk."""
+        with self._threads() as pool:
+            return self._submit(pool, np.arange(min(count, self.batch.size)))()
+
     def chunks(self) -> Iterator[Solution]:
         """The results in order. Those on disk are read, and the others solved and written."""
-        size = self._chunk_size()
+        size = self.chunk_size()
         store, finished = self._open_store(size)
         size = store.chunk_size if store else size
         count = math.ceil(self.batch.size / size)
@@ -75,8 +81,8 @@ class Job:
         def members(chunk: int) -> np.ndarray:
             return np.arange(chunk * size, min((chunk + 1) * size, self.batch.size))
 
-        already = sum(len(members(chunk)) for chunk in finished)
-        with self._progress(already), self._threads() as pool:
+        self.resumed = sum(len(members(chunk)) for chunk in finished)
+        with self._progress(self.resumed), self._threads() as pool:
 
             def submit_next() -> Callable[[], Solution] | None:
                 chunk = next(todo, None)
@@ -96,7 +102,7 @@ class Job:
                 yield solution
         hosts.wait_for_all("qfpjax: written")
 
-    def _chunk_size(self) -> int:
+    def chunk_size(self) -> int:
         if self.resources.chunk_size is not None:
             return as_count(self.resources.chunk_size, "chunk_size", 1)
         batch, call = self.batch, self.batch.call

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from qfpjax._bulk.batch import Form
-from qfpjax._core.control import select
+from qfpjax._core.control import any_member, select
 from qfpjax._problem import Problem
 from qfpjax._report import completed
 from qfpjax._solution import Status
@@ -48,8 +48,8 @@ def beginning(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
 @functools.lru_cache(maxsize=256)
 def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[..., Any]:
     def advance(common: tuple[list[Any], Array, Array], members: tuple[Any, ...]) -> Any:
-        """Take at least `least_turns` turns, and go on until only `quota` members are running."""
-        shared, quota, least_turns = common
+        """Go on until only `quota` members are running, one of them past `patience` steps."""
+        shared, quota, patience = common
 
         def member(own: list[Array], state: Recorded, outcome: Outcome, real: Array) -> Any:
             stage = kind(Problem(form.join(shared, own)))
@@ -58,8 +58,10 @@ def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
 
             def busy(carry: tuple[Array, Recorded]) -> Array:
                 turns, state = carry
-                running = lax.psum((state.run.status == RUNNING).astype(jnp.int32), "members")
-                return (running > jnp.where(turns < least_turns, 0, quota)) & (turns < _MOST_TURNS)
+                running = state.run.status == RUNNING
+                count = lax.psum(running.astype(jnp.int32), "members")
+                slow = (turns > 0) & any_member(running & (state.run.steps >= patience))
+                return (count > jnp.where(slow, quota, 0)) & (turns < _MOST_TURNS)
 
             turn = lambda carry: (carry[0] + 1, loop.turn(stage, carry[1]))  # noqa: E731
             state = lax.while_loop(busy, turn, (0, state))[1]

@@ -1,7 +1,6 @@
 """Run members through the stages in fixed-width slices, and stop paying for those that are done."""
 
 import functools
-import math
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -13,18 +12,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qfpjax._bulk import kernels
 from qfpjax._bulk.batch import Batch
+from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.node import PyTree
-from qfpjax._core.tracing import Constant
+from qfpjax._core.tracing import Constant, programs_in
 from qfpjax._prepare import member_shapes
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.base import RUNNING, Outcome, Stage
 from qfpjax._stages.loop import Plan, Recorded, takes
 
-_CACHE_BYTES = 4 << 20  # a slice that a CPU core works on should about fit in its cache
+_CACHE_BYTES = 16 << 20  # a slice that a CPU core works on should fit in the last cache
 _WIDEST_CPU, _WIDEST_ACCELERATOR = 1024, 65536
 _MOST_THREADS = 8
-_NARROWING = 8  # each narrower width costs a compilation, so there are few
-_TURNS_BEFORE_NARROWING = 4
+_NARROWING = 4  # between one width and the next
+_PATIENCE = 64  # steps
 
 
 class Slice(NamedTuple):
@@ -71,6 +71,11 @@ class Engine:
             if hasattr(os, "sched_getaffinity")
             else os.cpu_count() or 1
         )
+        if any(
+            program.operations.intersection(LAPACK_OPERATIONS)
+            for program in programs_in(batch.call)
+        ):
+            cores -= 1  # or they could all wait on each other: see `factors`
         self.threads = max(1, min(cores // self.devices, _MOST_THREADS)) if self.on_cpu else 1
         self.mesh = Mesh(np.array(devices), ("devices",)) if self.devices > 1 else None
         place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
@@ -121,41 +126,39 @@ class _Lane:
         self.widest = engine.widest(kind, engine.batch.member(own), own_bytes)
 
     def run(self, fresh: np.ndarray) -> Outcome:
-        devices = self.engine.devices
-        width = min(self.widest, 1 << (math.ceil(len(fresh) / devices) - 1).bit_length())
+        width, patience = self._width_for(len(fresh)), 0
         waiting: list[Slice] = []
-        least_turns = _TURNS_BEFORE_NARROWING
         while (len(fresh) or waiting) and not self.engine.stopped.is_set():
-            slots, paused = width * devices, sum(len(item.members) for item in waiting)
+            slots, paused = width * self.engine.devices, sum(len(item.members) for item in waiting)
             if len(fresh) and paused < slots:
                 members, fresh, state = fresh[:slots], fresh[slots:], None
             else:
                 queue = joined(waiting)
                 members, state = rows_of(queue, slice(slots))
                 waiting = [rows_of(queue, slice(slots, None))] if paused > slots else []
-            if len(fresh) or waiting:
-                waiting += self._advance(members, state, slots, width // 4, 1)
-                continue
-            # The last few: give them some turns at this width before compiling a narrower one.
-            while (
-                not least_turns
-                and width >= _NARROWING
-                and len(members) <= width // _NARROWING * devices
-            ):
-                width //= _NARROWING
-            waiting += self._advance(
-                members, state, width * devices, width // _NARROWING, max(least_turns, 1)
-            )
-            least_turns = 0
+            if state is not None and not len(fresh) and not waiting:
+                # A narrower width costs a compilation, so the last few must first prove slow.
+                steps = int(state.run.steps.max())
+                if 0 < patience <= steps:
+                    width = self._width_for(len(members))
+                if patience <= steps:
+                    patience = 2 * steps + _PATIENCE
+            waiting += self._advance(members, state, width, patience)
         if self.engine.stopped.is_set():
             raise InterruptedError
         return self.outcome  # type: ignore[no-any-return]
 
+    def _width_for(self, count: int) -> int:
+        width = self.widest
+        while width > 1 and max(width // _NARROWING, 1) * self.engine.devices >= count:
+            width = max(width // _NARROWING, 1)
+        return width
+
     def _advance(
-        self, members: np.ndarray, state: Recorded | None, slots: int, quota: int, least_turns: int
+        self, members: np.ndarray, state: Recorded | None, width: int, patience: int
     ) -> list[Slice]:
         """Advance a slice, store the outcomes that are final, and return what is still running."""
-        engine, count = self.engine, len(members)
+        engine, count, slots = self.engine, len(members), width * self.engine.devices
         filled = np.arange(slots) % count  # spare slots repeat members, and count as finished
         own = rows_of(self.own, members[filled])
         if state is None:
@@ -163,7 +166,7 @@ class _Lane:
             state, outcome = self.begin(engine.shared, (own, earlier))
         else:
             state, outcome = rows_of(state, filled), rows_of(self.outcome, members[filled])
-        common = engine.shared, np.int32(quota), np.int32(least_turns)
+        common = engine.shared, np.int32(width // _NARROWING), np.int32(patience)
         state, result = self.advance(common, (own, state, outcome, np.arange(slots) < count))
         running = np.asarray(state.run.status)[:count] == RUNNING
         result = jax.tree.map(lambda array: np.asarray(array)[:count], result)

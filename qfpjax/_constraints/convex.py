@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.base import Block, Constraint, Cut, Request, Sweep
+from qfpjax._constraints.base import Constraint
+from qfpjax._constraints.block import Block, Cut, Request, Sweep
+from qfpjax._constraints.objectives import Objective, RatioObjective
 from qfpjax._core.functions import Scope, Vector, as_vector, combine, constant, output_size
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import divide, norm, unit
@@ -103,5 +105,5 @@ class Ratio(Constraint):
     def domain_block(self, scope: Scope) -> Block:
         return ConvexBlock(self._terms(scope)[1].negated())
 
-    def objective(self, scope: Scope) -> Block:
-        return Block(combine(jnp.divide, *self._terms(scope)))
+    def objective(self, scope: Scope, maximizing: bool) -> Objective:
+        return RatioObjective(*self._terms(scope), maximizing)

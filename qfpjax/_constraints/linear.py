@@ -1,17 +1,20 @@
 """Linear and linear-fractional constraints, as matrix products."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.base import Block, Constraint, Cut, Request, Sweep
-from qfpjax._core.functions import Scope, Vector, pick
+from qfpjax._constraints.base import Constraint
+from qfpjax._constraints.block import Block, Cut, Request, Sweep
+from qfpjax._constraints.objectives import Objective, RatioObjective
+from qfpjax._core.functions import Scope, Vector, combine, pick
 from qfpjax._core.matrices import Dense, Sparse, read_matrix, row_norms
 from qfpjax._core.members import Ragged
 from qfpjax._core.node import PyTree, static
-from qfpjax._core.numerics import divide, dot, epsilon, norm
+from qfpjax._core.numerics import dot, epsilon, norm
 from qfpjax._core.validate import as_array, is_known, require_by_row, require_ordered
 
 
@@ -57,7 +60,7 @@ class LinearBlock(Block):
         """The distance by which each row may be exceeded and still hold to `tol`."""
         return tol / self.lengths
 
-    def may_hold(self, x: Array, tol: Array) -> Array:
+    def may_hold(self, x: Array, tol: Array, radius: Array) -> Array:
         return jnp.max(jnp.abs(self._overshoot(x)) * self.lengths) <= 1.001 * tol
 
     def gradient(self, x: Array, index: Array) -> Array:
@@ -87,7 +90,7 @@ class FractionalBlock(LinearBlock):
         side = jnp.where(jnp.isinf(upper), upper, limit * d - b)
         super().__init__(Dense(A - limit[:, None] * C), None, side)
         self._top, self._bottom, self._limit = (Dense(A), b), (Dense(C), d), upper
-        self.function = ratio_of_affine(A, b, C, d)
+        self.function = combine(jnp.divide, _affine(A, b), _affine(C, d))
 
     def values(self, x: Array) -> Array:
         return self.function.values(x) - self._limit
@@ -102,20 +105,21 @@ class FractionalBlock(LinearBlock):
     def give(self, tol: Array) -> Array:
         return jnp.zeros_like(self.upper)
 
-    def may_hold(self, x: Array, tol: Array) -> Array:
+    def may_hold(self, x: Array, tol: Array, radius: Array) -> Array:
         # Bounding the denominators spares the loop a third matrix product.
         C, d = self._bottom
-        reach = norm(C.entries) + jnp.abs(d)
-        worst = jnp.max(self._overshoot(x) * divide(self.lengths, reach))
-        return worst <= tol * jnp.maximum(norm(x), 1)
+        limits = tol * (norm(C.entries) + jnp.abs(d)) / self.lengths
+        overshoot = self._overshoot(x)
+        allowed = jnp.where(radius > 0, radius * norm(limits), jnp.min(limits) / 2)
+        return dot(overshoot, overshoot) <= allowed**2
 
 
-def ratio_of_affine(A: Array, b: Array, C: Array, d: Array) -> Vector:
-    def row(x: Array, index: Array) -> Array:
-        top, bottom = dot(pick(A, index), x), dot(pick(C, index), x)
-        return (top + pick(b, index)) / (bottom + pick(d, index))
+def _affine(matrix: Array, shift: Array) -> Vector:
+    def at(index: Array) -> Callable[[Array], Array]:
+        row, constant = pick(matrix, index), pick(shift, index)
+        return lambda x: dot(row, x) + constant
 
-    return Vector(len(A), lambda x: (Dense(A).times(x) + b) / (Dense(C).times(x) + d), row)
+    return Vector(len(matrix), lambda x: Dense(matrix).times(x) + shift, at)
 
 
 def _count_rows(matrix: Any, scope: Scope, name: str) -> int:
@@ -223,5 +227,6 @@ class LinearFractional(Constraint):
         _, _, C, d, _ = self._arrays(scope)
         return LinearBlock(Dense(-C), None, d)
 
-    def objective(self, scope: Scope) -> Block:
-        return Block(ratio_of_affine(*self._arrays(scope)[:4]))
+    def objective(self, scope: Scope, maximizing: bool) -> Objective:
+        A, b, C, d, _ = self._arrays(scope)
+        return RatioObjective(_affine(A, b), _affine(C, d), maximizing, affine=True)

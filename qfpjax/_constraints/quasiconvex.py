@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.base import Block, Constraint, Cut, Request
+from qfpjax._constraints.base import Constraint
+from qfpjax._constraints.block import Block, Cut, Request
 from qfpjax._constraints.search import SearchBlock
 from qfpjax._core.functions import Scope, Vector, as_direction, as_vector, output_size, pick
 from qfpjax._core.node import PyTree

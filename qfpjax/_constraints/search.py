@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._constraints.base import Block, Cut, Request, Sweep
+from qfpjax._constraints.block import Block, Cut, Request, Sweep, unclipped
 from qfpjax._core.control import select, when
 from qfpjax._core.functions import pick
 from qfpjax._core.node import PyTree
@@ -77,23 +77,21 @@ class SearchBlock(Block):
         return when(needed, lambda memory: self._explore(x, indices, memory, request), memory)
 
     def cut(self, x: Array, index: Array, memory: Lowest, request: Request) -> Cut:
-        target = pick(memory.point, index)
+        row, target = self.function.at(index), pick(memory.point, index)
         shallow = self.violated(pick(memory.value, index), request.level)
         # Tie rules can give a wrong gradient at a special x, so a cut is never made at x itself.
         nudge = 1e-7 * request.scale * scattered(request.turn, x)
         target = jnp.where(jnp.all(target == x), request.clip(x + nudge), target)
 
         def outside(exponent: Array, _: None) -> tuple[Array, None]:
-            value = self.function.row(
-                lax.stop_gradient(x + jnp.exp2(exponent) * (target - x)), index
-            )
+            value = row(lax.stop_gradient(x + jnp.exp2(exponent) * (target - x)))
             return self.violated(lax.stop_gradient(value), request.level), None
 
         exponent, _ = _bisect(outside, None, request.halvings, x)
         share = jnp.minimum(jnp.exp2(exponent), jnp.where(shallow, 0.75, 1))
         point = request.clip(x + share * (target - x))
         normal, slope = unit(self.gradient(point, index))
-        value = self.function.row(point, index)
+        value = row(point)
         valid = self.violated(value, request.level) & ~jnp.isnan(value)
         # Quasiconvexity puts a point of the set behind the cut; if it is not, trust nothing.
         valid &= shallow | (dot(normal, point - target) >= 0)
@@ -132,6 +130,7 @@ class SearchBlock(Block):
 
     def _descend(self, index: Array, start: Lowest, size: Array, request: Request) -> Lowest:
         """Parallel tangents, by chords: down the gradient, then along the last two moves."""
+        row = self.function.at(index)
 
         def turn(
             count: Array, state: tuple[Lowest, Lowest, Lowest]
@@ -146,7 +145,7 @@ class SearchBlock(Block):
             heading = jnp.where(across, (current.point - older.point) / request.scale, downhill)
             jammed = jnp.all(heading == 0) | ((count == 1) & ~(current.value < old.value))
             heading = unit(jnp.where(jammed, random, heading))[0] * request.scale * size
-            found = self._chord(index, origin, heading, request)
+            found = self._chord(row, origin, heading, request)
             accept = self.violated(current.value, request.level) & (found.value <= current.value)
             return select(across, current, old), current, select(accept, found, current)
 
@@ -158,14 +157,18 @@ class SearchBlock(Block):
 
         return lax.fori_loop(0, _CHORDS_PER_STEP, step, (start, start, start))[2]
 
-    def _chord(self, index: Array, origin: Lowest, heading: Array, request: Request) -> Lowest:
+    def _chord(
+        self, row: Callable[[Array], Array], origin: Lowest, heading: Array, request: Request
+    ) -> Lowest:
         """The middle of the chord that a ray cuts from the level set of its origin."""
 
         def at(exponent: Array) -> tuple[Lowest, Array]:
             step = jnp.exp2(exponent + _LONGEST_CHORD) * heading
             point = request.clip(origin.point + step)
-            value = lax.stop_gradient(self.function.row(lax.stop_gradient(point), index))
+            value = lax.stop_gradient(row(lax.stop_gradient(point)))
             value = nan_to_inf(jnp.where(request.allows(lax.stop_gradient(point)), value, jnp.inf))
+            if request.clip is unclipped:
+                return Lowest(point, value), jnp.asarray(True)
             lost = (origin.point + step - point) / request.scale
             return Lowest(point, value), 2 * norm(lost) <= norm(step / request.scale)
 

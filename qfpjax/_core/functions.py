@@ -74,13 +74,17 @@ class Vector:
         self,
         size: int,
         values: Callable[[Array], Array],
-        row: Callable[[Array, Array], Array] | None = None,
+        at: Callable[[Array], Callable[[Array], Array]] | None = None,
         has_forward_mode: bool = True,
     ) -> None:
         self.size, self.values, self.has_forward_mode = size, values, has_forward_mode
-        self.by_row = row is not None
-        self.row = row or (lambda x, index: pick(values(x), index))
+        self.by_row = at is not None
+        # One row as a function of x. Its data is looked up once, however often it is called.
+        self.at = at or (lambda index: lambda x: pick(values(x), index))
         self.direction: Callable[[Array, Array], Array] | None = None
+
+    def row(self, x: Array, index: Array) -> Array:
+        return self.at(index)(x)
 
     def directed(self, direction: Callable[[Array, Array], Array]) -> "Vector":
         """The same function, with the user's star-subgradients standing in for its gradients."""
@@ -112,20 +116,21 @@ def pick(rows: Array, index: Array) -> Array:
 def combine(operation: Callable[..., Array], *parts: Vector) -> Vector:
     """Apply an entrywise operation to vectors of one size, or of size one."""
 
-    def row(x: Array, index: Array) -> Array:
-        return operation(*(part.row(x, index if part.size > 1 else 0 * index) for part in parts))
+    def at(index: Array) -> Callable[[Array], Array]:
+        rows = [part.at(index if part.size > 1 else 0 * index) for part in parts]
+        return lambda x: operation(*(row(x) for row in rows))
 
     return Vector(
         max(part.size for part in parts),
         lambda x: operation(*(part.values(x) for part in parts)),
-        row if all(part.by_row or part.size == 1 for part in parts) else None,
+        at if all(part.by_row or part.size == 1 for part in parts) else None,
         all(part.has_forward_mode for part in parts),
     )
 
 
 def constant(values: Array) -> Vector:
     values = jnp.ravel(values)
-    return Vector(values.size, lambda x: values, lambda x, index: pick(values, index))
+    return Vector(values.size, lambda x: values, lambda index: lambda x: pick(values, index))
 
 
 def as_vector(function: Any, scope: Scope) -> Vector:
@@ -144,11 +149,12 @@ def as_vector(function: Any, scope: Scope) -> Vector:
     def values(x: Array) -> Array:
         return jax.vmap(lambda row: apply(x, row))(function.data).ravel()
 
-    def row(x: Array, index: Array) -> Array:
+    def at(index: Array) -> Callable[[Array], Array]:
         outer, inner = (index, index) if width == 1 else jnp.divmod(index, width)
-        return pick(apply(x, jax.tree.map(lambda data: pick(data, outer), function.data)), inner)
+        row = jax.tree.map(lambda data: pick(data, outer), function.data)
+        return lambda x: pick(apply(x, row), inner)
 
-    return Vector(size, values, row, traced.program.has_forward_mode)
+    return Vector(size, values, at, traced.program.has_forward_mode)
 
 
 def as_direction(given: Any, scope: Scope, rows: int) -> Callable[[Array, Array], Array]:

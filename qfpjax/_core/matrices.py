@@ -14,6 +14,8 @@ from qfpjax._core.node import Node, static
 from qfpjax._core.numerics import root
 from qfpjax._core.validate import as_array
 
+_LONGEST_PIECE = 16
+
 
 class Matrix(Protocol):
     @property
@@ -61,18 +63,32 @@ class Dense(Node):
 
 
 class Sparse(Node):
-    """Coordinates, each at most once."""
+    """Rows cut into pieces of one short length, filled up with zeros.
 
-    entries: Array
-    rows: Array
+    A product then sums each piece in a register, where coordinates would scatter every entry.
+    """
+
+    entries: Array  # (pieces, length)
     columns: Array
+    rows: Array | None  # of each piece; None if piece k is row k
     shape: tuple[int, int] = static()
 
     def times(self, x: Array) -> Array:
-        return _gather_and_add(self.entries, x, self.columns, self.rows, self.shape[0])
+        def term(k: int) -> Array:
+            picked = x.at[self.columns[:, k]].get(mode="clip", wrap_negative_indices=False)
+            return self.entries[:, k] * picked
+
+        sums = sum(map(term, range(1, self.entries.shape[1])), term(0))
+        return sums if self.rows is None else _added_up(sums, self.rows, self.shape[0])
 
     def combine(self, weights: Array) -> Array:
-        return _gather_and_add(self.entries, weights, self.rows, self.columns, self.shape[1])
+        # A CPU scatters on one core, but runs two independent scatters side by side.
+        half, by_piece = len(self.entries) // 2, self._by_piece(weights)
+        first, second = (
+            _added_up(self.entries[part] * by_piece[part], self.columns[part], self.shape[1])
+            for part in (slice(half), slice(half, None))
+        )
+        return first + second
 
     def row(self, index: Array) -> Array:
         return self.combine((jnp.arange(self.shape[0]) == index).astype(self.entries.dtype))
@@ -81,14 +97,14 @@ class Sparse(Node):
         return self.replace(entries=function(self.entries))
 
     def scale_rows(self, factors: Array) -> "Sparse":
-        return self.replace(entries=self.entries * factors[self.rows])
+        return self.replace(entries=self.entries * self._by_piece(factors))
+
+    def _by_piece(self, by_row: Array) -> Array:
+        return (by_row if self.rows is None else by_row[self.rows])[:, None]
 
 
-def _gather_and_add(
-    entries: Array, vector: Array, source: Array, target: Array, size: int
-) -> Array:
-    products = entries * vector.at[source].get(mode="clip", wrap_negative_indices=False)
-    return jnp.zeros(size, products.dtype).at[target].add(products, wrap_negative_indices=False)
+def _added_up(terms: Array, places: Array, size: int) -> Array:
+    return jnp.zeros(size, terms.dtype).at[places].add(terms, wrap_negative_indices=False)
 
 
 class Diagonal(Node):
@@ -144,13 +160,7 @@ class Stack(Node):
 def read_matrix(matrix: Any, name: str) -> Any:
     """An array, or a `Sparse` made from a SciPy or JAX sparse matrix."""
     if scipy.sparse.issparse(matrix):
-        matrix = scipy.sparse.csr_array(matrix.reshape(-1, matrix.shape[-1]))
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
-        columns = matrix.indices.astype(np.int32, copy=False)
-        return Sparse(as_array(matrix.data, name), rows, columns, matrix.shape)  # type: ignore[arg-type]
+        return _from_scipy(matrix, name)
     if not isinstance(matrix, jax_sparse.JAXSparse):
         return matrix if isinstance(matrix, Sparse) else as_array(matrix, name)
     if isinstance(matrix, jax_sparse.BCSR):
@@ -163,4 +173,29 @@ def read_matrix(matrix: Any, name: str) -> Any:
     rows, columns = matrix.indices.T
     stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # the rest is padding
     entries = jnp.where(stored, matrix.data, 0)
-    return Sparse(entries, rows * stored, columns * stored, tuple(matrix.shape))
+    return Sparse(entries[:, None], (columns * stored)[:, None], rows * stored, tuple(matrix.shape))
+
+
+def _from_scipy(matrix: Any, name: str) -> Sparse:
+    if matrix.format != "csr" or matrix.ndim != 2 or not matrix.has_canonical_format:
+        matrix = scipy.sparse.csr_array(matrix.reshape(-1, matrix.shape[-1]), copy=True)
+        matrix.sum_duplicates()
+    counts, entries = np.diff(matrix.indptr), as_array(matrix.data, name)
+    frequencies = np.bincount(counts, minlength=1)
+
+    def cost(length: int) -> int:  # a piece costs about two entries more than it holds
+        return int(frequencies @ np.maximum(-(-np.arange(frequencies.size) // length), 1)) * (
+            length + 2
+        )
+
+    length = min(range(1, _LONGEST_PIECE + 1), key=cost)
+    pieces = np.maximum(-(-counts // length), 1)
+    columns = matrix.indices.astype(np.int32, copy=False)
+    if entries.size != pieces.sum() * length:
+        shifts = (np.cumsum(pieces) - pieces) * length - matrix.indptr[:-1]
+        places = np.arange(entries.size) + np.repeat(shifts, counts)
+        given = entries, columns
+        entries, columns = (np.zeros(pieces.sum() * length, array.dtype) for array in given)
+        entries[places], columns[places] = given
+    rows = np.repeat(np.arange(len(counts), dtype=np.int32), pieces) if (pieces > 1).any() else None
+    return Sparse(entries.reshape(-1, length), columns.reshape(-1, length), rows, matrix.shape)  # type: ignore[arg-type]

@@ -52,7 +52,7 @@ class PerMember(Varying):
         return len(self.values)
 
     def take(self, members: np.ndarray, rows: int) -> np.ndarray:
-        return np.asarray(self.values[members])
+        return np.asarray(self.values[members], self.dtype)
 
 
 class Ragged(Varying):

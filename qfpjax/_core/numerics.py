@@ -35,14 +35,14 @@ def norm(vector: Array) -> Array:
 
 def unit(vector: Array) -> tuple[Array, Array]:
     """Direction and length along the last axis, free of overflow. With a NaN, both are zero."""
-    infinite = jnp.isinf(vector)
-    steep = jnp.any(infinite, axis=-1, keepdims=True)
-    broken = jnp.any(jnp.isnan(vector), axis=-1, keepdims=True)
-    vector = jnp.where(broken, 0, jnp.where(steep, jnp.sign(vector) * infinite, vector))
-    peak = lax.stop_gradient(jnp.max(jnp.abs(vector), axis=-1, keepdims=True))
-    scaled = divide(vector, peak)
+    peak = lax.stop_gradient(jnp.max(nan_to_inf(jnp.abs(vector)), axis=-1, keepdims=True))
+    tame = peak < jnp.inf
+    # Of a vector with infinite entries, only those count. A NaN spreads to the length.
+    steep = lax.stop_gradient(jnp.where(jnp.abs(vector) < jnp.inf, 0, jnp.sign(vector)))
+    scaled = jnp.where(tame, divide(jnp.where(tame, vector, 0), peak), steep)
     length = norm(scaled)[..., None]
-    return divide(scaled, length), jnp.where(steep & ~broken, jnp.inf, peak * length)[..., 0]
+    slope = jnp.where(tame, jnp.where(tame, peak, 0) * length, jnp.where(length > 0, jnp.inf, 0))
+    return divide(scaled, length), slope[..., 0]
 
 
 def clip(x: Array, lower: Array, upper: Array) -> Array:

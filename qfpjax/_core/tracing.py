@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, subjaxprs
 
 from qfpjax._core.members import Varying
 from qfpjax._core.node import Node, PyTree, static
@@ -43,8 +43,15 @@ class Program:
     shapes: tuple[tuple[int, ...], ...]
 
     @functools.cached_property
+    def operations(self) -> frozenset[str]:
+        def names(jaxpr: Jaxpr) -> set[str]:
+            return {step.primitive.name for step in jaxpr.eqns}.union(*map(names, subjaxprs(jaxpr)))
+
+        return frozenset(names(self.jaxpr))
+
+    @property
     def has_forward_mode(self) -> bool:
-        return "custom_vjp" not in str(self.jaxpr)
+        return "custom_vjp_call" not in self.operations
 
 
 class Traced(Node):
@@ -55,6 +62,11 @@ class Traced(Node):
 
     def __call__(self, *inputs: PyTree) -> list[Any]:
         return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.captured, *jax.tree.leaves(inputs))
+
+
+def programs_in(tree: PyTree) -> list[Program]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [node.program for node in nodes if isinstance(node, Traced)]
 
 
 def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -> Traced:

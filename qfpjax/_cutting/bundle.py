@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._constraints.base import Cut
+from qfpjax._constraints.block import Cut
 from qfpjax._core.control import when
 from qfpjax._core.matrices import Dense, Matrix, Stack
 from qfpjax._core.node import PyTree
@@ -67,7 +67,7 @@ def is_affordable(problem: Problem) -> bool:
 def numbers_held(problem: Problem) -> int:
     places, rows, slots = _capacities(problem)
     searched = sum(part.block.size for part in problem.curved if part.block.searches)
-    return 3 * (problem.start.size * (2 * places + slots + searched) + slots**2) + 12 * rows
+    return 8 * (problem.start.size * (2 * places + slots + 3 * searched) + slots**2) + 24 * rows
 
 
 def empty_bundle(problem: Problem, x: Array, scale: Array) -> Bundle:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qfpjax._core.control import any_member, select
+from qfpjax._core.factors import eigh, pseudo_inverse
 from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm, unit
 from qfpjax._cutting.active_set import Weights
 from qfpjax._cutting.bundle import first_rows
@@ -193,9 +194,9 @@ def dense_solver(
     normals, lengths = unit(normals)
     curvature = jnp.pad(curvature, (0, 1))
     double = is_double(scale)
-    inverse = jnp.linalg.pinv(normals, rtol=1e-9 if double else 1e-5)
+    inverse = pseudo_inverse(normals, 1e-9 if double else 1e-5)
     tangent = jnp.eye(size + 1, dtype=scale.dtype) - inverse @ normals
-    bends, axes = jnp.linalg.eigh(tangent @ curvature @ tangent)
+    bends, axes = eigh(tangent @ curvature @ tangent)
     flat = (1e-12 if problem.objective is None else 1e-8) if double else 1e-5
     curved = jnp.abs(bends) > flat * jnp.max(jnp.abs(curvature))
     axes = tangent @ axes

@@ -11,6 +11,7 @@ from qfpjax._core.control import when
 from qfpjax._core.numerics import divide, dot, epsilon, norm
 from qfpjax._cutting.bundle import is_affordable
 from qfpjax._cutting.optimality import Active, Residual, conditions, dense_solver, held_rows
+from qfpjax._cutting.reduced import Reduced
 from qfpjax._derivatives.attach import Answer, directional, masked
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
@@ -55,14 +56,16 @@ def _tangent(
 
 def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual], Residual]:
     """Conjugate residuals on the active rows' Gram matrix: products only, so a batch shares them."""
-    matrix, held = problem.polyhedron()[0], held_rows(problem, active)
+    reduced = Reduced(problem)
+    matrix, held = reduced.matrix, held_rows(problem, active)[reduced.loose]
 
     def gram(weights: Array) -> Array:
         return held * matrix.times(matrix.combine(weights))
 
     def solve(right: Residual) -> Residual:
-        target = held * (matrix.times(right.x) - right.linear)
-        size = jnp.max(jnp.abs(target))
+        base = reduced.onto_equalities(right.x, right.linear)
+        target = -(held * reduced.slack(base, right.linear))
+        size = jnp.max(jnp.abs(target), initial=0)
         target = divide(target, size)
         accuracy = max(epsilon(target) ** 0.7, 8 * epsilon(target))
         most = min(4 * right.x.size + 16, 20_000)
@@ -94,7 +97,8 @@ def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual],
         image = gram(target)
         first = (0 * target, target, target, image, dot(target, image), jnp.asarray(0))
         weights = lax.while_loop(unfinished, step, first)[0]
-        found = right._replace(x=right.x - size * matrix.combine(weights), linear=size * weights)
+        x = base - size * matrix.combine(weights)
+        found = right._replace(x=x, linear=reduced.all_multipliers(size * weights, right.x - x))
         if not is_affordable(problem):
             return found
         poor = norm(gram(weights) - target) > 100 * accuracy

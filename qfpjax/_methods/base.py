@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from qfpjax._constraints.base import Sweep
+from qfpjax._constraints.block import Sweep
 from qfpjax._core.control import when
 from qfpjax._core.functions import Scope
 from qfpjax._core.node import Node, PyTree

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qfpjax._constraints.base import Sweep
+from qfpjax._constraints.block import Sweep
 from qfpjax._core.numerics import divide, dot, epsilon, norm, root
 from qfpjax._methods.base import Cuts, Method, Relaxation
 
@@ -15,23 +15,22 @@ _OPENING_STEPS = 48
 
 
 class Remembered(NamedTuple):
-    """The half-space that the last step aimed at: normal . (y - origin) <= -depth."""
+    """The half-space that the last step aimed at: normal . y <= offset."""
 
     normal: Array
-    origin: Array
-    depth: Array
+    length: Array  # of the normal
+    offset: Array
 
 
-def summed_cut(cuts: Cuts, sweep: Sweep) -> tuple[Array, Array]:
-    """Unit normal and depth of the sum of all cuts, each weighted by its depth."""
+def summed_cut(cuts: Cuts, sweep: Sweep) -> tuple[Array, Array, Array]:
+    """The sum of all cuts, each weighted by its depth: its normal, 1 / that length, and its depth."""
     x, problem = cuts.x, cuts.problem
     total = sweep.combine(sweep.depths)
     if problem.bounded:  # adding the bounds that x is on, as cuts of depth zero
         pinned = ((x <= problem.lower) & (total > 0)) | ((x >= problem.upper) & (total < 0))
         total = jnp.where(pinned, 0, total)
-    squares, length = dot(sweep.depths, sweep.depths), norm(total)
-    depth = jnp.minimum(divide(squares, length), _LONGEST_EXTRAPOLATION * root(squares))
-    return total * divide(1, length), depth
+    squares, shrink = dot(sweep.depths, sweep.depths), divide(1, norm(total))
+    return total, shrink, jnp.minimum(squares * shrink, _LONGEST_EXTRAPOLATION * root(squares))
 
 
 class Extrapolated(Method):
@@ -54,17 +53,18 @@ class Extrapolated(Method):
         return jnp.where(spell % 2 == 0, 1.6, 1.0)
 
     def init(self, x: Array) -> Remembered:
-        return Remembered(jnp.zeros_like(x), x, jnp.zeros((), x.dtype))
+        return Remembered(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
 
     def direction(self, cuts: Cuts, state: Remembered) -> tuple[Array, Remembered]:
-        normal, depth = summed_cut(cuts, cuts.sweep(exact=False))
-        excess = state.depth + dot(state.normal, cuts.x - state.origin)
-        cosine = dot(normal, state.normal)
+        normal, shrink, depth = summed_cut(cuts, cuts.sweep(exact=False))
+        old_shrink = divide(1, state.length)
+        excess = (dot(state.normal, cuts.x) - state.offset) * old_shrink
+        cosine = dot(normal, state.normal) * shrink * old_shrink
         sine_squared = 1 - cosine**2
         new = divide(depth - cosine * excess, sine_squared)
         old = divide(excess - cosine * depth, sine_squared)
         both = (new > 0) & (old > 0) & (sine_squared > epsilon(depth) ** 0.5)
         new, old = jnp.where(both, new, depth), jnp.where(both, old, 0)
-        step = new * normal + old * state.normal
-        length = norm(step)
-        return step, Remembered(step * divide(1, length), cuts.x, length)
+        step = new * shrink * normal + old * old_shrink * state.normal
+        square = dot(step, step)
+        return step, Remembered(step, root(square), dot(step, cuts.x) - square)

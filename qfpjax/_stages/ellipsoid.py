@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._core.control import select, when
+from qfpjax._core.factors import pseudo_inverse
 from qfpjax._core.numerics import argmax, divide, dot, epsilon, nan_to_inf, norm, scattered, unit
 from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
@@ -43,7 +44,7 @@ class EllipsoidSearch(Optimiser):
             rows = jax.vmap(matrix.times, out_axes=1)(jnp.eye(self.unit.size, dtype=lower.dtype))
             rows = rows * equal[:, None]
             scaled, lengths = unit(rows * self.unit)
-            inverse = jnp.linalg.pinv(scaled, rtol=1024 * epsilon(rows))
+            inverse = pseudo_inverse(scaled, 1024 * epsilon(rows))
             tangent = jnp.diag(self.unit > 0) - inverse @ scaled
             self.free = self.unit[:, None] * tangent
             self.dimension = jnp.round(jnp.trace(tangent))
@@ -82,7 +83,7 @@ class EllipsoidSearch(Optimiser):
         values = self.objective.values(x)
         row = argmax(nan_to_inf(values))
         value = jnp.max(nan_to_inf(values))
-        descent, slope = unit(self.objective.gradient(x, row))
+        descent, below, _, slope, _ = self.objective.below(x, row, state.best.value)
         met, cut = self.problem.separate(x, self.unit)
         outward = divide(x - now.centre, self.unit)
         distance = norm(outward)
@@ -90,7 +91,9 @@ class EllipsoidSearch(Optimiser):
         met &= ~astray
         best = state.best.offered(x, value, met)
         normal = jnp.where(met, descent, jnp.where(astray, divide(outward, self.unit), cut.normal))
-        depth = jnp.where(met, 0, jnp.where(astray, distance * (distance - now.radius), cut.depth))
+        depth = jnp.where(
+            met, below, jnp.where(astray, distance * (distance - now.radius), cut.depth)
+        )
 
         image = dot(state.axes.T, normal)
         width = norm(image)
@@ -98,9 +101,12 @@ class EllipsoidSearch(Optimiser):
         n = self.dimension
         useful = jnp.any(normal != 0) & (share > -0.5 / n) & ~(met & (value == jnp.inf))
         size = extent(normal, x, self.unit)
-        drop = 2 * slope * width
-        closed = met & useful & (width <= self.closing_width(best, slope, size))
-        closed &= (share >= 0) & (value - best.value <= drop + 8 * epsilon(x) * jnp.abs(value))
+        remaining = width * jnp.clip(1 - share, 0, 1)
+        drop = 2 * slope * remaining
+        closed = met & useful & (remaining <= self.closing_width(best, slope, size))
+        closed &= (share >= 0) & (
+            value - best.value <= 2 * slope * width + 8 * epsilon(x) * jnp.abs(value)
+        )
         collapsed = useful & ((share >= 1) | ~(width > epsilon(x) * 1e-3 * size))
 
         share = jnp.minimum(share, 0.9)

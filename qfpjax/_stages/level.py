@@ -100,7 +100,7 @@ class LevelSearch(Optimiser):
         values = nan_to_inf(self.objective.values(x))
         best = state.best.offered(x, values.max(), met)
         rows = self.objective.worst_rows(values, 4)
-        cuts = jax.vmap(lambda row: self.objective.tangent(x, row))(rows)
+        cuts = jax.vmap(lambda row: self.objective.below(x, row, best.value))(rows)
         valid = met & (values[rows] >= best.value) & (values[rows] < jnp.inf) & (cuts.slope > 0)
         cuts = cuts._replace(normal=cuts.normal * valid[:, None])
         bundle = bundles.keep(problem, bundle, x, cuts, self.first_row + rows, run.steps)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._core.control import any_member, checkpointed_while, select, when
+from qfpjax._core.control import any_member, checkpointed_while, select, when, within_branch
 from qfpjax._core.validate import is_traced
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
@@ -56,7 +56,8 @@ def turn(stage: Stage, state: Recorded) -> Recorded:
     """Step until every member has paused, then review them together."""
 
     def step(state: Recorded) -> Recorded:
-        return _record(select(_stepping(state.run), stage.step(state.run), state.run), state.trail)
+        flag = within_branch(_stepping(state.run))
+        return _record(select(flag, stage.step(state.run), state.run), state.trail)
 
     return _review(stage, lax.while_loop(lambda s: any_member(_stepping(s.run)), step, state))
 

@@ -67,7 +67,7 @@ class Projections(Stage):
             for part in self.problem.parts
             if part.block.searches or not (self.hands_over or isinstance(part.block, LinearBlock))
         )
-        return super().numbers_held() + 3 * per_variable * self.problem.start.size
+        return super().numbers_held() + 24 * per_variable * self.problem.start.size
 
     def start(self, outcome: Outcome) -> Run:
         x, steps = outcome.x, outcome.steps
@@ -87,7 +87,10 @@ class Projections(Stage):
         direction, method_state = self.method.direction(cuts, state.method)
         size = jnp.asarray(self.method.step_size(run.steps), x.dtype)
         moved = state._replace(method=method_state, memories=cuts.memories)
-        near = jnp.all(jnp.array([part.block.may_hold(x, problem.tol) for part in problem.parts]))
+        first = jnp.where(run.steps == 0, jnp.maximum(norm(problem.start), 1), 0)
+        near = jnp.all(
+            jnp.array([part.block.may_hold(x, problem.tol, first) for part in problem.parts])
+        )
         if problem.domains and not (self.hands_over and self._domains_are_linear()):
             outside = self._outside(x, state)
             direction, size, moved = when(
@@ -101,7 +104,9 @@ class Projections(Stage):
         moved = moved._replace(
             gain=state.gain + (size * (2 - size) * length**2 if self.method.fejer else 0),
             path=state.path + size * length,
-            idle=jnp.where(jnp.any(target != x), 0, state.idle + 1),
+            idle=jnp.where(
+                length > 0 if self.hands_over else jnp.any(target != x), 0, state.idle + 1
+            ),
             reviewed=jnp.asarray(False),
         )
         steps = run.steps + 1
@@ -123,9 +128,9 @@ class Projections(Stage):
 
     def _towards_domain(self, run: Run) -> tuple[Array, Array, State]:
         cuts = Cuts(self.problem, self.problem.domains, run.x, run.steps, run.own.domain_memories)
-        normal, depth = summed_cut(cuts, cuts.sweep(exact=False))
+        normal, shrink, depth = summed_cut(cuts, cuts.sweep(exact=False))
         size = jnp.asarray(_DOMAIN_RELAXATION, depth.dtype)
-        return depth * normal, size, run.own._replace(domain_memories=cuts.memories)
+        return depth * shrink * normal, size, run.own._replace(domain_memories=cuts.memories)
 
     def review(self, run: Run) -> Run:
         problem, state = self.problem, run.own

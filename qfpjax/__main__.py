@@ -1,0 +1,5 @@
+import sys
+
+from qfpjax._cli.main import main
+
+sys.exit(main())

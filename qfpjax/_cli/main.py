@@ -1,0 +1,119 @@
+"""Solve a problem from many starts. With no PROBLEM.py, solve a built-in one."""
+
+import argparse
+import json
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import qfpjax as qfp
+from qfpjax._batch_api import make_job
+from qfpjax._cli.problem_file import describe_error, read_problem
+from qfpjax._cli.summary import Summary, as_text
+
+ALL_SOLVED, SOME_UNSOLVED, WRONG_CALL, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
+
+_DEMO = Path(__file__).with_name("demo.py")
+_PLOTTED_MEMBERS, _PLOTTED_STEPS = 256, 2000
+_METHODS: dict[str, Any] = {
+    "extrapolated": qfp.Extrapolated(),
+    "parallel": qfp.Parallel(),
+    "cyclic": qfp.Cyclic(),
+    "most-violated": qfp.MostViolated(),
+    **{f"eremin{variant}": qfp.Eremin(variant) for variant in (1, 2, 3)},
+    "divergent-series": qfp.DivergentSeries(),
+    "ellipsoid": qfp.Ellipsoid(),
+    "level": qfp.Level(),
+}
+_EPILOG = """PROBLEM.py defines `constraints`, an `objective` or both; `shape` (of x) or `starts`;
+and optionally `bounds`, `args`, `in_axes` and `maximize`. Exit codes: 0 all solved, 1 some
+unsolved, 2 a wrong call or a mistake in the file, 3 could not write, 130 interrupted."""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="qfpjax", description=__doc__, epilog=_EPILOG, allow_abbrev=False
+    )
+    add = parser.add_argument
+    add("problem", nargs="?", type=Path, default=_DEMO, metavar="PROBLEM.py")
+    add("--starts", metavar="COUNT|FILE.npy", help="default: the file's own, or 4096 random ones")
+    add("--seed", type=int, default=0, help="of the random starts; default 0")
+    add("--method", choices=_METHODS, metavar="NAME", help=", ".join(_METHODS))
+    add("--tol", type=float, help="default 1e-6, or 1e-4 in float32")
+    add("--max-steps", type=int, metavar="N", help="default 100000")
+    add("--precision", choices=["float32", "float64"], default="float64", help="default float64")
+    add("--out", type=Path, metavar="FOLDER", help="save results here; the same command resumes")
+    add("--chunk-size", type=int, metavar="N", help="members per saved chunk")
+    add("--summary", type=Path, metavar="FILE.json", help="also write the summary as JSON")
+    add("--plot", type=Path, metavar="FILE.png", help="draw violation against steps")
+    add("--version", action="version", version=f"qfpjax {qfp.__version__}")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    jax.config.update("jax_enable_x64", options.precision == "float64")
+    solving = False
+    try:
+        _check_outputs(options)
+        problem = read_problem(options.problem, options.starts, options.seed)
+        problem |= {"method": _METHODS.get(options.method), "tol": options.tol}
+        problem |= {"max_steps": options.max_steps, "chunk_size": options.chunk_size}
+        job = make_job(**problem, out=options.out, progress=True)
+        if not job.batch.size:
+            raise ValueError("There are no starts; --starts must give at least one.")
+        solving = True
+        return _run(job, problem, options)
+    except KeyboardInterrupt:
+        resume = (
+            f" Finished chunks are in {options.out}; repeat the command to go on."
+            if options.out
+            else ""
+        )
+        print(f"qfpjax: interrupted.{resume}", file=sys.stderr)
+        return INTERRUPTED
+    except Exception as error:
+        print(f"qfpjax: {describe_error(error, options.problem)}", file=sys.stderr)
+        return FAILED if solving and not isinstance(error, TypeError | ValueError) else WRONG_CALL
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    """Refuse now what would otherwise fail after hours."""
+    for flag, path in (("--summary", options.summary), ("--plot", options.plot)):
+        if path and (path.is_dir() or not (path.parent.is_dir() or path.parent == options.out)):
+            raise ValueError(f"{flag}: {path} must be a file in a folder that exists.")
+    if options.plot:
+        from qfpjax.plot import plt
+
+        plt.switch_backend("agg")
+        if (
+            options.plot.suffix.lstrip(".").lower()
+            not in plt.figure().canvas.get_supported_filetypes()
+        ):
+            raise ValueError(f"--plot: {options.plot} must end in .png, .pdf or .svg.")
+
+
+def _run(job: Any, problem: dict[str, Any], options: argparse.Namespace) -> int:
+    warmed_up = options.problem == _DEMO and options.out is None
+    if warmed_up:  # the built-in job is so short that compiling would be all of its time
+        make_job(**problem).first(job.chunk_size())
+    totals, began = Summary(), time.perf_counter()
+    for chunk in job.chunks():
+        totals.add(chunk)
+    summary = totals.as_dict(time.perf_counter() - began, job.resumed)
+    if jax.process_index() == 0:
+        print(as_text(summary, warmed_up))
+        if options.summary:
+            options.summary.write_text(json.dumps(summary, indent=1) + "\n")
+    if options.plot:
+        from qfpjax.plot import violations
+
+        steps = max(1, min(totals.most_steps, _PLOTTED_STEPS))
+        sample = make_job(**problem, history=steps).first(_PLOTTED_MEMBERS)
+        if jax.process_index() == 0:
+            violations(sample).figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]
+    return ALL_SOLVED if summary["solved"] == summary["members"] else SOME_UNSOLVED

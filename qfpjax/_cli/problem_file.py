@@ -1,0 +1,92 @@
+"""Read a problem from a Python file, and say where in that file a mistake lies."""
+
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from qfpjax._bulk.starts import RandomStarts
+from qfpjax._core.members import PerMember
+
+_DEFAULT_COUNT = 4096
+_PASSED_ON = ("constraints", "objective", "args", "in_axes", "bounds")
+
+
+def read_problem(path: Path, starts: str | None, seed: int) -> dict[str, Any]:
+    """The arguments of a `_batch` call. `starts` is a count or a .npy file, and wins over the file's."""
+    if not path.is_file():
+        raise ValueError(f"{path}: no such file.")
+    folder = str(path.resolve().parent)
+    if folder != str(Path(__file__).resolve().parent):
+        sys.path.insert(0, folder)  # as for a script: it may import its neighbours
+    names = runpy.run_path(str(path), run_name="qfpjax_problem")
+    if "constraints" not in names and "objective" not in names:
+        raise ValueError(f"{path} must define `constraints`, `objective` or both.")
+    problem = {name: names[name] for name in _PASSED_ON if names.get(name) is not None}
+    if not isinstance(names.get("maximize", False), bool):
+        raise ValueError(f"{path}: `maximize` must be True or False.")
+    return problem | {
+        "maximizing": names.get("maximize", False),
+        "x0": _read_starts(names, starts, seed),
+    }
+
+
+def _read_starts(names: dict[str, Any], starts: str | None, seed: int) -> Any:
+    if starts is None and "starts" in names:
+        return jax.tree.map(_in_precision, names["starts"], is_leaf=lambda a: isinstance(a, list))
+    if starts is not None and not starts.replace("_", "").lstrip("-").isdigit():
+        try:
+            return _in_precision(np.lib.format.open_memmap(starts, mode="r"))
+        except (OSError, ValueError) as error:
+            raise ValueError(
+                f"--starts must be a count or a .npy file of numbers; {starts}: {error}"
+            ) from None
+    if "shape" not in names:
+        raise ValueError(
+            "To draw starts, define `shape`, that of x. Or define `starts`, or pass --starts FILE.npy."
+        )
+    try:
+        lower, upper = names.get("bounds") or (None, None)
+        lower = np.asarray(-np.inf if lower is None else lower, float)
+        upper = np.asarray(np.inf if upper is None else upper, float)
+    except (TypeError, ValueError):  # bounds by member; the starts are clipped to them later
+        lower, upper = np.array(-np.inf), np.array(np.inf)
+    if np.any(lower > upper):
+        raise ValueError("bounds: lower is above upper. Swap them, or correct the entry.")
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper - 2, -1))
+    high = np.where(np.isfinite(upper), upper, np.maximum(lower + 2, 1))
+    return RandomStarts(
+        _DEFAULT_COUNT if starts is None else int(starts), names["shape"], seed, low, high
+    )
+
+
+def _in_precision(starts: Any) -> Any:
+    """Starts are read in the precision of the run, without loading a memory map."""
+    if isinstance(starts, RandomStarts):
+        return starts
+    marked = PerMember(starts)
+    marked.dtype = jax.dtypes.canonicalize_dtype(float)
+    return marked
+
+
+def describe_error(error: BaseException, path: Path) -> str:
+    """The message, after the line of the user's file that led to it."""
+    if isinstance(error, SyntaxError) and error.filename:
+        return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}\n    {(error.text or '').strip()}"
+    cause: BaseException | None = error
+    frames: list[traceback.FrameSummary] = []
+    while cause is not None:
+        frames += [
+            frame
+            for frame in traceback.extract_tb(cause.__traceback__)
+            if frame.filename == str(path)
+        ]
+        cause = cause.__cause__
+    message = str(error).split("\n")[0]
+    if not frames:
+        return message
+    return f"{path}, line {frames[-1].lineno}: {type(error).__name__}: {message}\n    {frames[-1].line}"

@@ -1,0 +1,47 @@
+"""Matrix factorisations that are safe to call from several threads at once.
+
+On a CPU, a batched LAPACK call waits on XLA's thread pool from inside it. As many such calls as the
+pool has threads block each other for ever, so members are factorised one after another there.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qfpjax._core.numerics import divide
+
+LAPACK_OPERATIONS = (
+    "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd",
+    "triangular_solve", "tridiagonal_solve",
+)  # fmt: skip
+
+
+def _member_by_member(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
+    @jax.custom_batching.custom_vmap
+    def apply(matrices: Array) -> Any:
+        if matrices.ndim == 2:
+            return tuple(factorise(matrices))
+        return lax.platform_dependent(
+            matrices, cpu=lambda a: lax.map(apply, a), default=lambda a: tuple(factorise(a))
+        )
+
+    @apply.def_vmap
+    def rule(size: int, batched: list[bool], matrices: Array) -> Any:
+        factors = apply(matrices)
+        return factors, (True,) * len(factors)
+
+    # LAPACK may not return from a NaN; a member that has one has failed anyway.
+    return lambda matrix: apply(jnp.where(jnp.isfinite(matrix), matrix, 0))
+
+
+svd = _member_by_member(lambda a: jnp.linalg.svd(a, full_matrices=False))
+eigh = _member_by_member(jnp.linalg.eigh)
+
+
+def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
+    """Singular values below `cutoff` times the largest count as zero."""
+    left, sizes, right = svd(matrix)
+    return (right.T * divide(1, jnp.where(sizes > cutoff * sizes[0], sizes, 0))) @ left.T

@@ -1,0 +1,71 @@
+"""A polyhedron with its known equalities solved for, so that iterations see only the other rows."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.factors import svd
+from qfpjax._core.matrices import Dense, Matrix
+from qfpjax._core.numerics import divide, epsilon, norm
+from qfpjax._problem import Problem
+
+_LARGEST_DENSE = 1_000_000  # numbers in the matrix
+
+
+def is_small_and_dense(problem: Problem) -> bool:
+    size = problem.start.size
+    rows = sum(block.size for block in problem.linear) + size * problem.bounded
+    dense = all(isinstance(block.matrix, Dense) for block in problem.linear)
+    return dense and rows * size <= _LARGEST_DENSE
+
+
+class Reduced:
+    """`matrix` holds the `loose` rows of `Problem.polyhedron`, less their part in the `equal` ones.
+
+    A polyhedron that is not small and dense is left as it is.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        whole, sides, _ = problem.polyhedron()
+        size, dtype = problem.start.size, sides.dtype
+        self.count = sides.size
+        self.equal, self.loose = np.arange(0), np.arange(self.count)
+        self.matrix: Matrix = whole
+        self._given: Matrix = whole
+        self.factors = jnp.ones_like(sides)  # that bring the rows back to length one
+        self._frame, self._mix = jnp.zeros((0, size), dtype), jnp.zeros((0, 0), dtype)
+        if not is_small_and_dense(problem):
+            return
+        starts = np.cumsum([0, *(block.size for block in problem.linear)])
+        blocks = zip(starts, problem.linear, strict=False)
+        self.equal = np.array(
+            [at + row for at, block in blocks for row in block.equalities or ()], int
+        )
+        self.loose = np.setdiff1d(np.arange(starts[-1] + size * problem.bounded), self.equal)
+        box = [jnp.eye(size, dtype=dtype)] if problem.bounded else []
+        entries = jnp.concatenate([*(block.matrix.entries for block in problem.linear), *box])
+        if self.equal.size:
+            left, sizes, frame = svd(entries[self.equal])
+            real = sizes > 64 * epsilon(sides) * sizes[0]
+            self._frame = frame * real[:, None]
+            self._mix = left * jnp.where(real, divide(1, sizes), 0)
+        self._given = Dense(entries[self.loose])
+        rest = self._given.entries - self._given.entries @ self._frame.T @ self._frame
+        self.factors = 1 / jnp.maximum(norm(rest), epsilon(sides) ** 0.25)
+        self.matrix = Dense(rest * self.factors[:, None])
+
+    def onto_equalities(self, x: Array, sides: Array) -> Array:
+        """The nearest point at which the equal rows take the values that `sides` has for them."""
+        return x + (sides[self.equal] @ self._mix - x @ self._frame.T) @ self._frame
+
+    def slack(self, x: Array, sides: Array) -> Array:
+        """How much each row of `matrix` may grow from x before it reaches its side."""
+        return (sides[self.loose] - self._given.times(x)) * self.factors
+
+    def all_multipliers(self, loose: Array, pull: Array) -> Array:
+        """Weights on all rows that add up to `pull`, given those on the rows of `matrix`."""
+        loose = loose * self.factors
+        equal = ((pull - self._given.combine(loose)) @ self._frame.T) @ self._mix.T
+        unused = np.setdiff1d(np.arange(self.count), np.concatenate([self.equal, self.loose]))
+        order = np.argsort(np.concatenate([self.equal, self.loose, unused]))
+        return jnp.pad(jnp.concatenate([equal, loose]), (0, unused.size))[order]

@@ -1,0 +1,204 @@
+"""Derivatives against central differences and closed forms, arranged by transformation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+
+import qfpjax as qfp
+
+rng = np.random.default_rng(0)
+G, E = rng.normal(size=(6, 4)), rng.normal(size=(1, 4))
+
+
+def differences(function, theta, step=1e-6):
+    columns = [
+        (function(theta + step * e) - function(theta - step * e)) / (2 * step)
+        for e in np.eye(theta.size)
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def assert_close(found, expected):
+    assert np.abs(expected).max() > 1e-3
+    np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+
+
+def assert_jacobian(function, theta, mode=jax.jacrev):
+    """Eagerly, so that only the stages that the problem needs are compiled."""
+    expected = differences(function, theta)
+    assert (np.abs(expected).max(axis=0) > 1e-4).all(), "every input must matter"
+    assert_close(mode(function)(theta), expected)
+
+
+def polytope_layer(theta):
+    y, (tilt, side, offset, ceiling) = theta[:4], theta[4:]
+    constraints = [qfp.Linear(G + tilt, upper=side), qfp.Linear(E * (1 + tilt), offset, offset)]
+    return qfp.project(constraints, y, bounds=(None, jnp.array([ceiling, 9, 9, 9]))).x
+
+
+POLYTOPE = np.array([3.0, 1.5, -2.0, 0.5, 0.1, 0.5, 0.2, 0.4])
+
+
+def test_polytope_under_every_transformation():
+    layer = jax.jit(polytope_layer)
+    thetas = POLYTOPE + 0.01 * rng.normal(size=(3, 8))
+    expected = np.stack([differences(layer, theta) for theta in thetas])
+    weights = np.arange(1.0, 5.0)
+    assert_close(
+        jax.jit(jax.vmap(jax.grad(lambda t: layer(t) @ weights)))(thetas), weights @ expected
+    )
+    assert_close(jax.jvp(layer, (thetas[0],), (np.ones(8),))[1], expected[0].sum(1))
+
+
+def test_inside_scan_and_to_second_order():
+    def ball(x, radius):
+        return x @ x - radius**2
+
+    def walk(radius):
+        def move(x, push):
+            return qfp.project(qfp.Convex(ball), x + push, (radius,)).x, None
+
+        return jax.lax.scan(move, jnp.zeros(2), jnp.array([[3.0, 0.0], [0.0, 2.0]]))[0][0]
+
+    def exact(radius):
+        return radius**2 / jnp.hypot(radius, 2)
+
+    found = jax.jvp(jax.grad(walk), (1.5,), (1.0,))
+    assert_close(found, jax.jvp(jax.grad(exact), (1.5,), (1.0,)))
+
+
+def gauge(x, theta, order):
+    return jnp.log(jnp.linalg.norm(jnp.array([1, theta[0], 2]) * (x - theta[1]), order) / theta[2])
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_projection_onto_a_plain_function(order):
+    def function(x, theta):
+        return gauge(x, theta, order)
+
+    def nearest(theta):
+        return qfp.project(function, theta[3:], (theta[:3],)).x
+
+    # For the 1-norm, this lands on an edge, where one row has two pieces.
+    assert_jacobian(nearest, np.array([1.3, 0.1, 1.0, 2.0, 2.4, 0.3]), jax.jacfwd)
+
+
+def test_closed_over_arrays_and_failed_members():
+    def loss(centre, radii):
+        def nearest(radius):
+            return qfp.project(
+                qfp.Convex(lambda x: jnp.linalg.norm(x - centre) * radius - radius**2), jnp.zeros(2)
+            )
+
+        result = jax.vmap(nearest)(radii)
+        return result.x[:, 0].sum(), result.status
+
+    centre = jnp.array([3.0, 4.0])
+    gradient, status = jax.grad(loss, has_aux=True)(centre, jnp.array([1.0, np.nan, 9.0]))
+    assert list(status) == [0, qfp.Status.NON_FINITE, 0]
+    assert_close(gradient, jax.grad(lambda c: c[0] * (1 - 1 / jnp.linalg.norm(c)))(centre))
+
+
+def test_feasible_inputs_ties_and_repeated_rows():
+    repeated = qfp.Linear([[1, 0], [1, 0], [2, 0], [0, 1], [1, 1]], upper=[1, 1, 2, 1, 2])
+    jacobian = jax.jit(jax.jacrev(lambda y: qfp.project(repeated, y).x))
+    np.testing.assert_array_equal(jacobian(jnp.array([0.0, 0.0])), np.eye(2))
+    np.testing.assert_array_equal(jacobian(jnp.array([1.0, 1.0])), np.eye(2))
+    np.testing.assert_allclose(jacobian(jnp.array([3.0, 0.0])), [[0, 0], [0, 1]], atol=1e-8)
+    np.testing.assert_allclose(jacobian(jnp.array([3.0, 4.0])), np.zeros((2, 2)), atol=1e-8)
+
+
+def test_sparse_entries():
+    pattern = BCOO.from_scipy_sparse(scipy.sparse.coo_array(np.triu(G)))
+
+    def nearest(theta):
+        matrix = BCOO((pattern.data + theta[0], pattern.indices), shape=G.shape)
+        return qfp.project(qfp.Linear(matrix, upper=0.1), theta[1] * G[0]).x
+
+    assert_jacobian(nearest, np.array([0.05, 2.0]))
+
+
+def test_derivative_of_a_maximiser():
+    def mixture(x, a, b, y):
+        return (a * x**2 + b * x) / (a + b) - y
+
+    def largest(theta):
+        result = qfp.maximize(
+            lambda x, *_: x, 0.0, tuple(theta), constraints=mixture, bounds=(0, 1)
+        )
+        return jnp.stack([result.x, result.value]), result.x
+
+    jacobian, x = jax.jacrev(largest, has_aux=True)(jnp.array([1, 1, 0.5]))
+    assert x == pytest.approx(0.61803399)
+    assert_close(jacobian, [[0.05278640, -0.05278640, 0.89442719]] * 2)
+
+
+def test_minimum_at_a_kink_a_bound_and_along_a_curve():
+    def worst(x, theta):
+        far = jnp.sum((x - theta[:3]) ** 2)
+        return jnp.log(jnp.maximum(far, theta[3] * x @ x + jnp.exp(x[0])))
+
+    def answer(theta):
+        result = qfp.minimize(
+            worst, jnp.zeros(3), (theta,), bounds=(None, jnp.array([9, 9, theta[4]]))
+        )
+        return jnp.append(result.x, result.value)
+
+    assert_jacobian(answer, np.array([2.0, 1.0, 1.5, 0.7, 0.2]), jax.jacfwd)
+
+
+def balls(x, centres):
+    return jnp.sqrt(jnp.linalg.norm(x - centres, axis=1)) - 1.1
+
+
+def test_solve_with_a_plain_function():
+    def answer(theta):
+        return qfp.solve(balls, theta[:2], (theta[2:].reshape(2, 2),)).x
+
+    assert_jacobian(answer, np.array([3.0, 4.0, 0.0, 0.1, 1.9, -0.2]))
+
+
+def test_solve_under_grad_of_vmap_with_a_failed_member():
+    def answers(theta, uppers):
+        def one(upper):
+            ratio = qfp.LinearFractional(G + theta[0], theta[1], 0.1 * G[::-1], 3.0, upper)
+            return qfp.solve(
+                ratio,
+                theta[2] * jnp.ones(4),
+                bounds=(-theta[3], 5),
+                method=qfp.Parallel(),
+                max_steps=30,
+            ).x
+
+        return jnp.sum(jax.vmap(one)(uppers) ** 2, where=~np.isnan(uppers)[:, None])
+
+    theta, uppers = np.array([0.1, 0.2, -2.0, 1.5]), np.array([0.1, np.nan, 0.3])
+    assert_close(jax.grad(answers)(theta, uppers), differences(lambda t: answers(t, uppers), theta))
+
+
+def test_solve_through_the_hand_over():
+    """Rows so nearly dependent that the cheap steps give up."""
+    matrix = (
+        np.random.default_rng(1).normal(size=(8, 8))
+        * np.logspace(0, -5, 8)
+        @ np.linalg.qr(np.vander(np.arange(8.0)))[0]
+    )
+
+    def answer(theta):
+        target = matrix @ (theta[0] * np.arange(8.0))
+        return qfp.solve(qfp.Linear(matrix, target, target), theta[1] * jnp.ones(8), tol=1e-11)
+
+    theta = np.array([1.0, 2.0])
+    assert answer(theta).success and answer(theta).steps > 96
+    found = jax.jvp(lambda t: answer(t).x, (theta,), (np.array([1.0, 0.0]),))[1]
+    np.testing.assert_allclose(found, np.arange(8.0), atol=1e-4)
+
+
+def test_a_feasible_start_has_the_identity():
+    constraint = qfp.Convex(lambda x: jnp.linalg.norm(x) - 1)
+    np.testing.assert_array_equal(
+        jax.jacrev(lambda x: qfp.solve(constraint, x).x)(jnp.zeros(2)), np.eye(2)
+    )
