@@ -14,8 +14,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 PAGE = ROOT / "docs" / "benchmarks.md"
 PROGRAMS = (
-    *("ratios", "stragglers", "balls", "netlib", "tracks", "schools", "portfolios"),
-    *("layer", "reverse_memory", "sparse", "bulk", "profiles"),
+    *("ratios", "stragglers", "balls", "netlib", "trust", "tracks", "schools", "portfolios"),
+    *("layer", "training", "reverse_memory", "sparse", "bulk", "profiles"),
 )
 PACKAGES = (
     *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel", "scs"),

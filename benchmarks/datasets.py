@@ -53,7 +53,10 @@ class Tracks(NamedTuple):
 
     def sample(self, size: int, seed: int = 0) -> Tracks:
         """At most `size` of the points, drawn at random."""
-        keep = np.random.default_rng(seed).permutation(len(self.counts)) < size
+        return self.subset(np.random.default_rng(seed).permutation(len(self.counts)) < size)
+
+    def subset(self, keep: Array) -> Tracks:
+        """The points that a mask keeps."""
         views = self.views[np.repeat(keep, self.counts)]
         return Tracks(views, self.counts[keep], self.starts[keep], self.optima[keep])
 

@@ -77,6 +77,11 @@ def triangulation(name: str, tracks: Tracks, options: Namespace, targets: Target
         race.add(label, timing, passed, f"{ends.steps.mean():.0f}")
         targets.all_of(f"{name}, {label}: at the optimum", passed, 0.998)
         targets.at_most(f"{name}, {label}: false successes", np.sum(ends.success & ~passed), 0)
+    if installed("numba"):
+        from benchmarks.peers.ellipsoid import triangulate
+
+        timing = measure(triangulate, tracks.views, tracks.counts, tracks.starts)
+        race.add("the same method in Numba", timing, right(tracks, timing.result))
     peer("SLSQP on the epigraph", peers.slsqp, options.sample)
     if installed("clarabel"):
         peer("bisection on Clarabel", peers.clarabel_bisection, options.sample)
@@ -88,6 +93,8 @@ def triangulation(name: str, tracks: Tracks, options: Namespace, targets: Target
         dqcp, best = race["CVXPY DQCP"], race.fastest("SLSQP", "bisection")
         targets.at_least(f"{name}, {label}: speed over DQCP", dqcp / race[label], 10_000)
         targets.at_least(f"{name}, {label}: speed over the best peer", best / race[label], 50)
+    twin = race["qfpjax, polish=False"] / race["the same method in Numba"]
+    targets.at_most(f"{name}, polish=False: time over Numba's", twin, 1.5)
 
 
 def main() -> None:

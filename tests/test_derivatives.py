@@ -183,13 +183,13 @@ def test_solve_through_the_hand_over():
     """Rows so nearly dependent that the cheap steps give up."""
     matrix = (
         np.random.default_rng(1).normal(size=(8, 8))
-        * np.logspace(0, -5, 8)
+        * np.logspace(0, -7, 8)
         @ np.linalg.qr(np.vander(np.arange(8.0)))[0]
     )
 
     def answer(theta):
         target = matrix @ (theta[0] * np.arange(8.0))
-        return qfp.solve(qfp.Linear(matrix, target, target), theta[1] * jnp.ones(8), tol=1e-11)
+        return qfp.solve(qfp.Linear(matrix, target, target), theta[1] * jnp.ones(8), tol=1e-13)
 
     theta = np.array([1.0, 2.0])
     assert answer(theta).success and answer(theta).steps > 96

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from qfpjax._core.control import when
 from qfpjax._core.numerics import divide, dot, epsilon, norm
@@ -42,16 +43,19 @@ def _tangent(
     def of_call(call: Call) -> Residual:
         return conditions(Problem(call), x, active, unknown)
 
-    def apply(change: Residual) -> Residual:
+    # One flat vector, since JAX cannot transpose a solve some of whose inputs are known zeros.
+    right, unravel = ravel_pytree(directional(of_call, call, indices, tangents))
+
+    def apply(change: Array) -> Array:
         of_unknown = functools.partial(conditions, Problem(call), x, active)
-        return jax.jvp(of_unknown, (unknown,), (change,))[1]  # type: ignore[no-any-return]
+        return ravel_pytree(jax.jvp(of_unknown, (unknown,), (unravel(change),))[1])[0]
+
+    def solve(_: object, right: Array) -> Array:
+        return ravel_pytree(solver(unravel(right)))[0]
 
     fixed = Problem(call.frozen())
-    solve = (
-        dense_solver(fixed, active) if fixed.smooth_blocks else _polyhedral_solver(fixed, active)
-    )
-    right = jax.tree.map(jnp.negative, directional(of_call, call, indices, tangents))
-    return lax.custom_linear_solve(apply, right, lambda _, right: solve(right), symmetric=True)  # type: ignore[no-any-return]
+    solver = (dense_solver if fixed.smooth_blocks else _polyhedral_solver)(fixed, active)
+    return unravel(lax.custom_linear_solve(apply, -right, solve, symmetric=True))
 
 
 def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual], Residual]:

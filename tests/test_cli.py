@@ -1,0 +1,120 @@
+"""The command line. Most calls run in this process, to spare its start-up."""
+
+import json
+import os
+import pty
+import random
+import signal
+import subprocess
+import sys
+import termios
+import time
+
+import jax
+import numpy as np
+import pytest
+
+import qfpjax as qfp
+from qfpjax._cli.main import main
+
+DISC = """
+import qfpjax as qfp
+shape = 2
+constraints = qfp.Convex(lambda x: x @ x - 0.01)
+"""
+
+
+@pytest.fixture
+def command(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+    def run(text, *options):
+        (tmp_path / "problem.py").write_text(text)
+        return main(["problem.py", *options]), *capsys.readouterr()
+
+    yield run
+    jax.config.update("jax_enable_x64", True)
+
+
+def test_no_arguments_on_a_terminal():
+    screen, terminal = pty.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    done = subprocess.run(
+        [sys.executable, "-m", "qfpjax"], stdout=subprocess.PIPE, stderr=terminal, text=True
+    )
+    assert done.returncode == 0 and "4,096 of 4,096 (100%)" in done.stdout
+    assert all(word in done.stdout for word in ("steps", "worst violation", "solves per second"))
+    assert "4096/4096" in os.read(screen, 1 << 16).decode()
+
+
+def test_every_output(command, tmp_path):
+    np.save(tmp_path / "starts.npy", np.arange(12).reshape(6, 2))
+    options = (
+        "--starts starts.npy --precision float32 --out run --summary s.json --plot p.png --tol 1e-3"
+    )
+    code, out, err = command(DISC, *options.split())
+    assert (code, err) == (0, "") and "6 of 6" in out
+    assert json.loads((tmp_path / "s.json").read_text())["statuses"] == {"SUCCESS": 6}
+    assert qfp.load(tmp_path / "run").x.dtype == np.float32
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    code, out, err = command(DISC, "--starts", "7", "--out", "run")
+    assert code == 2 and "different problem" in err
+
+
+def test_some_unsolved(command):
+    code, out, _ = command(DISC, "--starts", "5", "--method", "parallel", "--max-steps", "1")
+    assert code == 1 and "MAX_STEPS" in out and "Raise `max_steps`" in out
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("shape = 2\nconstraints = (", "", "problem.py, line 2: SyntaxError"),
+        ("shape = 2\n\nconstraints = nothing", "", "problem.py, line 3: NameError"),
+        (
+            "shape = 2\ndef constraints(x):\n    return x[0] if x[0] else 1",
+            "",
+            "line 3: TypeError: constraints is not",
+        ),
+        ("shape = 2\ndef constraints(x):\n    return x.nope", "", "line 3: AttributeError"),
+        ("shape = 2", "", "must define `constraints`"),
+        ("constraints = abs", "", "define `shape`"),
+        (DISC, "--starts missing.npy", "--starts must be"),
+        (DISC, "--starts 0", "no starts"),
+        (DISC, "--tol -1", "tol must be"),
+        (DISC, "--method level", "method must be"),
+        (DISC, "--summary nowhere/s.json", "--summary"),
+    ],
+)
+def test_wrong_calls(command, text, options, message):
+    code, out, err = command(text, *options.split())
+    assert (code, out) == (2, "") and message in err and "Traceback" not in err
+
+
+def test_killed_runs_end_as_an_unbroken_one(tmp_path):
+    """QFPJAX_KILLS=20 runs the long form."""
+    kills = int(os.environ.get("QFPJAX_KILLS", 3))
+    (tmp_path / "problem.py").write_text(DISC)
+    call = [
+        str(tmp_path / "problem.py"),
+        "--starts",
+        str(16 * 150 * kills),
+        "--chunk-size",
+        "16",
+        "--out",
+    ]
+    broken, chance = tmp_path / "broken", random.Random(0)
+    for ending in [signal.SIGKILL] * kills + [signal.SIGINT]:
+        before = len(list(broken.glob("*.npz")))
+        process = subprocess.Popen(
+            [sys.executable, "-m", "qfpjax", *call, str(broken)],
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        while len(list(broken.glob("*.npz"))) <= before and process.poll() is None:
+            time.sleep(0.005)
+        time.sleep(chance.uniform(0, 0.03))
+        process.send_signal(ending)
+        assert process.wait(60) == (130 if ending == signal.SIGINT else -signal.SIGKILL)
+    assert main([*call, str(broken)]) == main([*call, str(tmp_path / "whole")]) == 0
+    np.testing.assert_equal(vars(qfp.load(broken)), vars(qfp.load(tmp_path / "whole")))

@@ -1,0 +1,103 @@
+"""Several devices, several processes, and lowering for accelerators that are not here."""
+
+import os
+import shlex
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qfpjax as qfp
+
+PROGRAM = """
+import sys
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+folder, rank = sys.argv[1], int(sys.argv[2])
+if rank >= 0:
+    jax.distributed.initialize("127.0.0.1:7531", 2, rank, initialization_timeout=60,
+                               coordinator_bind_address="127.0.0.1:7531")
+import qfpjax as qfp
+
+random = np.random.default_rng(0)
+rows = qfp.Linear(random.normal(size=(9, 4)), upper=qfp.PerMember(random.uniform(0.1, 1, (103, 9))))
+starts = qfp.RandomStarts(103, 4, low=-5, high=5)
+result = qfp.solve_batch(rows, starts, max_steps=4, chunk_size=53, out=folder)
+np.save(f"{folder}-{rank}.npy", result.x)
+print(jax.device_count())
+"""
+
+
+def start(folder, rank):
+    return [sys.executable, "-c", PROGRAM, str(folder), str(rank)]
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("devices") / "one"
+    subprocess.run(start(folder, -1), check=True, timeout=200)
+    result = qfp.load(folder)
+    assert set(result.status) == {qfp.Status.SUCCESS, qfp.Status.MAX_STEPS}
+    return result
+
+
+def assert_same(folder, expected):
+    found = qfp.load(folder)
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-12)
+
+
+def test_four_devices(alone, tmp_path):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    assert (
+        subprocess.check_output(start(tmp_path / "run", -1), env=environment, timeout=200) == b"4\n"
+    )
+    assert_same(tmp_path / "run", alone)
+
+
+def test_two_processes(alone, tmp_path):
+    # A namespace of their own has only a loopback device, which starts out down.
+    up = (
+        "import fcntl, socket, struct; socket.sethostname('localhost'); "
+        "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 0x41))"
+    )
+    isolated, prepare = ["unshare", "-rnu", "sh", "-ec"], shlex.join([sys.executable, "-c", up])
+    try:
+        subprocess.run([*isolated, prepare], check=True, capture_output=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        pytest.skip(f"cannot make a network namespace: {error}")
+    first, second = (
+        shlex.join(["timeout", "200", *start(tmp_path / "run", rank)]) for rank in (0, 1)
+    )
+    subprocess.run([*isolated, f"{prepare}; {first} & {second}; wait $!"], check=True)
+    assert_same(tmp_path / "run", alone)
+    for rank in (0, 1):
+        np.testing.assert_allclose(np.load(tmp_path / f"run-{rank}.npy"), alone.x, atol=1e-12)
+
+
+def rows(x, a):
+    return jnp.sqrt(1 + (a * jnp.eye(2) @ x) ** 2) - 2
+
+
+CALLS = {
+    "solve": lambda a, x: qfp.solve([qfp.Convex(rows), qfp.Linear([1, 1], 0)], x, (a,)).x,
+    "project": lambda a, x: qfp.project(qfp.Linear([[a, 1], [1, 2]], [0, 0], [0, 1]), x).x,
+    "minimize": lambda a, x: qfp.minimize(rows, x, (a,), bounds=(1, 2)).x,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_lowering_for_accelerators(name):
+    with jax.enable_x64(False):
+        gradients = jax.vmap(jax.value_and_grad(lambda a, x: CALLS[name](a, x).sum()))
+        text = jax.export.export(jax.jit(gradients), platforms=["cuda", "tpu"])(
+            jnp.ones(3), jnp.ones((3, 2))
+        ).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+    assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)

@@ -1,0 +1,78 @@
+"""The endings of `minimize`, and problems with many variables."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+
+import qfpjax as qfp
+from qfpjax import Status
+
+
+def well(x, centre, width, floor):
+    u = jnp.sum(((x - centre) / width) ** 2)
+    return floor + u / (1 + u)
+
+
+def test_endings():
+    def run(centre, width=1.0, floor=1.0, floors=(-np.inf, -np.inf), **options):
+        args = np.array(centre, float), np.broadcast_to(width, 2).astype(float), floor
+        limits = qfp.Linear([[1, 0], [-1, 0]], lower=np.array(floors, float))
+        return qfp.minimize(well, [0, 0], args, constraints=limits, **options)
+
+    for centre, width, floor in [
+        ([3, 4], 1, 0.0),  # an optimum of zero
+        ([3, 4], 1e-4, 1.0),  # a start on the plateau
+        ([3e6, 4e6], 1e5, 1.0),
+        ([3e5, 4e-5], [1e5, 1e-5], 1.0),
+        ([0, 0], 1, 1.0),  # a start at the optimum
+    ]:
+        result = run(centre, width, floor)
+        assert result.success and result.bound <= floor + 1e-12, result
+        assert result.value == pytest.approx(floor, abs=1e-9)
+    infeasible = run([3, 4], floors=(1, 1))
+    assert infeasible.status == Status.INFEASIBLE and infeasible.value == np.inf
+    assert run([np.nan, 0]).status == Status.NON_FINITE
+    short = run([3, 4], floors=(1, -2), max_steps=25)
+    assert short.status == Status.MAX_STEPS and short.steps == 25 and short.violation <= 1e-6
+    assert short.value == pytest.approx(well(short.x, np.array([3, 4]), 1, 1)) and short.bound < 1.5
+
+
+def test_a_gentle_slope_and_a_valley_of_equal_values():
+    def tilted(x, slope):
+        return 1 + (x[0] - x[1] - 1) ** 2 + slope * x[1]
+
+    assert qfp.minimize(tilted, [0, 0], (1e-6,)).status != Status.SUCCESS
+    level = qfp.minimize(tilted, [0, 0], (0.0,))
+    assert level.success and level.value == pytest.approx(1) and np.abs(level.x).max() < 3
+
+
+def test_linear_fractional_programme_with_many_variables():
+    rng = np.random.default_rng(0)
+    n = 30
+    a, c, G = rng.normal(size=n), rng.uniform(0.5, 2, n), rng.normal(size=(20, n))
+    result = qfp.minimize(
+        qfp.LinearFractional(a, 1, c, 2),
+        np.ones(n),
+        constraints=qfp.Linear(G, upper=1),
+        bounds=(0, 1),
+    )
+    # Charnes and Cooper's substitution makes it a linear programme.
+    rows = np.r_[np.c_[G, -np.ones(20)], np.c_[np.eye(n), -np.ones(n)]]
+    best = scipy.optimize.linprog([*a, 1], rows, np.zeros(len(rows)), [[*c, 2]], [1]).fun
+    assert (
+        result.success
+        and result.value == pytest.approx(best, rel=1e-8)
+        and result.bound <= best + 1e-12
+    )
+
+
+def test_smooth_objective_on_a_curved_set_with_many_variables():
+    target = np.random.default_rng(0).normal(size=20)
+    result = qfp.minimize(
+        lambda x: jnp.log(jnp.sum((x - target) ** 2)),
+        np.zeros(20),
+        constraints=lambda x: jnp.sqrt(1 + x @ x) - 2**0.5,
+    )
+    assert result.success
+    np.testing.assert_allclose(result.x, target / np.linalg.norm(target), atol=1e-7)

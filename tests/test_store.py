@@ -1,0 +1,132 @@
+"""Results on disk."""
+
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import qfpjax as qfp
+
+STORED = Path(__file__).parent / "stored" / "format-1"
+
+
+def disc(x, radius):
+    return x["u"] @ x["u"] + x["v"][0] ** 2 - radius**2
+
+
+def run(folder, radius=1.0, function=disc, first=0.0, **options):
+    starts = {"u": np.linspace(first, 5, 20).reshape(10, 2), "v": (np.arange(10.0),)}
+    options = {"chunk_size": 4, "out": folder, "history": 2} | options
+    return qfp.solve_batch(qfp.Convex(function), starts, (radius,), **options)
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def assert_same(found, expected):
+    for name in ("x", "status", "violation", "steps", "radius", "conflict", "value"):
+        np.testing.assert_equal(getattr(found, name), getattr(expected, name))
+    np.testing.assert_equal(vars(found.history), vars(expected.history))
+
+
+def test_load_and_plain_numpy_read_what_was_returned(tmp_path):
+    result = run(tmp_path)
+    assert_same(qfp.load(tmp_path), result)
+    chunks = [np.load(path, allow_pickle=False) for path in sorted(tmp_path.glob("chunk-*.npz"))]
+    np.testing.assert_array_equal(np.concatenate([chunk["x.0"] for chunk in chunks]), result.x["u"])
+
+
+def test_resuming_solves_only_what_is_missing(tmp_path):
+    whole = run(tmp_path)
+    (tmp_path / "chunk-000001.npz").rename(tmp_path / "chunk-000001.npz.7.unfinished")
+    kept = (tmp_path / "chunk-000002.npz").stat().st_ino
+    with pytest.raises(qfp.StoreError, match="2 of 3 chunks"):
+        qfp.load(tmp_path)
+    assert len(qfp.load(tmp_path, partial=True).status) == 4
+    assert_same(run(tmp_path, chunk_size=None), whole)
+    assert (tmp_path / "chunk-000002.npz").stat().st_ino == kept and len(contents(tmp_path)) == 4
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"radius": 1.0000001},
+        {"first": 0.1},
+        {"tol": 1e-7},
+        {"method": qfp.Parallel()},
+        {"bounds": (-9, 9)},
+        {"function": lambda x, radius: disc(x, radius) - 1e-13},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_another_problem_is_refused(tmp_path, change):
+    run(tmp_path)
+    before = contents(tmp_path)
+    with pytest.raises(qfp.StoreError, match="different problem"):
+        run(tmp_path, **change)
+    assert contents(tmp_path) == before
+
+
+def flip_a_byte(folder):
+    damaged = bytearray((folder / "chunk-000001.npz").read_bytes())
+    damaged[damaged.index(b"\x93NUMPY") + 130] ^= 1
+    (folder / "chunk-000001.npz").write_bytes(damaged)
+
+
+def raise_the_format(folder):
+    manifest = json.loads((folder / "manifest.json").read_text())
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 2}))
+
+
+@pytest.mark.parametrize(
+    ("message", "spoil"),
+    [
+        ("chunk-000001.npz is damaged", flip_a_byte),
+        (
+            "chunk-000001.npz is damaged",
+            lambda folder: os.truncate(folder / "chunk-000001.npz", 99),
+        ),
+        ("another place", lambda f: shutil.copy(f / "chunk-000000.npz", f / "chunk-000001.npz")),
+        ("manifest.json is damaged", lambda folder: (folder / "manifest.json").write_text("[1")),
+        ("manifest.json", lambda folder: (folder / "manifest.json").unlink()),
+        ("format 2.*Upgrade", raise_the_format),
+    ],
+)
+def test_a_spoilt_folder_is_named_and_left_alone(tmp_path, message, spoil):
+    run(tmp_path)
+    spoil(tmp_path)
+    before = contents(tmp_path)
+    for call in (run, qfp.load):
+        with pytest.raises(qfp.StoreError, match=message):
+            call(tmp_path)
+    assert contents(tmp_path) == before
+
+
+@pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "full"), KeyboardInterrupt()])
+def test_a_full_disk_or_ctrl_c_keeps_finished_chunks(tmp_path, monkeypatch, error):
+    def fail_later(descriptor):
+        if (tmp_path / "chunk-000000.npz").exists():
+            raise error
+
+    with monkeypatch.context() as patch, pytest.raises(type(error)):
+        patch.setattr(os, "fsync", fail_later)
+        run(tmp_path)
+    assert sorted(contents(tmp_path)) == ["chunk-000000.npz", "manifest.json"]
+    assert_same(run(tmp_path), run(None))
+
+
+def test_a_folder_in_format_1_opens_and_resumes(tmp_path):
+    """The files in tests/stored were written by the first release. Never regenerate them."""
+    stored = qfp.load(STORED)
+    assert stored.success.all() and stored.history.x["u"].shape == (10, 3, 2)
+    assert ((stored.x["u"] ** 2).sum(1) + stored.x["v"][0] ** 2).max() <= 1 + 1e-6
+    shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "chunk-000002.npz").unlink()
+    resumed = run(tmp_path)
+    assert resumed.success.all()
+    np.testing.assert_array_equal(resumed.x["u"][:8], stored.x["u"][:8])
