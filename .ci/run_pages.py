@@ -24,7 +24,9 @@ def commands(path: Path) -> list[list[str]]:
 def passes(path: Path, in_place: bool) -> bool:
     with tempfile.TemporaryDirectory() as scratch:
         folder = path.parent if in_place else scratch
-        passed = all(subprocess.run(command, cwd=folder).returncode == 0 for command in commands(path))
+        passed = all(
+            subprocess.run(command, cwd=folder).returncode == 0 for command in commands(path)
+        )
     print(f"{path}: {'ok' if passed else 'FAILED'}", flush=True)
     return passed
 

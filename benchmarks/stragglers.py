@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ def main() -> None:
     options = start(__doc__, n=50, starts=4096, sample=256, seed=0)
     A, x0, slow = workloads.wedges(options.n, options.starts, seed=options.seed)
     walls = qfp.Linear(A, upper=np.zeros(len(A)))
-    settings = {"method": qfp.Parallel(), "tol": TOL, "max_steps": 100_000}
+    settings: dict[str, Any] = {"method": qfp.Parallel(), "tol": TOL, "max_steps": 100_000}
     solve = partial(qfp.solve, walls, **settings)
 
     race = Race(f"`Parallel()`, {slow.sum()} slow starts", "Median steps", "Most steps")

@@ -23,7 +23,7 @@ Policy = Callable[[Any, jax.Array], jax.Array]
 
 
 def channels(rng: np.random.Generator, count: int, links: int) -> Array:
-    """gains[i, j] from sender j to receiver i, weak enough off the diagonal that full power works."""
+    """gains[i, j] from sender j to receiver i, with leaks so weak that full power works."""
     leaks = rng.uniform(0, 0.4 / (links - 1), (count, links, links))
     return np.where(np.eye(links, dtype=bool), rng.uniform(1, 2, leaks.shape), leaks)
 
@@ -34,7 +34,7 @@ def interference_over_signal(powers: Any, gains: Any) -> Any:
     return (received.sum(-1) - signal + NOISE) / (signal + 1e-300)
 
 
-def cost(powers: jax.Array, gains: jax.Array) -> jax.Array:
+def cost(powers: jax.Array, gains: Any) -> jax.Array:
     """The price of power less the data rate. Left alone, it would starve the weak links."""
     received = gains @ powers + NOISE
     return jnp.mean(PRICE * powers - jnp.log(received / (received - jnp.diag(gains) * powers)))
@@ -60,7 +60,7 @@ def mean_loss(policy: Policy, penalty: float, weights: Any, batch: jax.Array) ->
 def train(policy: Policy, penalty: float, weights: Any, batches: Array) -> Any:
     optimiser = optax.adam(optax.cosine_decay_schedule(0.03, len(batches)))
 
-    def step(state: Any, batch: jax.Array) -> tuple[Any, None]:
+    def step(state: Any, batch: Any) -> tuple[Any, None]:
         gradient = jax.grad(partial(mean_loss, policy, penalty))(state[0], batch)
         updates, moments = optimiser.update(gradient, state[1])
         return (optax.apply_updates(state[0], updates), moments), None
@@ -73,7 +73,9 @@ def main() -> None:
     rng, links = np.random.default_rng(options.seed), options.links
     batches = np.stack([channels(rng, options.batch, links) for _ in range(options.steps)])
     held_out = channels(rng, options.held_out, links)
-    first = [0.2 * rng.normal(size=shape) for shape in [(links**2, 32), 32, (32, links), links]]
+    first = [
+        0.2 * rng.normal(size=shape) for shape in [(links**2, 32), (32,), (32, links), (links,)]
+    ]
     rows, targets = [], Targets()
     for name, policy, penalty in [
         ("`project` as the last layer", projected, 0.0),
@@ -81,14 +83,22 @@ def main() -> None:
         ("penalty, weight 100", network, 100.0),
     ]:
         decide = jax.jit(jax.vmap(policy, (None, 0)))
-        powers = [decide(weights, held_out) for weights in (first, train(policy, penalty, first, batches))]
+        powers = [
+            decide(weights, held_out) for weights in (first, train(policy, penalty, first, batches))
+        ]
         before, after = (float(jax.vmap(cost)(p, held_out).mean()) for p in powers)
         excess = interference_over_signal(np.asarray(powers[1]), held_out).max(1) - 1 / FLOOR
-        rows.append([name, f"{before:.3f}", f"{after:.3f}", share(excess <= TOL), f"{excess.max():.1e}"])
+        rows.append(
+            [name, f"{before:.3f}", f"{after:.3f}", share(excess <= TOL), f"{excess.max():.1e}"]
+        )
         if policy is projected:
             targets.all_of("held-out outputs that are feasible", excess <= TOL)
             targets.at_most("change of the held-out loss", after - before, 0)
-    table(f"{links} links, held-out inputs", ["Network", "Loss before", "Loss after", "Feasible", "Worst violation"], rows)
+    table(
+        f"{links} links, held-out inputs",
+        ["Network", "Loss before", "Loss after", "Feasible", "Worst violation"],
+        rows,
+    )
     targets.show()
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from qfpjax._constraints.convex import ConvexBlock
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._constraints.quasiconvex import HolderBlock
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import dot, epsilon, norm, unit
+from qfpjax._core.numerics import divide, dot, epsilon, norm, unit
 from qfpjax._core.validate import as_count
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call, Part, Problem
@@ -48,7 +49,7 @@ class Counterexample:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class CheckReport:
-    """The result of `check`: the clearest counterexample, or None, and how many segments counted."""
+    """The result of `check`: the clearest counterexample, if any, and the segments tried."""
 
     counterexample: Counterexample | None
     segments: int
@@ -115,10 +116,8 @@ def _sample(call: Call, keys: Array) -> dict[tuple[Any, bool], _Trials]:
     problem, results = Problem(call), {}
     for part in problem.parts + problem.domains:
         if not isinstance(part.block, LinearBlock):
-            *trials, slack = jax.lax.map(
-                functools.partial(_segment, problem, part), keys, batch_size=64
-            )
-            results[part.owner, part.block.strict] = _judge(part.block, *trials, slack)
+            trials = jax.lax.map(functools.partial(_segment, problem, part), keys, batch_size=64)
+            results[part.owner, part.block.strict] = _judge(part.block, *trials)
     return results
 
 
@@ -137,8 +136,9 @@ def _segment(problem: Problem, part: Part, key: Array) -> tuple[Array, ...]:
     # Quasiconvexity fails along a level set, and a Hölder bound across it. A random segment in
     # many dimensions is neither, so two in three are aimed.
     normal = unit(function.gradient(middle, row) * spread)[0]
-    along = heading - dot(heading, normal) * normal
-    along = jnp.where(norm(along) > 1e-3 * norm(heading), along, heading)
+    along = _most_concave(
+        lambda u: function.gradient(middle + u * spread, row) * spread, normal, heading
+    )
     heading = jnp.where(style < 1 / 3, along, jnp.where(style < 2 / 3, normal, heading))
     half = unit(heading)[0] * spread * 10 ** (-3 * length**2)
     first, last = problem.clip(middle - half), problem.clip(middle + half)
@@ -148,6 +148,22 @@ def _segment(problem: Problem, part: Part, key: Array) -> tuple[Array, ...]:
     gradient = jnp.nan_to_num(function.gradient(points[1], row))
     slack = dot(jnp.abs(gradient), jnp.abs(points).max(0)) + jnp.abs(values).max()
     return row, points, values, jnp.all(allowed) & jnp.all(jnp.isfinite(values)), slack
+
+
+def _most_concave(gradient: Callable[[Array], Array], normal: Array, heading: Array) -> Array:
+    """Turn a heading, within the tangent plane, towards the least curvature."""
+
+    def tangent(vector: Array) -> Array:
+        return vector - dot(vector, normal) * normal
+
+    def turn(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        heading, strongest = state
+        bend = tangent(jnp.nan_to_num(gradient(1e-3 * heading) - gradient(-1e-3 * heading)))
+        strongest = jnp.maximum(strongest, norm(bend))
+        return unit(heading - divide(0.9 * bend, strongest))[0], strongest
+
+    along = jax.lax.fori_loop(0, 24, turn, (unit(tangent(heading))[0], 0 * normal[0]))[0]
+    return jnp.where(jnp.any(along != 0), along, heading)
 
 
 def _judge(

@@ -11,4 +11,4 @@ class Ellipsoid(Node):
 
 
 class Level(Node):
-    """Project onto remembered cuts, aiming below the best value. The default beyond 12 variables."""
+    """Project onto remembered cuts, below the best value. The default beyond 12 variables."""

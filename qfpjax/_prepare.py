@@ -1,6 +1,5 @@
 """From the arguments of a public call to a checked `Call` and the stages that will answer it."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +10,7 @@ from qfpjax._constraints.linear import Linear
 from qfpjax._constraints.quasiconvex import Quasiconvex
 from qfpjax._core.functions import Scope
 from qfpjax._core.members import Ragged, Varying
-from qfpjax._core.node import PyTree
+from qfpjax._core.node import PyTree, cached
 from qfpjax._core.tracing import Constant, spec_of
 from qfpjax._core.validate import as_count, as_scalar, lists_to_arrays
 from qfpjax._core.variables import read_bounds, read_variable
@@ -143,7 +142,7 @@ def outline(call: Call) -> Outline:
     return _outline(*member_shapes(call))
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outline:
     def describe(call: Call) -> Constant:
         problem = Problem(call)
@@ -152,7 +151,7 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
             Outline(rows, not problem.curved, is_affordable(problem), is_small_and_dense(problem))
         )
 
-    return jax.eval_shape(describe, structure.unflatten(shapes)).value  # type: ignore[no-any-return]
+    return jax.eval_shape(describe, structure.unflatten(shapes)).value
 
 
 def plan_feasibility(call: Call, method: Any) -> tuple[Call, Plan]:

@@ -73,7 +73,7 @@ def paths(
         low, high = np.nanmin(trails, axis=(0, 1)), np.nanmax(trails, axis=(0, 1))
         reach = 0.75 * (np.max(high - low) or 1.0)
         window = [(centre - reach, centre + reach) for centre in (low + high) / 2]
-    grid = np.meshgrid(*(np.linspace(*span, _GRID) for span in window))
+    grid = np.meshgrid(*(np.linspace(first, last, _GRID) for first, last in window))
     member = jax.tree.map(lambda leaf: leaf[(0,) * len(batch)], solution.x)
     problem = Problem(make_call(member, args, constraints))
 

@@ -22,6 +22,10 @@ import qfpjax as qfp
 shape = 2
 constraints = qfp.Convex(lambda x: x @ x - 0.01)
 """
+# A process that is started in the background inherits a SIGINT that is ignored.
+INTERRUPTIBLE = (
+    "import signal; signal.signal(2, signal.default_int_handler); import qfpjax.__main__"
+)
 
 
 @pytest.fixture
@@ -107,10 +111,7 @@ def test_killed_runs_end_as_an_unbroken_one(tmp_path):
     broken, chance = tmp_path / "broken", random.Random(0)
     for ending in [signal.SIGKILL] * kills + [signal.SIGINT]:
         before = len(list(broken.glob("*.npz")))
-        process = subprocess.Popen(
-            [sys.executable, "-m", "qfpjax", *call, str(broken)],
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-        )
+        process = subprocess.Popen([sys.executable, "-c", INTERRUPTIBLE, *call, str(broken)])
         while len(list(broken.glob("*.npz"))) <= before and process.poll() is None:
             time.sleep(0.005)
         time.sleep(chance.uniform(0, 0.03))

@@ -6,10 +6,28 @@ from pathlib import Path
 import qfpjax
 
 ROOT = Path(__file__).parents[1]
-LAYERS = (
-    "_core _solution _constraints _problem _methods _optimisers _cutting _stages _derivatives "
-    "_report _prepare _bulk _api _batch_api _check _subgradients plot __init__ _cli __main__"
-).split()
+LAYERS = [
+    "_core",
+    "_solution",
+    "_constraints",
+    "_problem",
+    "_methods",
+    "_optimisers",
+    "_cutting",
+    "_stages",
+    "_derivatives",
+    "_report",
+    "_prepare",
+    "_bulk",
+    "_api",
+    "_batch_api",
+    "_check",
+    "_subgradients",
+    "plot",
+    "__init__",
+    "_cli",
+    "__main__",
+]
 
 
 def test_imports_point_one_way():

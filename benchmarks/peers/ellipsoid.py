@@ -37,7 +37,9 @@ def _cut(views: Array, x: Array, best: float, normal: Array) -> tuple[float, flo
 
 
 @numba.njit(fastmath=True)
-def _search(views: Array, point: Array, best: float, unit: Array, radius: float) -> tuple[float, bool]:
+def _search(
+    views: Array, point: Array, best: float, unit: Array, radius: float
+) -> tuple[float, bool]:
     """One round around `point`, which it improves. Returns the value, and whether that is final."""
     origin, x, axes = point.copy(), point.copy(), np.diag(radius * unit)
     normal, image, stride = np.empty(3), np.empty(3), np.empty(3)
@@ -62,7 +64,9 @@ def _search(views: Array, point: Array, best: float, unit: Array, radius: float)
         share = min(depth / width, 0.9)
         across, along = np.sqrt(9 * (1 - share**2) / 8), 3 * (1 - share) / 4
         for i in range(3):
-            stride[i] = (axes[i, 0] * image[0] + axes[i, 1] * image[1] + axes[i, 2] * image[2]) / width
+            stride[i] = (
+                axes[i, 0] * image[0] + axes[i, 1] * image[1] + axes[i, 2] * image[2]
+            ) / width
             x[i] -= (1 + 3 * share) / 4 * stride[i]
             for j in range(3):
                 axes[i, j] = across * axes[i, j] + (along - across) * stride[i] * image[j] / width
@@ -73,7 +77,11 @@ def _search(views: Array, point: Array, best: float, unit: Array, radius: float)
 def triangulate(views: Array, counts: Array, starts: Array) -> Array:
     ends, points = np.cumsum(counts), starts.copy()
     for k in numba.prange(len(starts)):
-        own, unit, best = views[ends[k] - counts[k] : ends[k]], np.maximum(np.abs(starts[k]), 1), 1e300
+        own, unit, best = (
+            views[ends[k] - counts[k] : ends[k]],
+            np.maximum(np.abs(starts[k]), 1),
+            1e300,
+        )
         for widening in range(ROUNDS):
             earlier = best
             best, enclosed = _search(own, points[k], best, unit, np.sqrt(3) * GROWTH**widening)

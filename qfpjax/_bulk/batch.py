@@ -22,7 +22,7 @@ class Form(NamedTuple):
 
     def join(self, shared: list[Any], own: list[Any]) -> Call:
         sources = iter(shared), iter(own)
-        return self.structure.unflatten([next(sources[flag]) for flag in self.varies])  # type: ignore[no-any-return]
+        return self.structure.unflatten([next(sources[flag]) for flag in self.varies])
 
 
 class Batch:
@@ -49,7 +49,7 @@ class Batch:
                 raise ValueError("counts must be the same for the Ragged arrays of one constraint.")
 
     def groups(self, members: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-        """Split by the number of ragged rows, rounded up to a power of two to limit compilations."""
+        """Split by the number of ragged rows, rounded up to a power of two to compile less."""
         if not self.ragged:
             yield members, 0
             return
@@ -70,10 +70,8 @@ class Batch:
     def rows(self) -> tuple[int, ...]:
         return outline(self.call).rows
 
-    def unpadded(
-        self, conflict: tuple[np.ndarray, ...], members: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Move the flags of repeated rows to their originals, in arrays of the longest member's size."""
+    def unpadded(self, conflict: tuple[Any, ...], members: np.ndarray) -> tuple[Any, ...]:
+        """Move the flags of repeated rows to their originals, with room for the longest member."""
         results = []
         for constraint, flags, size in zip(self.call.constraints, conflict, self.rows, strict=True):
             if ragged := _ragged_rows(constraint):

@@ -1,4 +1,4 @@
-"""Share a chunk among the processes of `jax.distributed`. With one process, all of it is trivial."""
+"""Share a chunk among the processes of `jax.distributed`."""
 
 import jax
 import numpy as np

@@ -1,6 +1,5 @@
 """The two compiled functions that the host calls: begin a stage, and advance it."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from qfpjax._bulk.batch import Form
 from qfpjax._core.control import any_member, select
+from qfpjax._core.node import cached
 from qfpjax._problem import Problem
 from qfpjax._report import completed
 from qfpjax._solution import Status
@@ -32,7 +32,7 @@ def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., 
     return jax.jit(full_precision(function))
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def beginning(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[..., Any]:
     def begin(shared: list[Any], members: tuple[list[Array], Outcome | None]) -> Any:
         def member(own: list[Array], outcome: Outcome | None) -> tuple[Recorded, Outcome]:
@@ -45,7 +45,7 @@ def beginning(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
     return _compiled(begin, mesh)
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[..., Any]:
     def advance(common: tuple[list[Any], Array, Array], members: tuple[Any, ...]) -> Any:
         """Go on until only `quota` members are running, one of them past `patience` steps."""
@@ -64,7 +64,7 @@ def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
                 return (count > jnp.where(slow, quota, 0)) & (turns < _MOST_TURNS)
 
             turn = lambda carry: (carry[0] + 1, loop.turn(stage, carry[1]))  # noqa: E731
-            state = lax.while_loop(busy, turn, (0, state))[1]
+            state = lax.while_loop(busy, turn, (jnp.int32(0), state))[1]
             return state, select(
                 state.run.status == RUNNING, outcome, loop.end(stage, state, outcome)
             )
@@ -74,7 +74,7 @@ def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
     return _compiled(advance, mesh)
 
 
-@functools.lru_cache(maxsize=64)
+@cached
 def completing(form: Form) -> Callable[..., Any]:
     def complete(shared: list[Any], members: tuple[list[Array], Outcome]) -> Any:
         return lax.map(lambda member: completed(form.join(shared, member[0]), member[1]), members)

@@ -1,6 +1,5 @@
 """Run members through the stages in fixed-width slices, and stop paying for those that are done."""
 
-import functools
 import os
 import threading
 from collections.abc import Callable, Sequence
@@ -13,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from qfpjax._bulk import kernels
 from qfpjax._bulk.batch import Batch
 from qfpjax._core.factors import LAPACK_OPERATIONS
-from qfpjax._core.node import PyTree
+from qfpjax._core.node import PyTree, cached
 from qfpjax._core.tracing import Constant, programs_in
 from qfpjax._prepare import member_shapes
 from qfpjax._problem import Call, Problem
@@ -23,7 +22,7 @@ from qfpjax._stages.loop import Plan, Recorded, takes
 _CACHE_BYTES = 16 << 20  # a slice that a CPU core works on should fit in the last cache
 _WIDEST_CPU, _WIDEST_ACCELERATOR = 1024, 65536
 _MOST_THREADS = 8
-_NARROWING = 4  # between one width and the next
+_NARROWING = 8  # between one width and the next
 _PATIENCE = 64  # steps
 
 
@@ -42,7 +41,7 @@ def joined(trees: Sequence[PyTree]) -> PyTree:
     )
 
 
-@functools.lru_cache(maxsize=256)
+@cached
 def _bytes_held(kind: type[Stage], structure: Any, shapes: tuple[Any, ...]) -> int:
     def count(call: Call) -> Constant:
         return Constant(kind(Problem(call)).numbers_held() + 2 * call.history * call.layout.size)
@@ -140,19 +139,26 @@ class _Lane:
                 # A narrower width costs a compilation, so the last few must first prove slow.
                 steps = int(state.run.steps.max())
                 if 0 < patience <= steps:
-                    width = self._width_for(len(members))
+                    narrower = self._width_for(len(members))
+                    width = narrower if 4 * narrower <= width else width
                 if patience <= steps:
                     patience = 2 * steps + _PATIENCE
             waiting += self._advance(members, state, width, patience)
         if self.engine.stopped.is_set():
             raise InterruptedError
-        return self.outcome  # type: ignore[no-any-return]
+        return self.outcome
 
     def _width_for(self, count: int) -> int:
-        width = self.widest
-        while width > 1 and max(width // _NARROWING, 1) * self.engine.devices >= count:
-            width = max(width // _NARROWING, 1)
-        return width
+        """A whole lane gets a close fit; a remainder, whose size varies, one of few widths."""
+        needed = -(-count // self.engine.devices)
+        if 2 * count > len(self.own[0]):
+            return min(self.widest, 1 << (needed - 1).bit_length())
+        if needed == 1 and self.widest <= _NARROWING:
+            return 1
+        width = _NARROWING
+        while width < needed:
+            width *= _NARROWING
+        return min(self.widest, width)
 
     def _advance(
         self, members: np.ndarray, state: Recorded | None, width: int, patience: int
@@ -166,7 +172,7 @@ class _Lane:
             state, outcome = self.begin(engine.shared, (own, earlier))
         else:
             state, outcome = rows_of(state, filled), rows_of(self.outcome, members[filled])
-        common = engine.shared, np.int32(width // _NARROWING), np.int32(patience)
+        common = engine.shared, np.int32(width // 4), np.int32(patience)
         state, result = self.advance(common, (own, state, outcome, np.arange(slots) < count))
         running = np.asarray(state.run.status)[:count] == RUNNING
         result = jax.tree.map(lambda array: np.asarray(array)[:count], result)

@@ -160,7 +160,8 @@ class Store:
             zlib.error,
         ) as error:
             raise StoreError(
-                f"{path} is damaged ({error}). Delete that file and repeat the call to solve its members again."
+                f"{path} is damaged ({error}). Delete that file, "
+                "and repeat the call to solve its members again."
             ) from None
 
 
@@ -174,7 +175,7 @@ def load(folder: str | os.PathLike[str], *, partial: bool = False) -> Solution:
     count = next((chunk for chunk in range(store.chunks) if chunk not in finished), store.chunks)
     if count == 0 or (count < store.chunks and not partial):
         raise StoreError(
-            f"{folder} holds {len(finished)} of {store.chunks} chunks. Repeat the call that wrote it to "
+            f"{folder} holds {len(finished)} of {store.chunks} chunks. Repeat the call to "
             "finish it, or pass partial=True to read the start."
         )
     return assemble(map(store.read, range(count)), min(store.members, count * store.chunk_size))
@@ -212,7 +213,8 @@ def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
             raise
         raise OSError(
             error.errno,
-            f"No room to write {path}. Finished chunks are intact: free some space and repeat the call",
+            f"No room to write {path}. Finished chunks are intact: "
+            "free some space and repeat the call",
         ) from None
     finally:
         temporary.unlink(missing_ok=True)

@@ -17,7 +17,7 @@ _PASSED_ON = ("constraints", "objective", "args", "in_axes", "bounds")
 
 
 def read_problem(path: Path, starts: str | None, seed: int) -> dict[str, Any]:
-    """The arguments of a `_batch` call. `starts` is a count or a .npy file, and wins over the file's."""
+    """The arguments of a `_batch` call. `starts`, a count or a .npy file, overrides the file's."""
     if not path.is_file():
         raise ValueError(f"{path}: no such file.")
     folder = str(path.resolve().parent)
@@ -47,7 +47,8 @@ def _read_starts(names: dict[str, Any], starts: str | None, seed: int) -> Any:
             ) from None
     if "shape" not in names:
         raise ValueError(
-            "To draw starts, define `shape`, that of x. Or define `starts`, or pass --starts FILE.npy."
+            "To draw starts, define `shape`, that of x. "
+            "Or define `starts`, or pass --starts FILE.npy."
         )
     try:
         lower, upper = names.get("bounds") or (None, None)
@@ -76,7 +77,8 @@ def _in_precision(starts: Any) -> Any:
 def describe_error(error: BaseException, path: Path) -> str:
     """The message, after the line of the user's file that led to it."""
     if isinstance(error, SyntaxError) and error.filename:
-        return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}\n    {(error.text or '').strip()}"
+        source = (error.text or "").strip()
+        return f"{error.filename}, line {error.lineno}: SyntaxError: {error.msg}\n    {source}"
     cause: BaseException | None = error
     frames: list[traceback.FrameSummary] = []
     while cause is not None:
@@ -89,4 +91,5 @@ def describe_error(error: BaseException, path: Path) -> str:
     message = str(error).split("\n")[0]
     if not frames:
         return message
-    return f"{path}, line {frames[-1].lineno}: {type(error).__name__}: {message}\n    {frames[-1].line}"
+    last = frames[-1]
+    return f"{path}, line {last.lineno}: {type(error).__name__}: {message}\n    {last.line}"

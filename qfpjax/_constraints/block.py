@@ -9,7 +9,7 @@ from jax import Array
 
 from qfpjax._core.functions import Vector
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import argmax, nan_to_inf
+from qfpjax._core.numerics import argmax, dot, epsilon, nan_to_inf
 
 
 class Cut(NamedTuple):
@@ -43,6 +43,14 @@ class Request(NamedTuple):
     turn: Array | int = 0  # a counter that varies random choices
     halvings: int = 10  # effort of a search for the boundary
     exact: bool = True  # a sweep must cover every violated row, with unit normals
+
+
+def is_noise(normal: Array, slope: Array, value: Array, x: Array) -> Array:
+    """Whether a gradient predicts less change across the size of x than its value can show.
+
+    Far out on a function that saturates, cancellation leaves such a gradient with either sign.
+    """
+    return slope * dot(jnp.abs(normal), jnp.abs(x) + 1) < 8 * epsilon(x) * jnp.abs(value)
 
 
 class Block:

@@ -96,7 +96,7 @@ class FractionalBlock(LinearBlock):
         return self.function.values(x) - self._limit
 
     def rounding(self, x: Array) -> Array:
-        # One bound per row from lengths would be cheaper, but is far too large for scaled variables.
+        # A bound from lengths would be cheaper, but is far too large for scaled variables.
         (A, b), (C, d) = self._top, self._bottom
         limit = jnp.where(jnp.isinf(self._limit), 0, jnp.abs(self._limit))
         sizes = Dense(jnp.abs(A.entries) + limit[:, None] * jnp.abs(C.entries)).times(jnp.abs(x))

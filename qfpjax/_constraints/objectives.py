@@ -22,7 +22,7 @@ class Objective(Block):
 
 
 class RatioObjective(Objective):
-    """top / bottom is below t where top - t bottom is negative, and that convex function cuts deep."""
+    """top / bottom < t where top - t bottom < 0, and that convex function cuts deep."""
 
     def __init__(self, top: Vector, bottom: Vector, maximizing: bool, affine: bool = False) -> None:
         super().__init__(combine(jnp.divide, top, bottom), maximizing)

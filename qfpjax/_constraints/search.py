@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._constraints.block import Block, Cut, Request, Sweep, unclipped
+from qfpjax._constraints.block import Block, Cut, Request, Sweep, is_noise, unclipped
 from qfpjax._core.control import select, when
 from qfpjax._core.functions import pick
 from qfpjax._core.node import PyTree
@@ -78,7 +78,8 @@ class SearchBlock(Block):
 
     def cut(self, x: Array, index: Array, memory: Lowest, request: Request) -> Cut:
         row, target = self.function.at(index), pick(memory.point, index)
-        shallow = self.violated(pick(memory.value, index), request.level)
+        lowest = pick(memory.value, index)
+        shallow = self.violated(lowest, request.level)
         # Tie rules can give a wrong gradient at a special x, so a cut is never made at x itself.
         nudge = 1e-7 * request.scale * scattered(request.turn, x)
         target = jnp.where(jnp.all(target == x), request.clip(x + nudge), target)
@@ -93,8 +94,11 @@ class SearchBlock(Block):
         normal, slope = unit(self.gradient(point, index))
         value = row(point)
         valid = self.violated(value, request.level) & ~jnp.isnan(value)
-        # Quasiconvexity puts a point of the set behind the cut; if it is not, trust nothing.
-        valid &= shallow | (dot(normal, point - target) >= 0)
+        # Quasiconvexity puts a lower point behind the cut; if it is not, trust nothing.
+        level_with = shallow & (value <= lowest + 64 * epsilon(x) * jnp.abs(lowest))
+        valid &= level_with | (dot(normal, point - target) >= 0)
+        if not self.function.direction:
+            valid &= ~(shallow & is_noise(normal, slope, value, point))
         # By continuity the set stays clear of the plane itself. Crediting a few rounding errors
         # for that lets cuts that only touch, around a positive minimum, prove it empty.
         resolution = dot(jnp.abs(normal), jnp.abs(point) + 1e-3 * request.scale) * epsilon(x)

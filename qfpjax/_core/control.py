@@ -55,7 +55,7 @@ def when(flag: Array, update: Callable[[T], T], state: T) -> T:
 def checkpointed_while(
     running: Callable[[T], Array], body: Callable[[T], T], state: T, limit: int
 ) -> T:
-    """A while loop of at most `limit` turns whose reverse mode stores about 3 limit^(1/3) states."""
+    """A while loop of at most `limit` turns whose reverse mode stores 3 limit^(1/3) states."""
     length = math.ceil(limit ** (1 / _CHECKPOINT_LEVELS))
 
     def nest(inner: Callable[[T], T]) -> Callable[[T], T]:

@@ -2,11 +2,19 @@
 
 import copy
 import dataclasses
-from typing import Any, Self, dataclass_transform
+import functools
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast, dataclass_transform
 
 import jax
 
 PyTree = Any
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def cached(function: F) -> F:
+    """Remember recent results by structure: enough for any one program, with flat memory."""
+    return cast(F, functools.lru_cache(maxsize=256)(function))
 
 
 def static(**options: Any) -> Any:

@@ -192,7 +192,7 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
 
 
 def _drop(basis: Basis, slot: Array) -> Basis:
-    """Reflect the frame so that only the leaving row needs its slot's vector, and clear the slot."""
+    """Reflect the frame so that only the leaving row needs its slot's vector, then clear it."""
     here = jnp.arange(basis.rows.size) == slot
     dual = basis.inverse[slot]
     mirror = divide(dual, norm(dual)) + jnp.where(dual[slot] < 0, -1, 1) * here

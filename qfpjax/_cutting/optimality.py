@@ -1,4 +1,4 @@
-"""The optimality conditions at a nearest point or a minimum: Newton's refinement, and their solve.
+"""The optimality conditions at a nearest point or a minimum, and the inverse of their derivative.
 
 A row with a kink at the answer holds it in place with several smooth *pieces*. Each piece is
 represented by a point at which the row's gradient is that piece's.
@@ -11,15 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._core.control import any_member, select
+from qfpjax._core.control import when
 from qfpjax._core.factors import eigh, pseudo_inverse
-from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm, unit
+from qfpjax._core.numerics import divide, dot, is_double, norm, unit
 from qfpjax._cutting.active_set import Weights
 from qfpjax._cutting.bundle import first_rows
 from qfpjax._cutting.region import Region
 from qfpjax._problem import Problem
-
-_NEWTON_STEPS = 3
 
 
 class Active(NamedTuple):
@@ -68,43 +66,49 @@ def active_set_of(region: Region, weights: Weights) -> Active:
     )
     if problem.objective is None:
         return active
-    total = dot(active.weights, _of_objective(problem, active))
+    total = dot(active.weights, of_objective(problem, active))
     return active._replace(linear=divide(linear, total), weights=divide(active.weights, total))
 
 
-def _of_objective(problem: Problem, active: Active) -> Array:
+def of_objective(problem: Problem, active: Active) -> Array:
     if problem.objective is None:
         return jnp.zeros_like(active.weights)
-    return ((active.rows >= first_rows(problem)[-2]) & (active.weights != 0)).astype(
-        active.weights.dtype
+    return of_block(problem, active, len(problem.curved)).astype(active.weights.dtype)
+
+
+def of_block(problem: Problem, active: Active, block: int) -> Array:
+    """Which pieces belong to one of the smooth blocks."""
+    first, last = first_rows(problem)[block : block + 2]
+    return (active.rows >= first) & (active.rows < last) & (active.weights != 0)
+
+
+def _over_block(
+    problem: Problem, active: Active, block: int, apply: Callable[..., Any], points: Array
+) -> Any:
+    """Stack `apply(row, point)` over the pieces; zeros for those of other blocks, or absent."""
+    function, mine = problem.smooth_blocks[block].function, of_block(problem, active, block)
+    # Under vmap, a place is evaluated if any member needs it. The others repeat a sound piece.
+    source = jnp.where(mine, jnp.arange(mine.size), jnp.argmax(mine))
+    rows = jnp.clip(active.rows[source] - first_rows(problem)[block], 0, function.size - 1)
+
+    def evaluate(row: Array, point: Array) -> Any:
+        return apply(function.at(row), point)
+
+    shapes = jax.eval_shape(evaluate, rows[0], points[0])
+    zeros = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    return lax.map(
+        lambda piece: when(piece[0], lambda _: evaluate(*piece[1:]), zeros),
+        (mine, rows, points[source]),
     )
 
 
-def _over_pieces(
-    problem: Problem, active: Active, apply: Callable[..., Any], *inputs: Array
-) -> Any:
-    """Stack `apply(function, *inputs[k])` over the pieces; zeros for absent ones."""
-    starts = first_rows(problem)
+def over_pieces(problem: Problem, active: Active, apply: Callable[..., Any], points: Array) -> Any:
+    blocks = range(len(problem.smooth_blocks))
+    return total([_over_block(problem, active, block, apply, points) for block in blocks])
 
-    def branch(k: int) -> Callable[..., Any]:
-        function = problem.smooth_blocks[k].function
-        row = lambda index: jnp.clip(index - starts[k], 0, function.size - 1)  # noqa: E731
-        return lambda index, *rest: apply(lambda x: function.row(x, row(index)), *rest)
 
-    branches = [branch(k) for k in range(len(starts) - 1)]
-    shapes = jax.eval_shape(branches[0], active.rows[0], *(item[0] for item in inputs))
-
-    def absent(*_: Any) -> Any:
-        return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-
-    def piece(item: tuple[Array, ...]) -> Any:
-        present, index, *rest = item
-        which = jnp.where(present, jnp.sum(index >= jnp.asarray(starts[1:-1], jnp.int32)) + 1, 0)
-        # Unlike `where`, a switch keeps the NaN of a branch not taken out of derivatives.
-        run = lambda: lax.switch(which, [absent, *branches], index, *rest)  # noqa: E731
-        return lax.cond(any_member(present), run, absent)
-
-    return lax.map(piece, (active.weights != 0, active.rows, *inputs))
+def total(trees: list[Any]) -> Any:
+    return jax.tree.map(lambda first, *rest: sum(rest, first), *trees)
 
 
 def held_rows(problem: Problem, active: Active) -> Array:
@@ -112,41 +116,39 @@ def held_rows(problem: Problem, active: Active) -> Array:
     return (active.linear != 0) | (lower == upper)
 
 
-def conditions(problem: Problem, x: Array, active: Active, unknown: Residual) -> Residual:
-    """The conditions near (x, active), as a smooth function of the unknowns and the problem."""
+def conditions(
+    problem: Problem, x: Array, active: Active, unknown: Residual, block: int | None
+) -> Residual:
+    """One term of the conditions near (x, active), smooth in the unknowns and in the problem.
+
+    There is a term for each smooth block, and with `block` None, one for all that is linear.
+    """
+    if block is not None:
+        offsets = active.points - x
+        values, gradients = _over_block(
+            problem,
+            active,
+            block,
+            lambda f, point: jax.value_and_grad(f)(point),
+            unknown.x + offsets,
+        )
+        nothing = jax.tree.map(jnp.zeros_like, unknown)
+        return nothing._replace(
+            x=unknown.pieces @ gradients, pieces=values - dot(gradients, offsets)
+        )
     matrix, lower, upper = problem.polyhedron()
-    held = held_rows(problem, active)
+    held, levelled = held_rows(problem, active), of_objective(problem, active)
     # An equality has both sides to answer to; splitting its derivative keeps their sum right.
     side = jnp.where(
-        lower == upper, jnp.where(held, lower, 0) / 2 + jnp.where(held, upper, 0) / 2, 0
+        lower == upper, (lower + upper) / 2, jnp.where(active.linear > 0, upper, lower)
     )
-    side = jnp.where(lower == upper, side, jnp.where(active.linear > 0, upper, lower))
-    linear = jnp.where(held, matrix.times(unknown.x) - jnp.where(held, side, 0), 0)
-    force = matrix.combine(jnp.where(held, unknown.linear, 0))
-    force += unknown.x - problem.given if problem.objective is None else 0
-    if not problem.smooth_blocks:
-        return Residual(force, 0 * unknown.value, linear, unknown.pieces)
-    offsets, levelled = active.points - x, _of_objective(problem, active)
-    values, gradients = _over_pieces(
-        problem, active, lambda f, point: jax.value_and_grad(f)(point), unknown.x + offsets
-    )
+    pull = unknown.x - problem.given if problem.objective is None else 0
     return Residual(
-        force + unknown.pieces @ gradients,
-        levelled.max() - dot(unknown.pieces, levelled),
-        linear,
-        values - dot(gradients, offsets) - levelled * unknown.value,
+        pull + matrix.combine(jnp.where(held, unknown.linear, 0)),
+        levelled.max(initial=0) - dot(unknown.pieces, levelled),
+        jnp.where(held, matrix.times(unknown.x) - side, 0),
+        -levelled * jnp.where(levelled > 0, unknown.value, 0),
     )
-
-
-def _models(problem: Problem, x: Array, active: Active) -> tuple[Array, Array, Array]:
-    """Each piece's gradient at its point, and its gradient and value carried on to x."""
-
-    def model(f: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
-        (value, gradient), (_, bend) = jax.jvp(jax.value_and_grad(f), (point,), (x - point,))
-        bend = jnp.where(jnp.isfinite(bend), bend, 0)
-        return gradient, gradient + bend, value + dot(gradient + bend / 2, x - point)
-
-    return _over_pieces(problem, active, model, active.points)  # type: ignore[no-any-return]
 
 
 def _curvature(problem: Problem, active: Active) -> Array:
@@ -154,17 +156,17 @@ def _curvature(problem: Problem, active: Active) -> Array:
     total = jnp.eye(size, dtype=active.scale.dtype) * (problem.objective is None)
 
     def add(k: Array, total: Array) -> Array:
-        one = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, k, 1), active[1:4])
-        piece = Active(active.linear, *one, active.scale)
-        hessian = _over_pieces(
-            problem, piece, lambda f, point: jax.hessian(f)(point), piece.points
-        )[0]
+        rows, points, weights = (lax.dynamic_slice_in_dim(a, k, 1) for a in active[1:4])
+        piece = active._replace(rows=rows, points=points, weights=weights)
+        hessian = over_pieces(problem, piece, lambda f, point: jax.hessian(f)(point), piece.points)[
+            0
+        ]
         return total + piece.weights[0] * jnp.where(jnp.isfinite(hessian), hessian, 0)
 
     if not problem.smooth_blocks:
         return total
     last = jnp.max(jnp.where(active.weights != 0, jnp.arange(active.rows.size) + 1, 0))
-    return lax.fori_loop(0, last, add, total)  # type: ignore[no-any-return]
+    return lax.fori_loop(0, last, add, total)
 
 
 def dense_solver(
@@ -176,12 +178,10 @@ def dense_solver(
     if gradients is None:
         grad = lambda f, point: jax.grad(f)(point)  # noqa: E731
         gradients = (
-            _over_pieces(problem, active, grad, active.points)
-            if active.rows.size
-            else active.points
+            over_pieces(problem, active, grad, active.points) if active.rows.size else active.points
         )
     chosen = jnp.argsort(~held * 2 + (active.linear == 0), stable=True)[: 2 * size]
-    levelled = _of_objective(problem, active)
+    levelled = of_objective(problem, active)
     normals = (
         jnp.concatenate([jax.vmap(matrix.row)(chosen) * held[chosen, None], gradients]) * scale
     )
@@ -211,85 +211,3 @@ def dense_solver(
         return Residual(move[:-1] * scale, move[-1] * rise, linear, weights[chosen.size :])
 
     return solve
-
-
-def _merge(problem: Problem, x: Array, active: Active) -> Active:
-    """Join cuts of one row whose gradients differ by no more than curvature explains."""
-    gradients, carried, _ = _models(problem, x, active)
-    gradients, carried = gradients * active.scale, carried * active.scale
-    present = active.weights != 0
-
-    def distances(vectors: Array) -> Array:
-        return lax.map(lambda vector: norm(vectors - vector), vectors)
-
-    slack = epsilon(x) ** 0.4 * norm(gradients)
-    same = distances(carried) <= 0.25 * distances(gradients) + slack
-    same |= distances(unit(carried)[0]) <= epsilon(x) ** 0.25 * (
-        _of_objective(problem, active) == 0
-    )
-    same &= (active.rows == active.rows[:, None]) & present & present[:, None]
-    leader = jnp.argmin(jnp.where(same, norm((active.points - x) / active.scale), jnp.inf), axis=1)
-    leader = leader[leader][leader[leader]]
-    return active._replace(weights=jnp.zeros_like(active.weights).at[leader].add(active.weights))
-
-
-def _relocate(problem: Problem, x: Array, active: Active) -> Active:
-    """Move each piece's point to x, or just to its own side of a kink at x, if it stays that piece."""
-    gradients, carried, _ = _models(problem, x, active)
-    siblings = (active.rows == active.rows[:, None]) & (active.weights != 0)
-    mean = divide(
-        siblings.astype(x.dtype) @ carried, siblings.sum(axis=1, keepdims=True).astype(x.dtype)
-    )
-    apart = jnp.where(siblings.sum(axis=1, keepdims=True) > 1, (carried - mean) * active.scale, 0)
-    reach = epsilon(x) ** 0.5 * (norm(x / active.scale) + 1e-3)
-    points = problem.clip(x + reach * unit(apart)[0] * active.scale)
-    found = _over_pieces(problem, active, lambda f, point: jax.grad(f)(point), points)
-    miss, drift = norm((found - carried) * active.scale), norm((gradients - carried) * active.scale)
-    same = miss <= 0.5 * drift + epsilon(x) ** 0.3 * norm(carried * active.scale)
-    return active._replace(points=jnp.where(same[:, None], points, active.points))
-
-
-def refine(problem: Problem, x: Array, active: Active) -> tuple[Array, Active]:
-    """Newton's method on the conditions. Cuts alone fix x only to the square root of their accuracy."""
-    active = _merge(problem, x, active)
-    levelled = _of_objective(problem, active)
-    value = problem.value(x) if problem.objective else jnp.zeros((), x.dtype)
-    linear_only = active._replace(weights=0 * active.weights)
-
-    def newton(_: int, state: tuple[Array, Active]) -> tuple[Array, Active]:
-        x, active = state
-        _, gradients, values = _models(problem, x, active)
-        matrix, lower, upper = problem.polyhedron()
-        held = held_rows(problem, linear_only)
-        miss = jnp.where(held, matrix.times(x) - jnp.where(linear_only.linear > 0, upper, lower), 0)
-        force = matrix.combine(active.linear) + active.weights @ gradients
-        force += x - problem.given if problem.objective is None else 0
-        balance = levelled.max() - dot(active.weights, levelled)
-        step = dense_solver(problem, active, gradients)(
-            Residual(force, balance, miss, values - levelled * value)
-        )
-        # A multiplier that changes sign is kept tiny, so that its row stays on the same side.
-        linear = active.linear - step.linear
-        kept = (linear * linear_only.linear > 0) | (lower == upper)
-        linear = jnp.where(kept, linear, epsilon(x) * linear_only.linear)
-        weights = jnp.maximum(active.weights - step.pieces, epsilon(x) * active.weights)
-        x = problem.clip(x - step.x)
-        weights = jnp.where(active.weights != 0, weights, 0)
-        return x, _relocate(problem, x, active._replace(linear=linear, weights=weights))
-
-    refined, sharper = lax.fori_loop(0, _NEWTON_STEPS, newton, (x, active))
-    sound = problem.separate(refined, active.scale).met & problem.assess(refined)[1]
-    if problem.objective is None:
-        # x was the projection onto a superset, so the true one is hardly further from the start.
-        distance = norm(x - problem.given)
-        sound &= norm(refined - x) <= epsilon(x) ** 0.2 * (distance + norm(x))
-        sound &= norm(refined - problem.given) <= distance + epsilon(x) ** 0.5 * (
-            distance + norm(x)
-        )
-    else:
-        slope = jnp.max(dot(jnp.abs(_models(problem, x, active)[0]), jnp.abs(x)) * levelled)
-        allowance = 1e-2 * problem.call.gap * jnp.abs(value) + 8 * epsilon(x) * (
-            jnp.abs(value) + slope
-        )
-        sound &= problem.value(refined) <= value + allowance
-    return select(sound, (refined, sharper), (x, active))

@@ -11,7 +11,15 @@ from jax.flatten_util import ravel_pytree
 from qfpjax._core.control import when
 from qfpjax._core.numerics import divide, dot, epsilon, norm
 from qfpjax._cutting.bundle import is_affordable
-from qfpjax._cutting.optimality import Active, Residual, conditions, dense_solver, held_rows
+from qfpjax._cutting.optimality import (
+    Active,
+    Residual,
+    conditions,
+    dense_solver,
+    held_rows,
+    of_block,
+    total,
+)
 from qfpjax._cutting.reduced import Reduced
 from qfpjax._derivatives.attach import Answer, directional, masked
 from qfpjax._problem import Call, Problem
@@ -40,26 +48,33 @@ def _tangent(
     active: Active,
     unknown: Residual,
 ) -> Residual:
-    def of_call(call: Call) -> Residual:
-        return conditions(Problem(call), x, active, unknown)
+    fixed = Problem(call.frozen())
+    blocks = [None, *range(len(fixed.smooth_blocks))]
+
+    def shift(block: int | None) -> Residual:
+        # A block that holds nothing in place may have no derivative at x: keep it out altogether.
+        used = jnp.asarray(True) if block is None else of_block(fixed, active, block).any()
+        term = lambda call: conditions(Problem(call), x, active, unknown, block)  # noqa: E731
+        return directional(term, call, indices, masked(used, tangents))
+
+    def of_unknown(unknown: Residual) -> Residual:
+        return total([conditions(Problem(call), x, active, unknown, block) for block in blocks])
 
     # One flat vector, since JAX cannot transpose a solve some of whose inputs are known zeros.
-    right, unravel = ravel_pytree(directional(of_call, call, indices, tangents))
+    right, unravel = ravel_pytree(total([shift(block) for block in blocks]))
 
     def apply(change: Array) -> Array:
-        of_unknown = functools.partial(conditions, Problem(call), x, active)
         return ravel_pytree(jax.jvp(of_unknown, (unknown,), (unravel(change),))[1])[0]
 
     def solve(_: object, right: Array) -> Array:
         return ravel_pytree(solver(unravel(right)))[0]
 
-    fixed = Problem(call.frozen())
     solver = (dense_solver if fixed.smooth_blocks else _polyhedral_solver)(fixed, active)
     return unravel(lax.custom_linear_solve(apply, -right, solve, symmetric=True))
 
 
 def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual], Residual]:
-    """Conjugate residuals on the active rows' Gram matrix: products only, so a batch shares them."""
+    """Conjugate residuals on the active rows' Gram matrix, by products that a batch shares."""
     reduced = Reduced(problem)
     matrix, held = reduced.matrix, held_rows(problem, active)[reduced.loose]
 
@@ -99,7 +114,14 @@ def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual],
             )
 
         image = gram(target)
-        first = (0 * target, target, target, image, dot(target, image), jnp.asarray(0))
+        first: tuple[Array, ...] = (
+            0 * target,
+            target,
+            target,
+            image,
+            dot(target, image),
+            jnp.asarray(0),
+        )
         weights = lax.while_loop(unfinished, step, first)[0]
         x = base - size * matrix.combine(weights)
         found = right._replace(x=x, linear=reduced.all_multipliers(size * weights, right.x - x))

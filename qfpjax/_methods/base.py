@@ -62,7 +62,7 @@ class Cuts:
         return unit(found)[0]
 
     def sweep(self, exact: bool = True) -> Sweep:
-        """Cuts for all rows. Unless `exact`, blocks may skip rows and scale normals to save work."""
+        """Cuts for all rows. Unless `exact`, blocks may skip rows and scale normals."""
         sweeps = []
         for k, part in enumerate(self._parts):
             request = self._request(part, exact)

@@ -23,7 +23,7 @@ class Remembered(NamedTuple):
 
 
 def summed_cut(cuts: Cuts, sweep: Sweep) -> tuple[Array, Array, Array]:
-    """The sum of all cuts, each weighted by its depth: its normal, 1 / that length, and its depth."""
+    """The sum of all cuts, each weighted by its depth, as (normal, 1 / |normal|, depth)."""
     x, problem = cuts.x, cuts.problem
     total = sweep.combine(sweep.depths)
     if problem.bounded:  # adding the bounds that x is on, as cuts of depth zero

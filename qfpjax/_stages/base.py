@@ -74,7 +74,7 @@ def code(status: Any) -> Array:
     return jnp.asarray(status, jnp.int32)
 
 
-def first_status(*cases: tuple[Array, Any], default: Any = RUNNING) -> Array:
+def first_status(*cases: tuple[Array | bool, Any], default: Any = RUNNING) -> Array:
     """The status of the first case whose condition holds."""
     status = code(default)
     for condition, value in reversed(cases):

@@ -10,7 +10,8 @@ from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm, power_o
 from qfpjax._cutting import bundle as bundles
 from qfpjax._cutting.active_set import Answer, Weights
 from qfpjax._cutting.bundle import Bundle, Findings
-from qfpjax._cutting.optimality import active_set_of, refine
+from qfpjax._cutting.newton import refine
+from qfpjax._cutting.optimality import active_set_of
 from qfpjax._cutting.region import Proof, Region
 from qfpjax._problem import Problem
 from qfpjax._solution import Status

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qfpjax._constraints.block import Cut
 from qfpjax._core.control import select, when
 from qfpjax._core.factors import pseudo_inverse
 from qfpjax._core.numerics import argmax, divide, dot, epsilon, nan_to_inf, norm, scattered, unit
@@ -19,7 +20,7 @@ _MOST_MISSES = 96
 
 
 class State(NamedTuple):
-    """Every better point lies in {centre + axes @ u : |u| <= 1}. The run's x is where to cut next."""
+    """Every better point lies in {centre + axes @ u : |u| <= 1}. The run's x is cut next."""
 
     centre: Array
     axes: Array
@@ -99,7 +100,8 @@ class EllipsoidSearch(Optimiser):
         width = norm(image)
         share = divide(depth + dot(normal, state.centre - x), width)
         n = self.dimension
-        useful = jnp.any(normal != 0) & (share > -0.5 / n) & ~(met & (value == jnp.inf))
+        made = Cut(normal, depth, x, jnp.where(met, slope, cut.slope + astray))
+        useful = self.is_sound(made, x, value, met, best) & (share > -0.5 / n)
         size = extent(normal, x, self.unit)
         remaining = width * jnp.clip(1 - share, 0, 1)
         drop = 2 * slope * remaining
@@ -122,7 +124,7 @@ class EllipsoidSearch(Optimiser):
             (closed, Status.SUCCESS),
             (collapsed | (best.value == -jnp.inf), Status.STALLED),
             (misses < _MOST_MISSES, RUNNING),
-            (met & (slope == 0) & (value < jnp.inf), Status.ZERO_GRADIENT),
+            (met & (value < jnp.inf), Status.ZERO_GRADIENT),
             default=Status.NON_FINITE,
         )
         state = State(centre, axes, best, misses, ending, drop, now)
@@ -137,7 +139,7 @@ class EllipsoidSearch(Optimiser):
         )
 
     def _elsewhere(self, state: State, steps: Array) -> Array:
-        """Where to cut when the centre gives nothing: beside it, or on the way to the best point."""
+        """Where to cut when the centre gives nothing: beside it, or towards the best point."""
         tries = (state.misses // 2).astype(state.centre.dtype)
         spread = jnp.minimum(0.1 / self.dimension * 2**tries, 1)
         beside = state.centre + spread * dot(state.axes, unit(scattered(steps, state.centre))[0])

@@ -1,7 +1,7 @@
 """A level method on remembered cuts, for many variables, and to polish any minimum.
 
-Each step projects the best point a margin deep behind every cut of the objective. When the cuts
-leave no such point, the weights of the conflict bound how deep any better point can lie.
+Each step projects a point just ahead of the best to a margin behind every cut of the objective.
+When the cuts leave no such point, the weights of the conflict bound how deep a better one can lie.
 """
 
 from typing import ClassVar, NamedTuple
@@ -15,7 +15,8 @@ from qfpjax._core.numerics import argmax, divide, dot, epsilon, nan_to_inf, norm
 from qfpjax._cutting import bundle as bundles
 from qfpjax._cutting.active_set import Answer, Weights
 from qfpjax._cutting.bundle import Bundle
-from qfpjax._cutting.optimality import active_set_of, no_active_set, refine
+from qfpjax._cutting.newton import refine
+from qfpjax._cutting.optimality import active_set_of, no_active_set
 from qfpjax._cutting.region import Region
 from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
@@ -31,6 +32,7 @@ class State(NamedTuple):
     bundle: Bundle
     best: Best
     fresh: Array  # x has not been cut at yet
+    stride: Array  # momentum, without which a long thin valley is crawled along
     margin: Array  # behind the objective's cuts
     widest: Array  # the widest margin that the cuts may still leave
     least: Array  # the margin at which a conflict would close the gap
@@ -68,6 +70,7 @@ class LevelSearch(Optimiser):
             bundle=bundle,
             best=best,
             fresh=yes,
+            stride=jnp.zeros_like(x),
             margin=zero + (0 if self.polishing else 0.05),
             widest=zero + jnp.inf,
             least=zero,
@@ -85,11 +88,11 @@ class LevelSearch(Optimiser):
             state = state._replace(best=best._replace(highest=zero + jnp.finfo(x.dtype).max / 4))
         return begin_run(outcome, state)
 
-    def _region(self, state: State) -> Region:
+    def _region(self, state: State, anchor: Array) -> Region:
         problem, reach = self.problem, state.now.radius * self.unit
         lower = jnp.maximum(problem.lower, state.now.centre - reach)
         upper = jnp.minimum(problem.upper, state.now.centre + reach)
-        return Region(problem, state.bundle, state.best.x, 0 * problem.tol, (lower, upper))
+        return Region(problem, state.bundle, anchor, 0 * problem.tol, (lower, upper))
 
     def _evaluate(self, run: Run) -> State:
         problem, x, state = self.problem, run.x, run.own
@@ -101,7 +104,7 @@ class LevelSearch(Optimiser):
         best = state.best.offered(x, values.max(), met)
         rows = self.objective.worst_rows(values, 4)
         cuts = jax.vmap(lambda row: self.objective.below(x, row, best.value))(rows)
-        valid = met & (values[rows] >= best.value) & (values[rows] < jnp.inf) & (cuts.slope > 0)
+        valid = met & (values[rows] >= best.value) & self.is_sound(cuts, x, values[rows], met, best)
         cuts = cuts._replace(normal=cuts.normal * valid[:, None])
         bundle = bundles.keep(problem, bundle, x, cuts, self.first_row + rows, run.steps)
 
@@ -113,15 +116,14 @@ class LevelSearch(Optimiser):
         margin = state.margin * jnp.where(improved, 1.5, jnp.where(met, 0.95, 1))
         blind = jnp.where(met, ~valid.any(), findings.blind)
         gained = state.best.value - best.value > self.gap * jnp.abs(best.value)
-        flat = (
-            met
-            & (values.max() < jnp.inf)
-            & jnp.all(self.objective.gradient(x, argmax(values)) == 0)
-        )
+        flat = met & (values.max() < jnp.inf)
         return state._replace(
             bundle=bundle,
             best=best,
             margin=jnp.minimum(jnp.maximum(margin, least), state.widest),
+            stride=jnp.where(
+                improved, 1.5 * (x - state.best.x), jnp.where(met, 0.5, 1) * state.stride
+            ),
             least=least,
             misses=jnp.where(blind, state.misses + 1, jnp.where(met, 0, state.misses)),
             trouble=first_status((flat, Status.ZERO_GRADIENT), default=Status.NON_FINITE),
@@ -132,7 +134,7 @@ class LevelSearch(Optimiser):
     def step(self, run: Run) -> Run:
         state = when(run.own.fresh, lambda _: self._evaluate(run), run.own)
         blind = state.fresh
-        region = self._region(state)
+        region = self._region(state, state.best.x + state.stride)
         pool = state.bundle.pool
         levelled = region.in_pool((pool.row >= self.first_row) & (pool.offset < jnp.inf))
         curved = (region.in_pool(pool.offset < jnp.inf) & ~levelled) | region.of_domains()
@@ -253,7 +255,7 @@ class Polish(LevelSearch):
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, state = self.problem, run.own
-        x, region, weights = state.best.x, self._region(state), state.weights
+        x, region, weights = state.best.x, self._region(state, state.best.x), state.weights
         # A row that is far from x has a weight too, but one that vanishes with the gap.
         slacks = region.slacks(weights) / (norm(x / state.bundle.scale) + 1e-3)
         tight = divide(weights.sizes, weights.sizes.sum()) > slacks

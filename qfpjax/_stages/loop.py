@@ -22,7 +22,7 @@ class Recorded(NamedTuple):
     trail: Array | None
 
 
-def full_precision(function: Callable) -> Callable:  # type: ignore[type-arg]
+def full_precision(function: Callable) -> Callable:
     """Accelerators multiply matrices in reduced precision by default, which would spoil cuts."""
 
     @functools.wraps(function)

@@ -134,7 +134,7 @@ class Splitting(_Polyhedral):
 
 
 class DualAscent(_Polyhedral):
-    """Accelerated ascent on the dual, with restarts, for sparse or huge rows. It factors nothing."""
+    """Accelerated ascent on the dual, with restarts, for sparse or huge rows."""
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)

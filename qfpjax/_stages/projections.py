@@ -18,6 +18,7 @@ from qfpjax._stages.base import RUNNING, Outcome, Run, Stage, begin_run, first_s
 from qfpjax._stages.escape import ATTEMPTS, escape
 
 _PERIOD = 32  # steps between reviews
+_MOST_PATIENCES = 16  # then even a run that still makes progress is handed over
 _DOMAIN_RELAXATION = 1.6  # a domain is open, so a step must go past its edge
 
 
@@ -55,11 +56,11 @@ class Projections(Stage):
         searches = any(part.block.searches for part in problem.parts + problem.domains)
         self.idle_limit = cycle * (8 if searches else 1)
         size = problem.start.size
-        # The cutting-plane solver's steps cost the square of the size, so large problems wait longer.
+        # The next stage's steps cost the square of the size, so large problems wait longer.
         self.patience = 3 * _PERIOD + size * size // 64 if self.hands_over else 1024 + 8 * cycle
 
     def most_steps(self) -> int | None:
-        return 16 * self.patience if self.hands_over else None
+        return _MOST_PATIENCES * self.patience if self.hands_over else None
 
     def numbers_held(self) -> int:
         per_variable = sum(
@@ -138,12 +139,17 @@ class Projections(Stage):
         violation = lax.stop_gradient(violation)
         watch, slow = self._watch_progress(run, violation)
         stuck = state.idle >= self.idle_limit
+        # The next stage, if there is one, can also say which rows conflict.
+        exhausted = state.gain > 1.01 * self._proof_radius() ** 2
         lost = stuck | jnp.isnan(violation)
         status = first_status(
             (solved, Status.SUCCESS),
-            (state.gain > 1.01 * self._proof_radius() ** 2, Status.INFEASIBLE),
+            (exhausted & (not self.hands_over), Status.INFEASIBLE),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (slow | (lost & (self.hands_over | (watch.escapes >= ATTEMPTS))), Status.STALLED),
+            (
+                exhausted | slow | (lost & (self.hands_over | (watch.escapes >= ATTEMPTS))),
+                Status.STALLED,
+            ),
         )
         run = run._replace(
             status=status, own=state._replace(watch=watch, reviewed=jnp.asarray(True))
@@ -157,7 +163,7 @@ class Projections(Stage):
             measure = state.path - watch.last_path
             progress = regular & (measure <= watch.record / 2)
             slow = (run.steps - watch.record_step >= self.patience) | (
-                run.steps >= self.most_steps()
+                run.steps >= _MOST_PATIENCES * self.patience
             )
         else:  # slow is fine, going in circles is not
             measure = nan_to_inf(violation)
@@ -192,7 +198,7 @@ class Projections(Stage):
         return run._replace(x=x, own=state)
 
     def _proof_radius(self) -> Array:
-        """No solution can be nearer than the square root of the gain; this is how far one may be."""
+        """No solution is nearer than the square root of the gain; this is how far one may be."""
         problem = self.problem
         corner = jnp.maximum(problem.upper - problem.start, problem.start - problem.lower)
         farthest = jnp.sqrt(lax.stop_gradient(dot(corner, corner)))

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from qfpjax._constraints.block import Cut, is_noise
 from qfpjax._core.control import select
-from qfpjax._core.numerics import divide, epsilon, is_double, norm
-from qfpjax._problem import Problem
+from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm
+from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
 from qfpjax._stages.base import RUNNING, Outcome, Run, Stage, code, first_status
 
@@ -63,6 +64,16 @@ class Optimiser(Stage):
         zero = jnp.zeros_like(endless)
         return best, Round(x, endless, zero + self.first_radius, -endless, zero)
 
+    def is_sound(self, cut: Cut, x: Array, value: Array, met: Array, best: Best) -> Array:
+        """Whether a cut at x can be believed. A valid one never takes the best point away."""
+        size = extent(cut.normal, x, self.unit)
+        loses = dot(cut.normal, best.x - x) + cut.depth > epsilon(x) ** 0.5 * size
+        tied = met & (value - best.value <= self.gap * jnp.abs(best.value))
+        sound = ~(loses & ~tied & (best.value < jnp.inf)) & (cut.slope > 0)
+        if self.objective.function.direction:
+            return sound
+        return sound & ~(met & (is_noise(cut.normal, cut.slope, value, x) | (value == jnp.inf)))
+
     def closing_width(self, best: Best, slope: Array, size: Array) -> Array:
         """The gap is closed once no better point lies deeper than this behind the objective's cuts.
 
@@ -101,7 +112,7 @@ class Optimiser(Stage):
             (closed & (enclosed | confirmed | (last & inner)), Status.SUCCESS),
             (closed & last, Status.UNBOUNDED),
             (closed, RUNNING),
-            # A wide round can fail through rounding alone, and then takes nothing from a local optimum.
+            # A wide round that fails through rounding takes nothing from a local optimum.
             (confirmed & (now.covered > 0) & (ending != Status.MAX_STEPS), Status.SUCCESS),
             # Far out, a steady descent may end in overflow or rounding.
             (later & improved & last & ~inner & (ending != Status.MAX_STEPS), Status.UNBOUNDED),
