@@ -43,8 +43,8 @@ def solve(
         tol: The largest constraint value that counts as solved. The default is 1e-6 in float64 and
             1e-4 in float32.
         max_steps: The default is 100,000.
-        radius: How far from x0 a proof of infeasibility must reach. The default is 1e6 (1e3 in
-            float32) times the largest of 1 and the entries of |x0|.
+        radius: How far from x0 a proof of infeasibility must reach. The default is, along each
+            variable, 1e6 (1e3 in float32) times the larger of 1 and its size at the start.
         history: True, or a number of steps, to record the iterates and their violations.
     """
     call = make_call(x0, args, constraints, bounds, tol, max_steps, radius, history)

@@ -147,7 +147,6 @@ class Problem:
         """
         nothing = jnp.zeros((), x.dtype)
         found = Separation(jnp.asarray(True), Cut(jnp.zeros_like(x), nothing, x, nothing))
-        closeness = 1e-10 if is_double(x) else 16 * epsilon(x)
         for block, _, _ in self.curved + self.flat:
             values = nan_to_inf(block.values(x))
             worst = jnp.max(values)
@@ -155,7 +154,7 @@ class Problem:
             def cut(found: Separation, block: Block = block, values: Array = values) -> Separation:
                 worst, cut = jnp.max(values), block.tangent(x, argmax(values))
                 distance = divide(worst, cut.slope) if block.searches else cut.depth
-                near = distance <= closeness * extent(cut.normal, x, scale)
+                near = distance <= closeness(x) * extent(cut.normal, x, scale)
                 excused = (worst <= self.tol) & near & (cut.slope > 0) & (not block.strict)
                 depth = jnp.where(jnp.isfinite(cut.depth), cut.depth, 0)
                 return select(excused, found, Separation(excused, cut._replace(depth=depth)))
@@ -169,12 +168,10 @@ class Problem:
         outside = Separation(jnp.asarray(False), Cut(normal, dot(normal, beyond), x, nothing + 1))
         return select(jnp.any(beyond != 0), outside, found)
 
-    def required_radius(self) -> Array:
-        """How far from the start a proof of infeasibility must reach."""
-        if self.call.radius is not None:
-            return jnp.asarray(self.call.radius, self.start.dtype)
-        reach = jnp.maximum(jnp.max(jnp.abs(self.start)), 1)
-        return reach * (1e6 if is_double(self.start) else 1e3)
+
+def closeness(x: Array) -> float:
+    """The distance from a constraint, relative to the size of x, that counts as none."""
+    return 1e-10 if is_double(x) else 16 * epsilon(x)
 
 
 def extent(normal: Array, x: Array, scale: Array) -> Array:

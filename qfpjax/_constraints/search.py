@@ -89,7 +89,11 @@ class SearchBlock(Block):
             return self.violated(lax.stop_gradient(value), request.level), None
 
         exponent, _ = _bisect(outside, None, request.halvings, x)
-        share = jnp.minimum(jnp.exp2(exponent), jnp.where(shallow, 0.75, 1))
+        # With no point of the set known, a cut has depth only if it is made above the lowest one.
+        rising = row(lax.stop_gradient(x + 0.75 * (target - x))) >= lowest
+        share = jnp.minimum(
+            jnp.exp2(exponent), jnp.where(shallow, jnp.where(rising, 0.75, 2**-10), 1)
+        )
         point = request.clip(x + share * (target - x))
         normal, slope = unit(self.gradient(point, index))
         value = row(point)

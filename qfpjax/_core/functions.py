@@ -136,7 +136,7 @@ def constant(values: Array) -> Vector:
 def as_vector(function: Any, scope: Scope) -> Vector:
     """Bind a traced function to its arguments."""
     layout, size = scope.layout, output_size(function)
-    traced = function.f if isinstance(function, Rows) else function
+    traced: Any = function.f if isinstance(function, Rows) else function
 
     def apply(x: Array, *row: PyTree) -> Array:
         outputs = traced(layout.unflatten(x), *row, *scope.args)

@@ -80,7 +80,10 @@ def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -
     with _cache_lock:
         traced, earlier = _cache.get(key, (None, snapshot))
     if traced is None or earlier.differences(snapshot):
-        traced, earlier = _trace_afresh(function, structure.unflatten(specs), name), snapshot
+        traced, earlier = (
+            _trace_afresh(function, jax.tree.unflatten(structure, specs), name),
+            snapshot,
+        )
         earlier.ignore(earlier.differences(Snapshot(function)))  # what calling it changes
     if not is_traced(traced):
         with _cache_lock:

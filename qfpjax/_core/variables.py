@@ -85,6 +85,7 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[list[Any], list[Any]]:
 
 
 def _read_side(side: Any, open_end: float, layout: Layout) -> list[Any]:
+    structure: Any
     leaves, structure = jax.tree.flatten(lists_to_arrays(side), is_leaf=lambda leaf: leaf is None)
     if structure.num_nodes == 1:
         leaves = leaves * len(layout.shapes)

@@ -92,7 +92,9 @@ def shortest(rows: Rows, basis: Basis) -> Answer:
     )
     basis = state.basis
     residual = _targets(rows, basis) - basis.signs * rows.times(state.u)[basis.rows]
-    u = state.u + basis.displacement(residual)
+    # One refinement, unless the rows are so nearly dependent that it would be all rounding.
+    correction = basis.displacement(residual)
+    u = state.u + jnp.where(norm(correction) <= epsilon(u) ** 0.5 * norm(state.u), correction, 0)
     conflict = -basis.coefficients(state.side * rows.row(state.entering))
     sizes = jnp.where(state.blocked, conflict, state.multipliers)
     # An equality may pull either way, which is a weight on its other side.
@@ -163,7 +165,9 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     limits = jnp.where(yielding, divide(jnp.maximum(state.multipliers, 0), shares), jnp.inf)
     leaving = argmax(-limits)
     rounding = rows.noise[row] + dot(jnp.abs(shares), rows.noise[basis.rows]) + tiny * norm(state.u)
-    excused = dependent & (excess <= rounding) & (state.pressure == 0)
+    # Huge shares make any excess look like rounding; then it is better to let a row go.
+    slight = (limits[leaving] == jnp.inf) | (jnp.abs(shares).sum() < epsilon(height) ** -0.25)
+    excused = dependent & slight & (excess <= rounding) & (state.pressure == 0)
     blocked = dependent & ~excused & (limits[leaving] == jnp.inf)
     drops = ~excused & (limits[leaving] < full_step)
     adds = ~dependent & ~drops

@@ -18,7 +18,7 @@ from qfpjax._problem import Problem, extent
 _CUTS_PER_BLOCK = 4
 _LARGEST_FULL_MEMORY = 1000  # variables; beyond that, a fixed number of cuts is kept
 _LARGEST_BASIS = 2_000_000  # numbers
-_SCALE_TOLERANCE = 2.0**6  # variables whose scales differ by less are left alone
+_SCALE_TOLERANCE = 2.0**9  # variables whose scales differ by less are left alone
 
 
 class Pool(NamedTuple):

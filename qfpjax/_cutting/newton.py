@@ -16,7 +16,7 @@ from qfpjax._cutting.optimality import (
     of_objective,
     over_pieces,
 )
-from qfpjax._problem import Problem
+from qfpjax._problem import Problem, closeness
 
 _NEWTON_STEPS = 3
 
@@ -105,8 +105,9 @@ def refine(problem: Problem, x: Array, active: Active) -> tuple[Array, Active]:
         )
     else:
         slope = jnp.max(dot(jnp.abs(_models(problem, x, active)[0]), jnp.abs(x)) * levelled)
-        allowance = 1e-2 * problem.call.gap * jnp.abs(value) + 8 * epsilon(x) * (
-            jnp.abs(value) + slope
-        )
+        # x may have been a little outside the constraints, and so better than the optimum.
+        allowance = (1e-2 * problem.call.gap + 8 * epsilon(x)) * jnp.abs(value) + 8 * closeness(
+            x
+        ) * slope
         sound &= problem.value(refined) <= value + allowance
     return select(sound, (refined, sharper), (x, active))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qfpjax._core.matrices import Dense, Matrix, Stack, row_norms
-from qfpjax._core.numerics import clip, divide, dot, epsilon, norm
+from qfpjax._core.numerics import clip, divide, dot, epsilon, is_double, unit
 from qfpjax._cutting import active_set
 from qfpjax._cutting.active_set import Answer, Weights
 from qfpjax._cutting.bundle import Bundle, first_rows
@@ -121,17 +121,29 @@ class Region:
         magnitudes = self.spread(weights._replace(signs=jnp.abs(weights.signs)))
         mass = self.matrix.map(jnp.abs).combine(magnitudes)
         residual = jnp.abs(self.combine(weights)) + epsilon(anchor) * mass
-        required = problem.required_radius()
+        # Where the rows span every direction, slightly other weights cancel exactly.
+        basis, slacks = answer.basis, jnp.abs(self.slacks(weights))[:-1]
+        shifts = (
+            16 * jnp.abs(basis.inverse) @ (jnp.abs(basis.frame) @ (residual * self.bundle.scale))
+        )
+        exact = (basis.rows.size == anchor.size) & jnp.all(weights.sizes[:-1] > shifts)
+        exact &= (gap > dot(shifts, slacks)) & jnp.all(residual <= epsilon(anchor) ** 0.5 * mass)
+        residual = jnp.where(exact, 0, residual)
+
+        given, start = problem.call.radius, problem.start
+        default = (1e6 if is_double(anchor) else 1e3) * jnp.maximum(jnp.abs(start), 1)
         reach = jnp.maximum(problem.upper - anchor, anchor - problem.lower)
-        boxed = reach <= required
-        gap -= dot(residual, jnp.where(boxed, reach, 0))
+        boxed = reach <= (default if given is None else given)
+        gap -= dot(residual, jnp.where(boxed, reach, jnp.abs(anchor - start)))
         residual = jnp.where(boxed, 0, residual)
-        distance = jnp.where(norm(residual) > 0, divide(gap, norm(residual)), jnp.inf)
-        radius = distance - norm(anchor - problem.start)
-        # Rows that only look dependent because a variable has a huge scale must not count.
-        cancels = jnp.all(residual <= epsilon(anchor) ** 0.5 * mass) | (radius >= 1e6 * required)
-        holds = answer.blocked & (gap > 0) & (radius >= required)
-        holds &= cancels | (problem.call.radius is not None)
+        radius = jnp.where(jnp.any(residual > 0), divide(gap, unit(residual)[1]), jnp.inf)
+        if given is None:
+            needed = dot(residual, default)
+            # Rows that only look dependent because a variable has a huge scale must not count.
+            cancels = jnp.all(residual <= epsilon(anchor) ** 0.5 * mass) | (gap > 1e6 * needed)
+            holds = answer.blocked & (gap > needed) & cancels
+        else:
+            holds = answer.blocked & (gap > 0) & (radius >= given)
         return lax.stop_gradient(Proof(holds, radius, self._conflict(magnitudes > 0)))
 
     def _conflict(self, involved: Array) -> tuple[Array, ...]:

@@ -47,7 +47,7 @@ def directional(
     def of_moving(*moving: Array) -> Any:
         changed = dict(zip(indices, moving, strict=True))
         return function(
-            structure.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)])
+            jax.tree.unflatten(structure, [changed.get(k, leaf) for k, leaf in enumerate(leaves)])
         )
 
     return jax.jvp(of_moving, [leaves[index] for index in indices], tangents)[1]

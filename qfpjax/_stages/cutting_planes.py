@@ -37,11 +37,12 @@ class State(NamedTuple):
     fresh: Array  # x has not been cut at yet
     margin: Array  # how far inside domains and shallow cuts to aim
     widest: Array  # an upper bound on any margin that the solutions leave
+    lowest: Array  # the least violation so far
     offset: Array  # the largest margin that held x back; infinite if x is no projection
     failures: Array  # steps in a row that neither moved nor learnt
     escapes: Array
     sound: Array  # the last x that gave a cut
-    record: Array  # the shortest step, and the smallest `widest`, so far
+    record: Array  # the step length, `widest` and `lowest` when they last halved
     record_step: Array
     weights: Weights
     proof: Proof
@@ -79,11 +80,12 @@ class FindPoint(Stage):
             fresh=~no,
             margin=power_of_two(jnp.maximum(norm(x / bundle.scale), 1) / 1024),
             widest=zero + jnp.inf,
+            lowest=zero + jnp.inf,
             offset=zero + jnp.inf,
             failures=0 * steps,
             escapes=0 * steps,
             sound=lax.stop_gradient(problem.start),
-            record=jnp.full(2, jnp.inf, x.dtype),
+            record=jnp.full(3, jnp.inf, x.dtype),
             record_step=jnp.stack([steps, steps]),
             weights=Weights(slots.astype(jnp.int32), slots, slots),
             proof=Proof(no, zero, outcome.conflict),
@@ -101,20 +103,19 @@ class FindPoint(Stage):
         arrived = self._has_arrived(run._replace(own=state))
         region = Region(problem, bundle, problem.given if self.nearest else x, self.level)
         margins = self._margins(region, state)
-        # A projection lands within rounding of the boundary, which may not be enough for `tol`.
-        push = (
-            jnp.where(state.failures > 0, 4.0 ** jnp.minimum(state.failures, 3), 0) * region.noise
-        )
-        push = jnp.where(region.upper - region.lower > 4 * push, push, 0).astype(x.dtype)
-        target, answer = region.project(margins + push, self.differentiable)
+        target, answer = region.project(margins + self._push(region, state), self.differentiable)
         state = state._replace(bundle=bundle._replace(basis=answer.basis))
         advances = answer.finished & ~answer.blocked
         moved = advances & jnp.any(target != x)
+        violation, solved = problem.assess(lax.stop_gradient(jnp.where(advances, target, x)))
+        violation = lax.stop_gradient(violation)
+        growth = jnp.where(violation < state.lowest, 2, 0.97).astype(x.dtype)
         following = state._replace(
             fresh=advances,
             margin=jnp.where(
-                findings.shallow, jnp.minimum(2 * state.margin, state.widest), state.margin
+                findings.shallow, jnp.minimum(growth * state.margin, state.widest), state.margin
             ),
+            lowest=jnp.fmin(state.lowest, violation),
             offset=jnp.max(jnp.where(answer.weights.sizes > 0, margins[answer.weights.rows], 0)),
             failures=jnp.where(moved | findings.shallow, state.failures // 2, state.failures + 1),
             sound=jnp.where(findings.blind, state.sound, lax.stop_gradient(x)),
@@ -124,7 +125,7 @@ class FindPoint(Stage):
             ~advances, lambda _: self._step_back(state, region, answer, margins), following
         )
         stride = jnp.where(moved, norm(lax.stop_gradient(target - x) / bundle.scale), jnp.inf)
-        measures = jnp.stack([stride, state.widest])
+        measures = jnp.stack([stride, state.widest, state.lowest])
         progress = measures < state.record / 2
         state = state._replace(
             record=jnp.where(progress, measures, state.record),
@@ -133,7 +134,7 @@ class FindPoint(Stage):
             ),
         )
         x, steps = jnp.where(advances, target, x), run.steps + 1
-        solved = False if self.nearest else problem.assess(lax.stop_gradient(x))[1]
+        solved &= not self.nearest
         status = first_status((state.proof.holds, Status.INFEASIBLE), (solved, Status.SUCCESS))
         pause = (steps % _PERIOD == 0) | (steps >= self.max_steps) | (state.failures > 0)
         stepped = Run(x, steps, status, pause | findings.blind, state)
@@ -160,6 +161,16 @@ class FindPoint(Stage):
             state.margin, self._least_margin(region.anchor) if self.nearest else jnp.inf
         )
         return jnp.where(shallow, state.margin, jnp.where(region.of_domains(), domain, 0))
+
+    def _push(self, region: Region, state: State) -> Array:
+        """Move the rows by a few rounding errors after a failure.
+
+        Inward if x did not move, since it may be on the boundary and still miss `tol`. Outward after
+        a conflict too slight to prove anything, so that the next is clearer, or gone.
+        """
+        size = jnp.where(state.failures > 0, 4 ** jnp.minimum(state.failures, 3), 0) * region.noise
+        inward = jnp.where(region.upper - region.lower > 4 * size, size, 0)
+        return jnp.where(state.fresh, inward, -jnp.minimum(size, 4 * region.noise))
 
     def _step_back(self, state: State, region: Region, answer: Answer, margins: Array) -> State:
         """The rows left no room: that is a proof, or the margins were too wide, or rounding."""

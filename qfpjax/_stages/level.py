@@ -13,7 +13,7 @@ from jax import Array
 from qfpjax._core.control import select, when
 from qfpjax._core.numerics import argmax, divide, dot, epsilon, nan_to_inf, norm, scattered
 from qfpjax._cutting import bundle as bundles
-from qfpjax._cutting.active_set import Answer, Weights
+from qfpjax._cutting.active_set import Answer, Weights, dependence
 from qfpjax._cutting.bundle import Bundle
 from qfpjax._cutting.newton import refine
 from qfpjax._cutting.optimality import active_set_of, no_active_set
@@ -125,7 +125,7 @@ class LevelSearch(Optimiser):
                 improved, 1.5 * (x - state.best.x), jnp.where(met, 0.5, 1) * state.stride
             ),
             least=least,
-            misses=jnp.where(blind, state.misses + 1, jnp.where(met, 0, state.misses)),
+            misses=state.misses + blind,
             trouble=first_status((flat, Status.ZERO_GRADIENT), default=Status.NON_FINITE),
             fresh=blind,
             record_step=jnp.where(gained, run.steps, state.record_step),
@@ -150,8 +150,14 @@ class LevelSearch(Optimiser):
         nearer = self.problem.clip((run.x + state.best.x) / 2 + aside * self.unit)
         repeats = advances & jnp.all(target == run.x)
         state = state._replace(
+            # A cut that fails to move x shows that rounding has spoilt the factors.
+            bundle=when(repeats, bundles.restarted, state.bundle),
             fresh=state.fresh | blind,
-            misses=state.misses + (repeats & ~blind),
+            misses=jnp.where(
+                advances & ~blind & ~repeats,
+                jnp.maximum(state.misses - 1, 0),
+                state.misses + repeats,
+            ),
             trouble=jnp.where(blind, state.trouble, code(Status.STALLED)),
         )
         steps = run.steps + 1
@@ -167,8 +173,10 @@ class LevelSearch(Optimiser):
         sizes, rows = weights.sizes, weights.rows
         on_objective, on_curved = dot(sizes, levelled[rows]), dot(sizes, curved[rows])
         room = jnp.maximum(dot(sizes, region.slacks(weights)), 0)
-        # What the weighted rows fail to cancel counts against the bound, over the size of x.
-        leftover = dot(jnp.abs(region.combine(weights)), jnp.abs(x) + self.unit)
+        # What the weighted rows fail to cancel, beyond rounding, counts against the bound.
+        scale = state.bundle.scale
+        residual = norm(region.combine(weights) * scale) - 2 * dependence(x) * sizes.sum()
+        leftover = jnp.maximum(residual, 0) * norm((jnp.abs(x) + self.unit) / scale)
         width = jnp.where(on_objective > 0, divide(room + leftover, on_objective), jnp.inf)
         taking_part = (region.spread(weights) > 0)[region.linear_rows :] & levelled[
             region.linear_rows :
@@ -204,12 +212,15 @@ class LevelSearch(Optimiser):
 
     def review(self, run: Run) -> Run:
         state = run.own
+        # A wider round that only confirms a local optimum is not worth a long search.
+        confirming = (state.now.covered > 0) & ~self.has_improved(state.best, state.now)
+        patience = jnp.where(confirming, self.patience // 16, self.patience)
         ending = first_status(
             (state.ending != RUNNING, state.ending),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
             (state.misses >= _MOST_MISSES, state.trouble),
             (
-                (run.steps - state.record_step > self.patience) | (state.best.value == -jnp.inf),
+                (run.steps - state.record_step > patience) | (state.best.value == -jnp.inf),
                 Status.STALLED,
             ),
         )

@@ -60,7 +60,7 @@ class Projections(Stage):
         self.patience = 3 * _PERIOD + size * size // 64 if self.hands_over else 1024 + 8 * cycle
 
     def most_steps(self) -> int | None:
-        return _MOST_PATIENCES * self.patience if self.hands_over else None
+        return (_MOST_PATIENCES + 2) * self.patience if self.hands_over else None
 
     def numbers_held(self) -> int:
         per_variable = sum(
@@ -161,10 +161,9 @@ class Projections(Stage):
         regular = run.steps >= watch.due
         if self.hands_over:  # steps should keep getting shorter
             measure = state.path - watch.last_path
-            progress = regular & (measure <= watch.record / 2)
-            slow = (run.steps - watch.record_step >= self.patience) | (
-                run.steps >= _MOST_PATIENCES * self.patience
-            )
+            progress = regular & (measure < watch.record / 2)
+            progress &= run.steps < _MOST_PATIENCES * self.patience
+            slow = run.steps - watch.record_step >= self.patience
         else:  # slow is fine, going in circles is not
             measure = nan_to_inf(violation)
             wandered = state.path - watch.mark_path

@@ -90,6 +90,10 @@ class Optimiser(Stage):
         absolute = divide(self.gap * (best.highest - best.value), 2 * slope)
         return jnp.maximum(relative, jnp.minimum(absolute, resolution))
 
+    def has_improved(self, best: Best, now: Round) -> Array:
+        """Whether this round has gone below the bound of the one before."""
+        return now.bound - best.value > self.gap * jnp.abs(best.value)
+
     def conclude(
         self, best: Best, now: Round, ending: Array, bound: Array, enclosed: Array
     ) -> tuple[Array, Best, Round]:
@@ -103,7 +107,7 @@ class Optimiser(Stage):
         inner = jnp.max(divide(jnp.abs(best.x - now.centre), self.unit)) <= now.radius / (
             2 * self.first_radius
         )
-        improved = now.value - best.value > self.gap * jnp.abs(best.value) + (now.value - now.bound)
+        improved = self.has_improved(best, now)
         later = now.value < jnp.inf
         confirmed = later & ~improved
         last = (now.radius >= 0.999 * self.last_radius) & jnp.any(jnp.isinf(corner))
