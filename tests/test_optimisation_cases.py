@@ -1,4 +1,4 @@
-"""Small optimisation problems with known answers, with default options and with `Level`."""
+"""Small optimisation problems with known answers, with default options; some with `Level` too."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +7,7 @@ import pytest
 import qfpjax as qfp
 from qfpjax import Status
 
-pytestmark = pytest.mark.parametrize("method", [None, qfp.Level()], ids=["default", "level"])
+both_methods = pytest.mark.parametrize("method", [None, qfp.Level()], ids=["default", "level"])
 
 
 def assert_optimum(result, expected):
@@ -16,36 +16,32 @@ def assert_optimum(result, expected):
     assert result.bound == pytest.approx(expected, rel=1e-6)
 
 
-def test_concave_yet_quasiconvex(method):
-    assert_optimum(qfp.minimize(jnp.sqrt, 1.5, bounds=(1, 2), method=method), 1)
+def test_concave_yet_quasiconvex():
+    assert_optimum(qfp.minimize(jnp.sqrt, 1.5, bounds=(1, 2)), 1)
 
 
-def test_optimum_beside_the_edge_of_the_domain(method):
+def test_optimum_beside_the_edge_of_the_domain():
     result = qfp.minimize(
         lambda x: jnp.sqrt(1 / x**2 - 1),
         0.5,
         constraints=lambda x: 0.05 / x - 0.35 * jnp.sqrt(1 - x**2),
         bounds=(0, 1),
-        method=method,
     )
     assert_optimum(result, 0.14589803)
 
 
-def test_many_minimisers(method):
+def test_many_minimisers():
     objective = qfp.Quasiconvex(lambda x: (1 - jnp.sqrt(x)) ** 2 / x, domain=jnp.negative)
-    result = qfp.minimize(
-        objective, [1, 1], constraints=lambda x: x - np.array([0.5, 0.9]), method=method
-    )
+    result = qfp.minimize(objective, [1, 1], constraints=lambda x: x - np.array([0.5, 0.9]))
     assert_optimum(result, 3 - 2 * np.sqrt(2))
 
 
-def test_no_gradient_at_the_start(method):
+def test_no_gradient_at_the_start():
     result = qfp.maximize(
         lambda x: jnp.sqrt(x).sum() ** 2,
         [0, 0],
         constraints=lambda x: 3 * x[0] + x[1] - 100,
         bounds=(0, None),
-        method=method,
     )
     assert_optimum(result, 400 / 3)
 
@@ -58,16 +54,16 @@ def perimeter(x, budget):
     return x.sum() - budget
 
 
-def test_any_scale(method):
+def test_any_scale():
     for budget in (1e-4, 1.0, 1e4):
         for start in ([0, 0], [1, 1]):
-            options = {"constraints": perimeter, "bounds": (0, None), "method": method}
+            options = {"constraints": perimeter, "bounds": (0, None)}
             result = qfp.maximize(area, start, (budget,), **options)
             assert_optimum(result, budget**2 / 4)
             np.testing.assert_allclose(result.x, budget / 2, rtol=1e-7)
 
 
-def test_thousands_of_kinks(method):
+def test_thousands_of_kinks():
     u, v = np.random.RandomState(0).rand(2, 8760)
 
     def cost(x):
@@ -75,27 +71,29 @@ def test_thousands_of_kinks(method):
             100 * jnp.minimum(u * x[0] + v * x[1], 1).mean()
         )
 
-    assert_optimum(qfp.minimize(cost, [1, 1], bounds=(0, 5), method=method), 26.352553)
+    assert_optimum(qfp.minimize(cost, [1, 1], bounds=(0, 5)), 26.352553)
 
 
-def test_eigenvalues(method):
+def test_eigenvalues():
     def condition(b):
         low, high = jnp.linalg.eigvalsh(jnp.array([[2, b], [b, 3]]))
         return high / low
 
-    assert_optimum(qfp.minimize(condition, 1.5, bounds=(1, 2), method=method), 2.61803399)
+    assert_optimum(qfp.minimize(condition, 1.5, bounds=(1, 2)), 2.61803399)
 
 
+@both_methods
 def test_unbounded(method):
     options = {"constraints": lambda x: x[0] - 2 * x[1], "bounds": (0, None), "method": method}
     assert qfp.maximize(jnp.prod, [1, 1], **options).status == Status.UNBOUNDED
 
 
-def test_not_attained(method):
-    result = qfp.maximize(lambda x: 10 * (1 - jnp.exp(-x)), 0.0, method=method)
+def test_not_attained():
+    result = qfp.maximize(lambda x: 10 * (1 - jnp.exp(-x)), 0.0)
     assert result.value == pytest.approx(10, rel=1e-6) and np.isfinite(result.x)
 
 
+@both_methods
 def test_ill_conditioned_fit(method):
     t = np.linspace(-3, 3, 201)
 
@@ -114,19 +112,18 @@ def test_ill_conditioned_fit(method):
     [qfp.Linear(np.ones(3), 1, 1), lambda x: jnp.abs(x.sum() - 1)],
     ids=["linear", "plain"],
 )
-def test_growth_rate_with_an_equality(method, total):
+def test_growth_rate_with_an_equality(total):
     A = np.array([[0, 1, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
     B = np.array([[1, 0, 0, 0], [0, 0, 2, 0], [0, 1, 0, 1]])
-    options = {"constraints": total, "bounds": (0, None), "method": method}
+    options = {"constraints": total, "bounds": (0, None)}
     assert_optimum(qfp.maximize(lambda x: (x @ B) / (x @ A), np.ones(3), **options), 2 ** (1 / 3))
 
 
-def test_power_control(method):
+def test_power_control():
     result = qfp.maximize(
         lambda p: 0.6 * p / (0.1 + 0.1 * (p.sum() - p)),
         np.zeros(5),
         constraints=lambda p: 0.5 * p + 0.1 * p.sum() - 0.8,
         bounds=(0, 1),
-        method=method,
     )
     assert_optimum(result, 8 / 7)

@@ -12,7 +12,7 @@ import numpy as np
 
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.starts import RandomStarts
-from qfpjax._core.members import PerMember, Ragged
+from qfpjax._core.members import PerMember, Ragged, Varying
 from qfpjax._core.tracing import programs_in
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.loop import full_precision
@@ -46,11 +46,12 @@ def fingerprint(batch: Batch, options: dict[str, Any]) -> dict[str, Any]:
         "members": sorted(map(_digest, batch.varying)),
     }
     programs = [str(program.jaxpr) for program in programs_in(call)]
+    arrays = jax.tree.leaves((call.constraints, call.objective, call.args, call.method))
     kinds = [type(item).__name__ for item in (*call.constraints, call.objective)]
     code = [
         kinds,
         [re.sub("0x[0-9a-f]+", "", text) for text in programs],
-        [*map(_digest, batch.shared)],
+        sorted(_digest(leaf) for leaf in arrays if not isinstance(leaf, Varying)),
     ]
     return {
         "data": _hash_json(settings),

@@ -103,18 +103,21 @@ class Region:
         slack = jnp.where(weights.signs > 0, self.upper[weights.rows], -self.lower[weights.rows])
         return lax.stop_gradient(jnp.where(weights.sizes > 0, slack, 0))
 
+    def conflict_weights(self, answer: Answer) -> Weights:
+        """The weights of a conflict, refined once against the rows, and cleared of rounding."""
+        weights = answer.weights
+        correction = answer.basis.coefficients(self.combine(weights) * self.bundle.scale)
+        sizes = weights.sizes - jnp.append(weights.signs[:-1] * answer.basis.signs * correction, 0)
+        real = (sizes > active_set.dependence(sizes) * sizes.max()) & (weights.signs != 0)
+        return weights._replace(sizes=jnp.where(real, sizes, 0))
+
     def prove_empty(self, answer: Answer) -> Proof:
         """Check a conflict against the rows themselves, so that no error in the factors can pass.
 
         The weighted rows add up to residual . (y - anchor) <= -gap for every solution y. With a
         tiny residual, that pushes every solution far away.
         """
-        problem, anchor, weights = self.problem, self.anchor, answer.weights
-        correction = answer.basis.coefficients(self.combine(weights) * self.bundle.scale)
-        flips = weights.signs[:-1] * answer.basis.signs
-        sizes = weights.sizes - jnp.append(flips * correction, 0)
-        sizes = jnp.where(sizes > active_set.dependence(anchor) * sizes.max(), sizes, 0)
-        weights = weights._replace(sizes=sizes * (weights.signs != 0))
+        problem, anchor, weights = self.problem, self.anchor, self.conflict_weights(answer)
         gap = -dot(weights.sizes, self.slacks(weights) + 2 * self.noise[weights.rows])
         gap -= 4 * epsilon(anchor) * dot(weights.sizes, jnp.abs(self.slacks(weights)))
 

@@ -169,7 +169,7 @@ class LevelSearch(Optimiser):
         self, state: State, region: Region, answer: Answer, levelled: Array, curved: Array
     ) -> State:
         """Learn from a conflict: close the gap, or narrow whichever margin took the room."""
-        weights, pool, x = answer.weights, state.bundle.pool, state.best.x
+        weights, pool, x = region.conflict_weights(answer), state.bundle.pool, state.best.x
         sizes, rows = weights.sizes, weights.rows
         on_objective, on_curved = dot(sizes, levelled[rows]), dot(sizes, curved[rows])
         room = jnp.maximum(dot(sizes, region.slacks(weights)), 0)
@@ -193,8 +193,10 @@ class LevelSearch(Optimiser):
         fence = dot(jnp.abs(pushes) * state.bundle.scale, fenced)
 
         clearance = jnp.minimum(state.clearance, state.margin)
+        margins = (levelled * state.margin + curved * clearance)[rows]
         crowded = on_curved * clearance > on_objective * state.margin
         widest = jnp.minimum(jnp.where(crowded, state.widest, state.margin / 2), width / 2)
+        widest = jnp.maximum(widest, jnp.minimum(state.least, state.margin) * 0.9)
         learnt = state._replace(
             margin=jnp.minimum(state.margin, widest),
             widest=widest,
@@ -208,7 +210,7 @@ class LevelSearch(Optimiser):
             misses=state.misses + (room == 0),
         )
         failed = state._replace(bundle=bundles.restarted(state.bundle), misses=state.misses + 8)
-        return select(answer.blocked, learnt, failed)
+        return select(answer.blocked & (closed | (leftover <= dot(sizes, margins))), learnt, failed)
 
     def review(self, run: Run) -> Run:
         state = run.own
