@@ -105,7 +105,8 @@ def main() -> None:
     for name, pattern in FILES.items():
         for path in data_files(options, pattern):
             tracks = read_tracks(path)
-            feasibility(name, tracks, options, targets)
+            if name == "Trafalgar":
+                feasibility(name, tracks, options, targets)
             triangulation(name, tracks, options, targets)
     targets.show()
 

@@ -126,7 +126,8 @@ class Problem:
 
     def assess(self, x: Array) -> tuple[Array, Array]:
         """The violation at x, and whether x may be called a solution."""
-        violation = jnp.where(self.in_domain(x), largest(self.values(x)), jnp.inf)
+        worst = largest(self.values(x)) if self.parts else jnp.zeros((), x.dtype)
+        violation = jnp.where(self.in_domain(x), worst, jnp.inf)
         solved = (violation <= self.tol) & jnp.all(jnp.isfinite(x))
         for block in self.linear:
             # A row that passes only thanks to rounding would fail a check in higher precision.

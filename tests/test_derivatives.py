@@ -114,6 +114,10 @@ def test_feasible_inputs_ties_and_repeated_rows():
     jacobian = jax.jit(jax.jacrev(lambda y: qfp.project(repeated, y).x))
     np.testing.assert_array_equal(jacobian(jnp.array([0.0, 0.0])), np.eye(2))
     np.testing.assert_array_equal(jacobian(jnp.array([1.0, 1.0])), np.eye(2))
+    clipped = jax.jacfwd(lambda y: qfp.project(repeated, y, bounds=(0, None)).x)(
+        jnp.array([-1, 0.5])
+    )
+    np.testing.assert_allclose(clipped, [[0, 0], [0, 1]], atol=1e-8)
     np.testing.assert_allclose(jacobian(jnp.array([3.0, 0.0])), [[0, 0], [0, 1]], atol=1e-8)
     np.testing.assert_allclose(jacobian(jnp.array([3.0, 4.0])), np.zeros((2, 2)), atol=1e-8)
 

@@ -100,6 +100,22 @@ def test_the_radius_can_be_set():
     assert result.status == Status.INFEASIBLE and 10 <= result.radius <= 100
 
 
+def test_wrong_holder_constants_do_not_make_a_proof():
+    steep = qfp.Quasiconvex(lambda x: jnp.abs(x - 0.3) - 0.01, holder=(0.01, 1))
+    result = qfp.solve(steep, 1.0, bounds=(0, 1), method=qfp.Parallel())
+    assert result.status == Status.STALLED and not result.conflict.any()
+
+
+def test_a_small_polytope_given_as_one_maximum():
+    A = np.random.default_rng(0).normal(size=(60, 12))
+
+    def worst(x, room):
+        return jnp.max(A @ (x - 5)) - room
+
+    assert qfp.solve(worst, np.zeros(12), (1e-3,)).success
+    assert qfp.solve(worst, np.zeros(12), (-1.0,)).status in (Status.INFEASIBLE, Status.STALLED)
+
+
 def bowl(x, centre, floor):
     return jnp.log(jnp.sum((x - centre) ** 2) + floor)
 

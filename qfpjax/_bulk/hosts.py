@@ -25,6 +25,13 @@ def gathered(results: PyTree, count: int) -> PyTree:
     )
 
 
+def leaders(number: int) -> int:
+    """Process 0's value of a number that hosts of different sizes might choose differently."""
+    if jax.process_count() == 1:
+        return number
+    return int(multihost_utils.broadcast_one_to_all(np.int32(min(number, 2**31 - 1))))
+
+
 def wait_for_all(name: str) -> None:
     if jax.process_count() > 1:
         multihost_utils.sync_global_devices(name)

@@ -6,7 +6,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,7 +72,7 @@ class Job:
 
     def chunks(self) -> Iterator[Solution]:
         """The results in order. Those on disk are read, and the others solved and written."""
-        size = self.chunk_size()
+        size = hosts.leaders(self.chunk_size())
         store, finished = self._open_store(size)
         size = store.chunk_size if store else size
         count = math.ceil(self.batch.size / size)
@@ -170,14 +170,14 @@ class Job:
             with jax.enable_x64(double):  # the caller's setting may be local to its thread
                 return self.engine.run(members, rows)
 
-        share = hosts.share_of(chunk)
-        lanes: list[tuple[np.ndarray, Future[Any]]] = []
-        for members, rows in self.batch.groups(share):
-            count = min(self.engine.threads, len(members))
-            lanes += [
-                (lane, pool.submit(run, lane, rows))
-                for lane in (members[k::count] for k in range(count))
-            ]
+        # Lane by lane, so that the threads start on different groups, and compile side by side.
+        groups, threads = list(self.batch.groups(hosts.share_of(chunk))), self.engine.threads
+        lanes = [
+            (members[k::threads], pool.submit(run, members[k::threads], rows))
+            for k in range(threads)
+            for members, rows in groups
+            if k < len(members)
+        ]
 
         def collect() -> Solution:
             order = np.argsort(np.concatenate([lane for lane, _ in lanes]), kind="stable")

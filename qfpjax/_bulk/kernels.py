@@ -1,10 +1,13 @@
 """The two compiled functions that the host calls: begin a stage, and advance it."""
 
+import contextlib
+import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -29,7 +32,19 @@ def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., 
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False
         )
-    return jax.jit(full_precision(function))
+    jitted, compiling, known = jax.jit(full_precision(function)), threading.Lock(), set()
+
+    def call(*inputs: Any) -> Any:
+        # Threads that meet new shapes together would each compile them.
+        shapes = tuple(
+            (np.shape(leaf), getattr(leaf, "dtype", None)) for leaf in jax.tree.leaves(inputs)
+        )
+        with contextlib.nullcontext() if shapes in known else compiling:
+            results = jitted(*inputs)
+            known.add(shapes)
+        return results
+
+    return call
 
 
 @cached

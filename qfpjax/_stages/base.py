@@ -43,6 +43,7 @@ class Stage:
     """A solver as pure functions over a `Run`: cheap steps, with a review whenever one pauses."""
 
     takes: ClassVar[tuple[Status, ...]] = UNDECIDED  # the members that it works on
+    moves: ClassVar[bool] = True  # its steps count, and enter the history
     label: ClassVar[str] = ""  # for a stage that the user chose: its name in stored fingerprints
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:

@@ -22,6 +22,7 @@ from qfpjax._stages.base import (
     Run,
     Stage,
     begin_run,
+    first_outcome,
     first_status,
     why_stuck,
 )
@@ -147,7 +148,7 @@ class FindPoint(Stage):
             return jnp.asarray(False)
         problem, state = self.problem, run.own
         violation, solved = problem.assess(run.x)
-        untouched = jnp.all(run.x == problem.start) & (violation <= 0)
+        untouched = jnp.all(run.x == problem.given) & (violation <= 0)
         exact = state.offset <= 4 * self._least_margin(run.x)
         close = (state.findings.depth <= self.closeness) & ~state.findings.blind
         return untouched | (solved & exact & (close | (state.failures > 0)))
@@ -165,8 +166,8 @@ class FindPoint(Stage):
     def _push(self, region: Region, state: State) -> Array:
         """Move the rows by a few rounding errors after a failure.
 
-        Inward if x did not move, since it may be on the boundary and still miss `tol`. Outward after
-        a conflict too slight to prove anything, so that the next is clearer, or gone.
+        Inward if x did not move, since it may be on the boundary and still miss `tol`. Outward
+        after a conflict too slight to prove anything, so that the next is clearer, or gone.
         """
         size = jnp.where(state.failures > 0, 4 ** jnp.minimum(state.failures, 3), 0) * region.noise
         inward = jnp.where(region.upper - region.lower > 4 * size, size, 0)
@@ -235,11 +236,18 @@ class FindConflict(FindPoint):
     """After another method has ended without a solution: look for a proof, and keep its iterate."""
 
     takes = (*UNDECIDED, Status.INFEASIBLE)
+    moves = False
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         found = super().finish(run, outcome)._replace(x=outcome.x, violation=outcome.violation)
-        kept = select(run.own.proof.holds, found, outcome)
-        return kept._replace(trail=None if outcome.trail is None else outcome.trail)
+        # A solution inside the radius of an earlier proof shows that stated constants were wrong.
+        refuted = (run.status == Status.SUCCESS) & (
+            norm(run.x - self.problem.start) < outcome.radius
+        )
+        withdrawn = first_outcome(self.problem)._replace(
+            x=outcome.x, violation=outcome.violation, steps=outcome.steps, trail=outcome.trail
+        )
+        return select(run.own.proof.holds, found, select(refuted, withdrawn, outcome))
 
 
 class FindNearest(FindPoint):

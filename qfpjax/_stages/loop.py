@@ -77,7 +77,7 @@ def begin(stage: Stage, outcome: Outcome) -> Recorded:
 
 def end(stage: Stage, state: Recorded, outcome: Outcome) -> Outcome:
     run = state.run
-    so_far = outcome._replace(steps=run.steps, trail=state.trail)
+    so_far = outcome._replace(steps=run.steps, trail=state.trail) if stage.moves else outcome
     return select(takes(type(stage), outcome.status), stage.finish(run, so_far), outcome)
 
 

@@ -56,7 +56,8 @@ class _Polyhedral(Stage):
     def start(self, outcome: Outcome) -> Run:
         endless = jnp.asarray(jnp.inf, outcome.x.dtype)
         violation, solved = self.problem.assess(outcome.x)
-        status = first_status((solved & (violation <= 0), Status.SUCCESS))
+        inside = solved & (violation <= 0) & jnp.all(outcome.x == self.problem.given)
+        status = first_status((inside, Status.SUCCESS))
         return begin_run(
             outcome, State(self.initial(), endless, endless, outcome.steps), status=status
         )
