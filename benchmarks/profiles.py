@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
 import qfpjax as qfp
 from benchmarks import workloads
 from benchmarks.harness import share, start, table
-from benchmarks.ratios import BOUNDS, constraint
+from benchmarks.ratios import BOUNDS
 from benchmarks.workloads import Array
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "profiles.png"
@@ -31,12 +28,16 @@ METHODS = {
 
 def steps(method: Any, family: list[workloads.Ratios], max_steps: int) -> Array:
     """The steps on each problem of one shape; infinite where NumPy rejects the point."""
-
-    def solve(problem: workloads.Ratios) -> Any:
-        run = partial(qfp.solve, bounds=BOUNDS, method=method, tol=TOL, max_steps=max_steps)
-        return run(constraint(problem), problem.x0[0])
-
-    ends = jax.jit(jax.vmap(solve))(jax.tree.map(lambda *arrays: jnp.stack(arrays), *family))
+    arrays = [qfp.PerMember(np.stack(same)) for same in zip(*(p[:5] for p in family), strict=True)]
+    starts = np.stack([problem.x0[0] for problem in family])
+    ends = qfp.solve_batch(
+        qfp.LinearFractional(*arrays),
+        starts,
+        bounds=BOUNDS,
+        method=method,
+        tol=TOL,
+        max_steps=max_steps,
+    )
     solved = [p.violation(x) <= TOL for p, x in zip(family, np.asarray(ends.x), strict=True)]
     return np.where(solved, np.maximum(ends.steps, 1), np.inf)
 

@@ -20,6 +20,7 @@ except ModuleNotFoundError as error:
 
 __all__ = ["paths", "violations"]
 
+_FLOOR = 1e-8
 _GRID = 301
 _MOST_PATHS = 64
 
@@ -27,12 +28,12 @@ _MOST_PATHS = 64
 def violations(solution: Solution, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Violation against steps. For a batch: the median, in bands of the middle 50% and 90%.
 
-    A violation that is not positive is drawn at the bottom, a decade below the least that is.
+    A violation that is not positive is drawn at the bottom: at 1e-8, or below all that are.
     """
     recorded = np.asarray(_history(solution).violation, float)
     recorded = recorded.reshape(-1, recorded.shape[-1])[:, : int(np.max(solution.steps)) + 1]
     shown = recorded[np.isfinite(recorded) & (recorded > 0)]
-    low, high = (shown.min() / 10, shown.max()) if shown.size else (1e-16, 1.0)
+    low, high = (min(shown.min() / 10, _FLOOR), shown.max()) if shown.size else (_FLOOR, 1.0)
     recorded = np.clip(np.nan_to_num(recorded, nan=high), low, high)
     steps = np.arange(recorded.shape[1])
     ax = ax or plt.subplots(layout="constrained")[1]

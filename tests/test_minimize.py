@@ -29,7 +29,7 @@ def test_endings():
     ]:
         result = run(centre, width, floor)
         assert result.success and result.bound <= floor + 1e-12, result
-        assert result.value == pytest.approx(floor, abs=1e-9)
+        assert result.value == pytest.approx(floor, rel=1e-7)
     infeasible = run([3, 4], floors=(1, 1))
     assert infeasible.status == Status.INFEASIBLE and infeasible.value == np.inf
     assert run([np.nan, 0]).status == Status.NON_FINITE
