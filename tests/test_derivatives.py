@@ -191,21 +191,14 @@ def test_solve_under_grad_of_vmap_with_a_failed_member():
 
 
 def test_solve_through_the_hand_over():
-    """Rows so nearly dependent that the cheap steps give up."""
-    matrix = (
-        np.random.default_rng(1).normal(size=(8, 8))
-        * np.logspace(0, -7, 8)
-        @ np.linalg.qr(np.vander(np.arange(8.0)))[0]
-    )
+    """Beyond its pole, only the cutting-plane solver brings a linear-fractional row back."""
 
     def answer(theta):
-        target = matrix @ (theta[0] * np.arange(8.0))
-        return qfp.solve(qfp.Linear(matrix, target, target), theta[1] * jnp.ones(8), tol=1e-13)
+        ratio = qfp.LinearFractional([[0, 0]], -1, jnp.array([[1, theta[0]]]), -theta[1], -0.5)
+        result = qfp.solve(ratio, theta[2:])
+        return jnp.where(result.success, result.x, jnp.nan)
 
-    theta = np.array([1.0, 2.0])
-    assert answer(theta).success and answer(theta).steps > 96
-    found = jax.jvp(lambda t: answer(t).x, (theta,), (np.array([1.0, 0.0]),))[1]
-    np.testing.assert_allclose(found, np.arange(8.0), atol=1e-4)
+    assert_jacobian(answer, np.array([0.3, 1.0, -4.0, 0.7]))
 
 
 def test_a_feasible_start_has_the_identity():

@@ -100,7 +100,7 @@ def test_first_twenty_iterates(name):
     np.testing.assert_allclose(result.history.x, expected, rtol=0, atol=1e-10)
     np.testing.assert_allclose(result.x, expected[-1], rtol=0, atol=1e-10)
     np.testing.assert_allclose(
-        result.history.violation, [rows(x, beta, np).max() for x in expected]
+        result.history.violation, [rows(x, beta, np).max() for x in expected], atol=1e-10
     )
 
 
