@@ -65,6 +65,16 @@ def test_ragged_conflicts_name_the_members_own_rows():
     assert result.conflict[1].tolist() == [False, True, True, False]
 
 
+def test_minimize_batch_with_default_options():
+    def distance(x, target):
+        return jnp.log(1 + jnp.sum((x - target) ** 2))
+
+    targets = np.array([[0.2, 0.3], [2.0, 0.5], [np.nan, 0.0]])
+    result = qfp.minimize_batch(distance, np.zeros((3, 2)), (targets,), in_axes=(0,), bounds=(0, 1))
+    assert result.status.tolist() == [0, 0, qfp.Status.NON_FINITE]
+    np.testing.assert_allclose(result.x[:2], [[0.2, 0.3], [1, 0.5]], atol=1e-10)
+
+
 def test_ragged_minimax_fits_match_linear_programming():
     rng = np.random.default_rng(0)
     counts = rng.integers(3, 8, 12)

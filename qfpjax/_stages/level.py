@@ -282,4 +282,6 @@ class Polish(LevelSearch):
         better = outcome._replace(
             x=x, violation=violation, value=value, bound=jnp.minimum(outcome.bound, value)
         )
-        return select(solved, better, outcome)._replace(active=active)
+        result = select(solved, better, outcome)
+        # Only calls that can be differentiated keep a place for the active set.
+        return result if outcome.active is None else result._replace(active=active)
