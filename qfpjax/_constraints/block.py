@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -114,6 +115,8 @@ class Block:
         """Stacked cuts for some rows; zero for those that hold."""
         memory = self.learn(x, indices, memory, request)
         cuts = jax.vmap(lambda index: self.cut(x, index, memory, request))(indices)
+        chex.assert_shape([cuts.normal, cuts.point], (indices.size, x.size))
+        chex.assert_shape([cuts.depth, cuts.slope], indices.shape)
         keep = self.violated(self.values(x), request.level)[indices] & jnp.isfinite(cuts.depth)
         keep &= cuts.slope > 0
         return cuts._replace(

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -86,6 +87,7 @@ class Projections(Stage):
         problem, x, state = self.problem, run.x, run.own
         cuts = Cuts(problem, problem.parts, x, run.steps, state.memories)
         direction, method_state = self.method.direction(cuts, state.method)
+        chex.assert_equal_shape([direction, x])
         size = jnp.asarray(self.method.step_size(run.steps), x.dtype)
         moved = state._replace(method=method_state, memories=cuts.memories)
         first = jnp.where(run.steps == 0, jnp.maximum(norm(problem.start), 1), 0)
