@@ -27,7 +27,7 @@ from qfpjax._core.numerics import (
     unit,
 )
 
-_ROWS_PER_SWEEP = 8
+_LARGEST_FULL_SWEEP = 8  # rows
 _CHORDS_PER_STEP = 8
 _CHORD_HALVINGS = 11
 _OCTAVES = 64.0  # a search covers step lengths over this many powers of two
@@ -73,8 +73,17 @@ class SearchBlock(Block):
             jnp.where(lower[:, None], x, memory.point),
             jnp.where(lower, nan_to_inf(values), memory.value),
         )
-        needed = self.violated(memory.value, request.level)[indices].any()
-        return when(needed, lambda memory: self._explore(x, indices, memory, request), memory)
+        unknown = self.violated(memory.value, request.level)
+        needed = unknown[indices]
+
+        def explore(memory: Lowest) -> Lowest:
+            rows = indices
+            if 1 < len(indices) < self.size:  # idle places go to the rows that will be next
+                waiting = self.worst_rows(jnp.where(unknown, values, -jnp.inf), len(indices))
+                rows = jnp.where(needed, indices, waiting)
+            return self._explore(x, rows, memory, request)
+
+        return when(needed.any(), explore, memory)
 
     def cut(self, x: Array, index: Array, memory: Lowest, request: Request) -> Cut:
         row, target = self.function.at(index), pick(memory.point, index)
@@ -115,9 +124,10 @@ class SearchBlock(Block):
         return Cut(normal, jnp.zeros_like(slope), x, slope)
 
     def sweep(self, x: Array, memory: Lowest, request: Request) -> tuple[Sweep, Lowest]:
-        if request.exact or self.size <= _ROWS_PER_SWEEP:
+        if request.exact or self.size <= _LARGEST_FULL_SWEEP:
             return super().sweep(x, memory, request)
-        indices = self.worst_rows(self.values(x), _ROWS_PER_SWEEP)
+        # More cuts save steps, but ever fewer; a step must in any case evaluate every row.
+        indices = self.worst_rows(self.values(x), max(4, round(0.7 * self.size**0.5)))
         cuts, memory = self.cuts(x, indices, memory, request)
         depths = jnp.zeros(self.size, x.dtype).at[indices].set(jnp.maximum(cuts.depth, 0))
         return Sweep(depths, lambda weights: dot(cuts.normal.T, weights[indices])), memory

@@ -109,6 +109,10 @@ class Method(Node):
         """Check it against the number of constraint rows, before any solving."""
         return self
 
+    def for_searches(self) -> "Method":
+        """The method to use where cuts come from searches, and so fall short of the sets."""
+        return self
+
     def cycle(self, rows: int) -> int:
         """The number of steps in which every row has had its turn."""
         return 1

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._constraints.block import Sweep
+from qfpjax._core.node import static
 from qfpjax._core.numerics import divide, dot, epsilon, norm, root
 from qfpjax._methods.base import Cuts, Method, Relaxation
 
@@ -39,18 +40,23 @@ class Extrapolated(Method):
     A run that is slow is finished by exact projections onto many remembered cuts.
 
     Args:
-        relaxation: A number in (0, 2), or an optax schedule. The default starts at 1.6, which suits
-            sets with interior, and then alternates with spells at 1, which suit equalities.
+        relaxation: A number in (0, 2), or an optax schedule. The default starts at 1.6 (1.85 for
+            plain functions), which suits sets with interior, and then alternates with spells at 1,
+            which suit equalities.
     """
 
     relaxation: Relaxation | None = None
+    _opening: float = static(default=1.6, init=False, repr=False)
     hands_over: ClassVar[bool] = True
+
+    def for_searches(self) -> "Extrapolated":
+        return self.replace(_opening=1.85)
 
     def step_size(self, step: Array) -> Any:
         if self.relaxation is not None:
             return super().step_size(step)
         spell = jnp.floor(jnp.log2((step + 0.5) / _OPENING_STEPS + 1))
-        return jnp.where(spell % 2 == 0, 1.6, 1.0)
+        return jnp.where(spell % 2 == 0, self._opening, 1.0)
 
     def init(self, x: Array) -> Remembered:
         return Remembered(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))

@@ -51,10 +51,11 @@ class State(NamedTuple):
 class Projections(Stage):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
+        searches = any(part.block.searches for part in problem.parts + problem.domains)
         self.method: Method = problem.call.method
+        self.method = self.method.for_searches() if searches else self.method
         self.hands_over = self.method.hands_over and is_affordable(problem)
         cycle = self.method.cycle(problem.size)
-        searches = any(part.block.searches for part in problem.parts + problem.domains)
         self.idle_limit = cycle * (8 if searches else 1)
         size = problem.start.size
         # The next stage's steps cost the square of the size, so large problems wait longer.
