@@ -14,6 +14,7 @@ from qfpjax._core.node import PyTree, cached
 from qfpjax._core.tracing import Constant, spec_of
 from qfpjax._core.validate import as_count, as_scalar, lists_to_arrays
 from qfpjax._core.variables import read_bounds, read_variable
+from qfpjax._cutting.barrier import has_barrier
 from qfpjax._cutting.bundle import is_affordable
 from qfpjax._cutting.reduced import is_small_and_dense
 from qfpjax._methods.base import Method
@@ -22,6 +23,7 @@ from qfpjax._optimisers import Ellipsoid, Level
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.cutting_planes import FindConflict, FindNearest, FindPoint
 from qfpjax._stages.ellipsoid import EllipsoidSearch
+from qfpjax._stages.interior import InteriorSearch
 from qfpjax._stages.level import LevelSearch, Polish
 from qfpjax._stages.loop import Plan
 from qfpjax._stages.polyhedral import DualAscent, Splitting
@@ -41,6 +43,7 @@ class Outline(NamedTuple):
     polyhedral: bool
     affordable: bool
     small_and_dense: bool
+    has_barrier: bool
 
 
 def make_call(
@@ -148,7 +151,13 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
         problem = Problem(call)
         rows = tuple(part.block.size for part in problem.parts)
         return Constant(
-            Outline(rows, not problem.curved, is_affordable(problem), is_small_and_dense(problem))
+            Outline(
+                rows,
+                not problem.curved,
+                is_affordable(problem),
+                is_small_and_dense(problem),
+                has_barrier(problem),
+            )
         )
 
     return jax.eval_shape(describe, structure.unflatten(shapes)).value
@@ -177,6 +186,7 @@ def plan_projection(call: Call) -> Plan:
 
 
 def plan_minimum(call: Call, method: Any, polish: bool = True) -> Plan:
+    shortcut = (InteriorSearch,) if method is None and outline(call).has_barrier else ()
     if method is None:
         method = Ellipsoid() if call.layout.size <= _LARGEST_ELLIPSOID else Level()
     if not isinstance(method, Ellipsoid | Level):
@@ -184,4 +194,4 @@ def plan_minimum(call: Call, method: Any, polish: bool = True) -> Plan:
             f"method must be qfp.Ellipsoid() or qfp.Level() for an objective, not {method!r}."
         )
     search = EllipsoidSearch if isinstance(method, Ellipsoid) else LevelSearch
-    return (Screen, FindPoint, search, Polish) if polish else (Screen, FindPoint, search)
+    return (Screen, FindPoint, *shortcut, search, *((Polish,) if polish else ()))

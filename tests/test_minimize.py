@@ -8,6 +8,8 @@ import scipy.optimize
 import qfpjax as qfp
 from qfpjax import Status
 
+both_methods = pytest.mark.parametrize("method", [None, qfp.Level()], ids=["default", "level"])
+
 
 def well(x, centre, width, floor):
     u = jnp.sum(((x - centre) / width) ** 2)
@@ -33,9 +35,11 @@ def test_endings():
     infeasible = run([3, 4], floors=(1, 1))
     assert infeasible.status == Status.INFEASIBLE and infeasible.value == np.inf
     assert run([np.nan, 0]).status == Status.NON_FINITE
-    short = run([3, 4], floors=(1, -2), max_steps=25)
-    assert short.status == Status.MAX_STEPS and short.steps == 25 and short.violation <= 1e-6
-    assert short.value == pytest.approx(well(short.x, np.array([3, 4]), 1, 1)) and short.bound < 1.5
+    for method, steps in (None, 4), (qfp.Ellipsoid(), 25):
+        short = run([3, 4], floors=(1, -2), max_steps=steps, method=method)
+        assert short.status == Status.MAX_STEPS and short.steps == steps and short.violation <= 1e-6
+        assert short.value == pytest.approx(well(short.x, np.array([3, 4]), 1, 1))
+        assert short.bound < 1.5
 
 
 def test_a_gentle_slope_and_a_valley_of_equal_values():
@@ -47,7 +51,8 @@ def test_a_gentle_slope_and_a_valley_of_equal_values():
     assert level.success and level.value == pytest.approx(1) and np.abs(level.x).max() < 3
 
 
-def test_linear_fractional_programme_with_many_variables():
+@both_methods
+def test_linear_fractional_programme_with_many_variables(method):
     rng = np.random.default_rng(0)
     n = 30
     a, c, G = rng.normal(size=n), rng.uniform(0.5, 2, n), rng.normal(size=(20, n))
@@ -56,6 +61,7 @@ def test_linear_fractional_programme_with_many_variables():
         np.ones(n),
         constraints=qfp.Linear(G, upper=1),
         bounds=(0, 1),
+        method=method,
     )
     # Charnes and Cooper's substitution makes it a linear programme.
     rows = np.r_[np.c_[G, -np.ones(20)], np.c_[np.eye(n), -np.ones(n)]]
@@ -67,12 +73,14 @@ def test_linear_fractional_programme_with_many_variables():
     )
 
 
-def test_smooth_objective_on_a_curved_set_with_many_variables():
+@both_methods
+def test_smooth_objective_on_a_curved_set_with_many_variables(method):
     target = np.random.default_rng(0).normal(size=20)
     result = qfp.minimize(
         lambda x: jnp.log(jnp.sum((x - target) ** 2)),
         np.zeros(20),
         constraints=lambda x: jnp.sqrt(1 + x @ x) - 2**0.5,
+        method=method,
     )
     assert result.success
     np.testing.assert_allclose(result.x, target / np.linalg.norm(target), atol=1e-7)

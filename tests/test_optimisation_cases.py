@@ -1,4 +1,4 @@
-"""Small optimisation problems with known answers, with default options; some with `Level` too."""
+"""Small optimisation problems with known answers, with default options and with chosen methods."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -108,14 +108,18 @@ def test_ill_conditioned_fit(method):
 
 
 @pytest.mark.parametrize(
-    "total",
-    [qfp.Linear(np.ones(3), 1, 1), lambda x: jnp.abs(x.sum() - 1)],
-    ids=["linear", "plain"],
+    ("total", "method"),
+    [
+        (qfp.Linear(np.ones(3), 1, 1), None),
+        (qfp.Linear(np.ones(3), 1, 1), qfp.Ellipsoid()),
+        (lambda x: jnp.abs(x.sum() - 1), None),
+    ],
+    ids=["linear", "ellipsoid", "plain"],
 )
-def test_growth_rate_with_an_equality(total):
+def test_growth_rate_with_an_equality(total, method):
     A = np.array([[0, 1, 0, 0], [1, 0, 0, 1], [0, 0, 1, 0]])
     B = np.array([[1, 0, 0, 0], [0, 0, 2, 0], [0, 1, 0, 1]])
-    options = {"constraints": total, "bounds": (0, None)}
+    options = {"constraints": total, "bounds": (0, None), "method": method}
     assert_optimum(qfp.maximize(lambda x: (x @ B) / (x @ A), np.ones(3), **options), 2 ** (1 / 3))
 
 

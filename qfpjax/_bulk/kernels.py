@@ -1,6 +1,7 @@
 """The two compiled functions that the host calls: begin a stage, and advance it."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -24,7 +25,20 @@ from qfpjax._stages.loop import Recorded, full_precision
 _MOST_TURNS = 64  # then the host gets to show progress, and to be interrupted
 
 
-def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+@functools.cache
+def _short_axis_options() -> dict[str, str]:
+    """On a CPU, XLA hands sums to a library, which is slower on short axes than fused loops."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+    try:
+        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:  # a release without that setting
+        return {}
+    return options
+
+
+def _compiled(
+    function: Callable[..., Any], mesh: Mesh | None, short: bool = False
+) -> Callable[..., Any]:
     """`function(shared, members)`, with the members spread over the mesh. It has no collective."""
     if mesh is not None:
         spread = PartitionSpec(*mesh.axis_names)
@@ -32,7 +46,9 @@ def _compiled(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., 
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False
         )
-    jitted, compiling, known = jax.jit(full_precision(function)), threading.Lock(), set()
+    options = _short_axis_options() if short else None
+    jitted = jax.jit(full_precision(function), compiler_options=options)
+    compiling, known = threading.Lock(), set()
 
     def call(*inputs: Any) -> Any:
         # Threads that meet new shapes together would each compile them.
@@ -61,7 +77,9 @@ def beginning(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
 
 
 @cached
-def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[..., Any]:
+def advancing(kind: type[Stage], form: Form, mesh: Mesh | None, short: bool) -> Callable[..., Any]:
+    """`short` says that the problem is made of user functions of small arrays."""
+
     def advance(common: tuple[list[Any], Array, Array], members: tuple[Any, ...]) -> Any:
         """Go on until only `quota` members are running, one of them past `patience` steps."""
         shared, quota, patience = common
@@ -86,7 +104,7 @@ def advancing(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
 
         return jax.vmap(member, axis_name="members")(*members)
 
-    return _compiled(advance, mesh)
+    return _compiled(advance, mesh, short)
 
 
 @cached

@@ -13,15 +13,16 @@ from qfpjax._bulk import kernels
 from qfpjax._bulk.batch import Batch
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.node import PyTree, cached
-from qfpjax._core.tracing import Constant, programs_in
+from qfpjax._core.tracing import Constant, programs_in, spec_of
 from qfpjax._prepare import member_shapes
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.base import RUNNING, Outcome, Stage
-from qfpjax._stages.loop import Plan, Recorded, takes
+from qfpjax._stages.loop import Plan, Recorded
 
 _CACHE_BYTES = 16 << 20  # a slice that a CPU core works on should fit in the last cache
 _WIDEST_CPU, _WIDEST_ACCELERATOR = 1024, 65536
 _MOST_THREADS = 8
+_LONGEST_SHORT_AXIS = 128
 _NARROWING = 8  # between one width and the next
 _PATIENCE = 64  # steps
 
@@ -70,10 +71,10 @@ class Engine:
             if hasattr(os, "sched_getaffinity")
             else os.cpu_count() or 1
         )
-        if any(
-            program.operations.intersection(LAPACK_OPERATIONS)
-            for program in programs_in(batch.call)
-        ):
+        programs = programs_in(batch.call)
+        axes = [size for leaf in jax.tree.leaves(batch.call) for size in spec_of(leaf).shape]
+        self.short = self.on_cpu and bool(programs) and max(axes, default=0) <= _LONGEST_SHORT_AXIS
+        if any(program.operations.intersection(LAPACK_OPERATIONS) for program in programs):
             cores -= 1  # or they could all wait on each other: see `factors`
         self.threads = max(1, min(cores // self.devices, _MOST_THREADS)) if self.on_cpu else 1
         self.mesh = Mesh(np.array(devices), ("devices",)) if self.devices > 1 else None
@@ -95,9 +96,7 @@ class Engine:
         outcome: Outcome | None = None
         for index, kind in enumerate(self.plan):
             wanted = (
-                np.arange(len(members))
-                if outcome is None
-                else np.flatnonzero(takes(kind, outcome.status))
+                np.arange(len(members)) if outcome is None else np.flatnonzero(kind.takes(outcome))
             )
             if wanted.size:
                 lane = _Lane(self, kind, self.plan[index + 1 :], own, outcome)
@@ -120,7 +119,7 @@ class _Lane:
         self.engine, self.later, self.own = engine, later, own
         self.is_first, self.outcome = outcome is None, outcome
         self.begin = kernels.beginning(kind, engine.batch.form, engine.mesh)
-        self.advance = kernels.advancing(kind, engine.batch.form, engine.mesh)
+        self.advance = kernels.advancing(kind, engine.batch.form, engine.mesh, engine.short)
         own_bytes = sum(array[0].nbytes for array in own)
         self.widest = engine.widest(kind, engine.batch.member(own), own_bytes)
 
@@ -184,7 +183,7 @@ class _Lane:
             stored[members] = new
         final = ~running
         for kind in self.later:
-            final &= ~takes(kind, result.status)
+            final &= ~kind.takes(result)
         engine.done(int(final.sum()))
         if not running.any():
             return []

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._core.numerics import divide
+from qfpjax._core.numerics import divide, epsilon
 
 LAPACK_OPERATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd",
@@ -45,3 +45,23 @@ def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
     """Singular values below `cutoff` times the largest count as zero."""
     left, sizes, right = svd(matrix)
     return (right.T * divide(1, jnp.where(sizes > cutoff * sizes[0], sizes, 0))) @ left.T
+
+
+def whitening(matrix: Array) -> tuple[Array, Array]:
+    """W with W' M W = I, and whether M is positive semidefinite. If not, pivots drop signs."""
+    places = jnp.arange(len(matrix))
+    least = epsilon(matrix) * (jnp.abs(jnp.diag(matrix)) + 1)
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, basis, pivots = state
+        row = rest[k]
+        factors = jnp.where(places > k, row / jnp.maximum(jnp.abs(row[k]), least[k]), 0)
+        return (
+            rest - jnp.outer(factors, row),
+            basis - jnp.outer(factors, basis[k]),
+            jnp.where(places == k, row[k], pivots),
+        )
+
+    first = matrix, jnp.eye(len(matrix), dtype=matrix.dtype), least
+    _, basis, pivots = lax.fori_loop(0, len(matrix), eliminate, first)
+    return basis.T * lax.rsqrt(jnp.maximum(jnp.abs(pivots), least)), jnp.all(pivots >= 0)

@@ -5,6 +5,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+_LONGEST_UNROLLED = 4
+
 
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
@@ -17,6 +19,14 @@ def is_double(like: Array) -> bool:
 def dot(a: Array, b: Array) -> Array:
     """Inner product along the last axis. Unlike `@`, it fuses with its neighbours."""
     return jnp.sum(a * b, axis=-1)
+
+
+def product(a: Array, b: Array) -> Array:
+    """A matrix product. Under `vmap`, a tiny one is faster as a few entrywise terms."""
+    if len(b) > _LONGEST_UNROLLED:
+        return a @ b
+    terms = [a[:, k, None] * b[k] for k in range(len(b))]
+    return sum(terms[1:], terms[0])
 
 
 def divide(top: ArrayLike, bottom: Array) -> Array:

@@ -1,5 +1,7 @@
 """What a stage is, and what passes from one to the next."""
 
+import functools
+import operator
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +27,7 @@ class Outcome(NamedTuple):
     conflict: tuple[Array, ...]  # by constraint
     value: Array
     bound: Array
+    settled: Array  # a minimum needs no polish
     trail: Array | None  # the recorded iterates
     active: PyTree = None  # the constraints that hold x in place, for derivatives
 
@@ -42,13 +45,17 @@ class Run(NamedTuple):
 class Stage:
     """A solver as pure functions over a `Run`: cheap steps, with a review whenever one pauses."""
 
-    takes: ClassVar[tuple[Status, ...]] = UNDECIDED  # the members that it works on
     moves: ClassVar[bool] = True  # its steps count, and enter the history
     label: ClassVar[str] = ""  # for a stage that the user chose: its name in stored fingerprints
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         self.problem, self.differentiable = problem, differentiable
         self.max_steps = problem.call.max_steps
+
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        """Whether the stage works on a member. The arrays may be NumPy's."""
+        return has_status(outcome, *UNDECIDED)
 
     def start(self, outcome: Outcome) -> Run:
         raise NotImplementedError
@@ -69,6 +76,10 @@ class Stage:
     def numbers_held(self) -> int:
         """Roughly how many numbers one member keeps or makes in a step."""
         return 16 * self.problem.start.size + 4 * self.problem.size
+
+
+def has_status(outcome: Outcome, *statuses: Status) -> Array:
+    return functools.reduce(operator.or_, (outcome.status == int(one) for one in statuses))
 
 
 def code(status: Any) -> Array:
@@ -100,6 +111,7 @@ def first_outcome(problem: Problem) -> Outcome:
         conflict=tuple(jnp.zeros(part.block.size, bool) for part in problem.parts),
         value=unknown,
         bound=-unknown,
+        settled=jnp.asarray(False),
         trail=jnp.broadcast_to(x, (history, x.size)) if history else None,
     )
 

@@ -24,6 +24,7 @@ from qfpjax._stages.base import (
     begin_run,
     first_outcome,
     first_status,
+    has_status,
     why_stuck,
 )
 from qfpjax._stages.escape import ATTEMPTS, escape
@@ -235,8 +236,11 @@ class FindPoint(Stage):
 class FindConflict(FindPoint):
     """After another method has ended without a solution: look for a proof, and keep its iterate."""
 
-    takes = (*UNDECIDED, Status.INFEASIBLE)
     moves = False
+
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        return has_status(outcome, *UNDECIDED, Status.INFEASIBLE)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         found = super().finish(run, outcome)._replace(x=outcome.x, violation=outcome.violation)

@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._constraints.block import Cut
 from qfpjax._core.control import select, when
-from qfpjax._core.factors import pseudo_inverse
 from qfpjax._core.numerics import argmax, divide, dot, epsilon, nan_to_inf, norm, scattered, unit
+from qfpjax._cutting.equalities import Equalities
 from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
 from qfpjax._stages.base import RUNNING, Outcome, Run, begin_run, code, first_status
@@ -36,39 +35,16 @@ class EllipsoidSearch(Optimiser):
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
-        self.free = jnp.diag(self.unit)  # axes within the equalities
-        self.dimension: Array | int = self.unit.size
-        self.equalities: tuple[Array, Array, Array] | None = None
-        if any(block.equalities != () for block in problem.linear):
-            matrix, lower, upper = problem.polyhedron()
-            equal = lower == upper
-            rows = jax.vmap(matrix.times, out_axes=1)(jnp.eye(self.unit.size, dtype=lower.dtype))
-            rows = rows * equal[:, None]
-            scaled, lengths = unit(rows * self.unit)
-            inverse = pseudo_inverse(scaled, 1024 * epsilon(rows))
-            tangent = jnp.diag(self.unit > 0) - inverse @ scaled
-            self.free = self.unit[:, None] * tangent
-            self.dimension = jnp.round(jnp.trace(tangent))
-            self.equalities = (
-                rows,
-                jnp.where(equal, upper, 0),
-                self.unit[:, None] * divide(inverse, lengths),
-            )
-        self.dimension = jnp.maximum(self.dimension, 2).astype(self.unit.dtype)
+        self.equalities = Equalities(problem, self.unit)
+        self.dimension = jnp.maximum(self.equalities.dimension, 2).astype(self.unit.dtype)
 
     def numbers_held(self) -> int:
         return super().numbers_held() + 4 * (self.unit.size**2 + self.objective.size)
 
-    def _onto_equalities(self, x: Array) -> Array:
-        if self.equalities is None:
-            return x
-        rows, sides, inverse = self.equalities
-        return jnp.where(self.unit > 0, x - inverse @ (rows @ x - sides), self.problem.lower)
-
     def _open(self, run: Run, best: Best, now: Round) -> Run:
-        axes = now.radius * self.free
+        axes = now.radius * self.equalities.axes
         # Off the start, where tie rules may give a gradient that is none.
-        centre = self._onto_equalities(
+        centre = self.equalities.onto(
             now.centre + 2e-4 / self.first_radius * dot(axes, scattered(0, run.x))
         )
         state = State(
@@ -116,7 +92,7 @@ class EllipsoidSearch(Optimiser):
         along = n * (1 - share) / (n + 1)
         axis = divide(image, width)
         stride = dot(state.axes, axis)
-        centre = self._onto_equalities(state.centre - (1 + n * share) / (n + 1) * stride)
+        centre = self.equalities.onto(state.centre - (1 + n * share) / (n + 1) * stride)
         axes = across * state.axes + (along - across) * jnp.outer(stride, axis)
         centre, axes = select(useful & ~closed, (centre, axes), (state.centre, state.axes))
         misses = jnp.where(useful, 0, state.misses + 1)
@@ -144,7 +120,7 @@ class EllipsoidSearch(Optimiser):
         spread = jnp.minimum(0.1 / self.dimension * 2**tries, 1)
         beside = state.centre + spread * dot(state.axes, unit(scattered(steps, state.centre))[0])
         between = state.best.x + 0.5 ** (1 + (tries - 1) % 24) * (state.centre - state.best.x)
-        return self._onto_equalities(jnp.where(state.misses % 2 == 1, beside, between))
+        return self.equalities.onto(jnp.where(state.misses % 2 == 1, beside, between))
 
     def review(self, run: Run) -> Run:
         state = run.own

@@ -20,7 +20,7 @@ from qfpjax._cutting.optimality import active_set_of, no_active_set
 from qfpjax._cutting.region import Region
 from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
-from qfpjax._stages.base import RUNNING, Outcome, Run, begin_run, code, first_status
+from qfpjax._stages.base import RUNNING, Outcome, Run, begin_run, code, first_status, has_status
 from qfpjax._stages.rounds import Best, Optimiser, Round
 
 _PERIOD = 16
@@ -265,6 +265,10 @@ class Polish(LevelSearch):
 
     label = "polish"
     polishing = True
+
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        return has_status(outcome, Status.SUCCESS) & ~outcome.settled
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, state = self.problem, run.own

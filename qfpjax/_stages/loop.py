@@ -33,11 +33,6 @@ def full_precision(function: Callable) -> Callable:
     return wrapped
 
 
-def takes(stage: type[Stage], status: Array) -> Array:
-    """Whether a stage works on members of this status. Accepts NumPy arrays too."""
-    return functools.reduce(lambda a, b: a | b, (status == int(code) for code in stage.takes))
-
-
 def _record(run: Run, trail: Array | None) -> Recorded:
     return Recorded(run, None if trail is None else trail.at[run.steps].set(run.x, mode="drop"))
 
@@ -66,7 +61,7 @@ def begin(stage: Stage, outcome: Outcome) -> Recorded:
     run, problem = stage.start(outcome), stage.problem
     broken = jnp.isnan(problem.lower + 0 * problem.start).any() | jnp.isnan(problem.upper).any()
     status = first_status(
-        (~takes(type(stage), outcome.status), outcome.status),
+        (~stage.takes(outcome), outcome.status),
         (broken, Status.NON_FINITE),
         (jnp.any(problem.lower > problem.upper), Status.INFEASIBLE),
         default=run.status,
@@ -78,7 +73,7 @@ def begin(stage: Stage, outcome: Outcome) -> Recorded:
 def end(stage: Stage, state: Recorded, outcome: Outcome) -> Outcome:
     run = state.run
     so_far = outcome._replace(steps=run.steps, trail=state.trail) if stage.moves else outcome
-    return select(takes(type(stage), outcome.status), stage.finish(run, so_far), outcome)
+    return select(stage.takes(outcome), stage.finish(run, so_far), outcome)
 
 
 @functools.partial(jax.jit, static_argnames=("kind", "limit"))
@@ -108,19 +103,21 @@ def _run_stage(
 
     if outcome is None:
         return run(first_outcome(problem))
-    return lax.cond(any_member(takes(kind, outcome.status)), run, lambda outcome: outcome, outcome)
+    return lax.cond(any_member(kind.takes(outcome)), run, lambda outcome: outcome, outcome)
 
 
 def run_plan(call: Call, plan: Plan, outcome: Outcome | None, limit: int | None = None) -> Outcome:
     """Run stages in order. With a `limit` on the steps, the run can be differentiated."""
     for kind in plan:
         # Outside jit, a stage that no member needs is not even compiled.
-        needed = True if outcome is None else _needed(outcome.status, kind)
+        needed = True if outcome is None else _needed(outcome, kind)
         if is_traced(needed) or needed:
             outcome = _run_stage(call, outcome, kind, limit)
     assert outcome is not None
     return outcome
 
 
-def _needed(status: Array, kind: type[Stage]) -> Array | bool:
-    return any_member(takes(kind, status)) if is_traced(status) else int(status) in kind.takes
+def _needed(outcome: Outcome, kind: type[Stage]) -> Array:
+    if is_traced(outcome):
+        return any_member(kind.takes(outcome))
+    return kind.takes(jax.device_get(outcome._replace(trail=None, active=None)))

@@ -1,4 +1,4 @@
-"""What the two optimisers share: when a gap is closed, and how far around the start to look.
+"""What the optimisers share: when a gap is closed, and how far around the start to look.
 
 Each searches a bounded neighbourhood at a time. If the answer may lie beyond it, the next round
 searches one that is much larger.
@@ -7,6 +7,7 @@ searches one that is much larger.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qfpjax._constraints.block import Cut, is_noise
@@ -14,7 +15,7 @@ from qfpjax._core.control import select
 from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm
 from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
-from qfpjax._stages.base import RUNNING, Outcome, Run, Stage, code, first_status
+from qfpjax._stages.base import RUNNING, Outcome, Run, Stage, code, first_status, has_status
 
 
 class Best(NamedTuple):
@@ -43,7 +44,9 @@ class Round(NamedTuple):
 
 
 class Optimiser(Stage):
-    takes = (Status.SUCCESS,)
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        return has_status(outcome, Status.SUCCESS) & (outcome.bound == -np.inf)
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)

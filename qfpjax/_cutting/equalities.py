@@ -1,0 +1,42 @@
+"""The affine set on which the linear equalities hold and fixed variables stay fixed."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qfpjax._core.factors import eigh, pseudo_inverse
+from qfpjax._core.numerics import divide, epsilon, unit
+from qfpjax._problem import Problem
+
+
+class Equalities:
+    """Distances are in variables divided by `scale`, which is zero for a fixed variable."""
+
+    def __init__(self, problem: Problem, scale: Array) -> None:
+        self._problem, self._scale = problem, scale
+        self.exist = any(block.equalities != () for block in problem.linear)
+        self.axes = jnp.diag(scale)  # orthogonal and within the set; those left over are zero
+        self.dimension: Array | int = scale.size
+        if not self.exist:
+            return
+        matrix, lower, upper = problem.polyhedron()
+        equal = lower == upper
+        rows = jax.vmap(matrix.times, out_axes=1)(jnp.eye(scale.size, dtype=scale.dtype))
+        self._rows, self._sides = rows * equal[:, None], jnp.where(equal, upper, 0)
+        scaled, lengths = unit(self._rows * scale)
+        inverse = pseudo_inverse(scaled, 1024 * epsilon(rows))
+        self._inverse = scale[:, None] * divide(inverse, lengths)
+        sizes, axes = eigh(jnp.diag(scale > 0) - inverse @ scaled)
+        self.axes = scale[:, None] * axes * (sizes > 0.5)
+        self.dimension = jnp.sum(sizes > 0.5)
+
+    def onto(self, x: Array) -> Array:
+        """The nearest point of the set."""
+        if not self.exist:
+            return x
+        nearest = x - self._inverse @ (self._rows @ x - self._sides)
+        return jnp.where(self._scale > 0, nearest, self._problem.lower)
+
+    def multipliers(self, force: Array) -> Array | float:
+        """The weights on the rows of `Problem.polyhedron` that cancel a force across the set."""
+        return -force @ self._inverse if self.exist else 0.0
