@@ -168,3 +168,17 @@ def test_import_changes_no_setting():
     subprocess.run(
         [sys.executable, "-c", program + "assert all(b[k] == a[k] for k in a)"], check=True
     )
+
+
+def test_fresh_closures_share_a_compilation_only_if_they_do_the_same(compilations):
+    def nearest(centre, radius=1.0, order=2, sign=jnp.positive):
+        ball = qfp.Convex(lambda x: jnp.linalg.norm(sign(x) - centre, order) - radius)
+        x = np.asarray(qfp.solve(ball, np.array([9.0, 8.0]), method=qfp.Extrapolated(1.0)).x)
+        return np.linalg.norm(np.asarray(sign(x)) - centre, order)
+
+    assert nearest(np.zeros(2)) == pytest.approx(1)
+    compilations.clear()
+    assert nearest(np.ones(2)) == pytest.approx(1) and not compilations
+    assert nearest(np.ones(2), radius=2.0) == pytest.approx(2)
+    assert nearest(np.ones(2), order=1) == pytest.approx(1)
+    assert nearest(np.ones(2), sign=jnp.negative) == pytest.approx(1)

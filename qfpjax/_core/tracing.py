@@ -1,7 +1,5 @@
 """Trace a user's function once, and make the arrays that it closes over explicit."""
 
-import dataclasses
-import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -10,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, subjaxprs
+from jax.extend.core import Jaxpr
 
 from qfpjax._core.members import Varying
 from qfpjax._core.node import Node, PyTree, static
+from qfpjax._core.programs import Program, program_of
 from qfpjax._core.snapshot import Snapshot, identity
 from qfpjax._core.validate import is_traced
 
@@ -33,25 +32,6 @@ class Constant(Node):
     """An argument that is not an array, such as a string or a function."""
 
     value: Any = static()
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Program:
-    """A function's operations. Compiled solvers are reused as long as this object is."""
-
-    jaxpr: Jaxpr
-    shapes: tuple[tuple[int, ...], ...]
-
-    @functools.cached_property
-    def operations(self) -> frozenset[str]:
-        def names(jaxpr: Jaxpr) -> set[str]:
-            return {step.primitive.name for step in jaxpr.eqns}.union(*map(names, subjaxprs(jaxpr)))
-
-        return frozenset(names(self.jaxpr))
-
-    @property
-    def has_forward_mode(self) -> bool:
-        return "custom_vjp_call" not in self.operations
 
 
 class Traced(Node):
@@ -135,4 +115,4 @@ def _trace_afresh(function: Callable[..., Any], inputs: tuple[PyTree, ...], name
     debug = inner.debug_info._replace(arg_names=None)
     variables = [*inner.constvars, *inner.invars]
     jaxpr = Jaxpr([], variables, inner.outvars, inner.eqns, inner.effects, debug)
-    return Traced(list(closed.consts), Program(jaxpr, tuple(a.shape for a in closed.out_avals)))
+    return Traced(list(closed.consts), program_of(jaxpr))
