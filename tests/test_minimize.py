@@ -1,5 +1,6 @@
 """The endings of `minimize`, and problems with many variables."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,8 @@ import scipy.optimize
 
 import qfpjax as qfp
 from qfpjax import Status
+from qfpjax._prepare import make_call
+from qfpjax._problem import Problem
 
 both_methods = pytest.mark.parametrize("method", [None, qfp.Level()], ids=["default", "level"])
 
@@ -84,3 +87,19 @@ def test_smooth_objective_on_a_curved_set_with_many_variables(method):
     )
     assert result.success
     np.testing.assert_allclose(result.x, target / np.linalg.norm(target), atol=1e-7)
+
+
+def test_cuts_stay_valid_where_the_gradient_overflows():
+    """A wide search reaches places where exp is infinite, or only its gradient is."""
+    units = np.array([1e4, 1e-3, 10.0])
+
+    def slab(x):
+        return jnp.exp(jnp.abs(jnp.sum(x / units))) - np.e
+
+    problem = Problem(make_call(np.zeros(3), (), slab))
+    points = np.linspace(600, 800, 201)[:, None] * units / 3
+    cuts = jax.jit(jax.vmap(lambda x: problem.separate(x, np.ones(3)).cut))(points)
+    made = np.asarray(cuts.slope > 0)
+    assert made[:100].all()
+    across = 1 / units / np.linalg.norm(1 / units)
+    np.testing.assert_allclose(cuts.normal[made] / across, 1)

@@ -10,7 +10,7 @@ from jax import Array
 
 from qfpjax._core.functions import Vector
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import argmax, dot, epsilon, nan_to_inf
+from qfpjax._core.numerics import argmax, dot, epsilon, nan_to_inf, unit
 
 
 class Cut(NamedTuple):
@@ -81,6 +81,14 @@ class Block:
 
     def gradient(self, x: Array, index: Array) -> Array:
         return self.function.gradient(x, index)
+
+    def normal(self, x: Array, index: Array) -> tuple[Array, Array]:
+        """A row's gradient as direction and length. Both are zero if it cannot be trusted."""
+        normal, slope = unit(self.gradient(x, index))
+        # Where a function is about to overflow, so are some entries of its gradient but not all.
+        moderate = jnp.abs(self.function.row(x, index)) < jnp.finfo(x.dtype).max ** 0.5
+        sound = (slope < jnp.inf) | moderate
+        return jnp.where(sound, normal, 0), jnp.where(sound, slope, 0)
 
     def remember(self, x: Array) -> PyTree:
         """The memory that the block starts with."""

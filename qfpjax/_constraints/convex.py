@@ -13,7 +13,7 @@ from qfpjax._constraints.block import Block, Cut, Request, Sweep
 from qfpjax._constraints.objectives import Objective, RatioObjective
 from qfpjax._core.functions import Scope, Vector, as_vector, combine, constant, output_size
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import divide, norm, unit
+from qfpjax._core.numerics import divide, norm
 from qfpjax._core.validate import as_array, require_by_row
 
 _SLOPE_SAMPLES = 6
@@ -30,7 +30,7 @@ class ConvexBlock(Block):
         return (self._reported or self.function).values(x)
 
     def cut(self, x: Array, index: Array, memory: PyTree, request: Request) -> Cut:
-        normal, slope = unit(self.gradient(x, index))
+        normal, slope = self.normal(x, index)
         level = 0 if self._reported or self.strict else request.level
         return Cut(normal, divide(self.function.row(x, index) - level, slope), x, slope)
 

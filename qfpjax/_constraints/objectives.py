@@ -17,7 +17,7 @@ class Objective(Block):
 
     def below(self, x: Array, index: Array, level: Array) -> Cut:
         """A cut that holds wherever a row is below both `level` and its value at x."""
-        normal, slope = unit(self.function.gradient(x, index))
+        normal, slope = self.normal(x, index)
         return Cut(normal, jnp.zeros_like(slope), x, slope)
 
 

@@ -14,7 +14,6 @@ from qfpjax._constraints.block import Block, Cut, Request
 from qfpjax._constraints.search import SearchBlock
 from qfpjax._core.functions import Scope, Vector, as_direction, as_vector, output_size, pick
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import unit
 from qfpjax._core.validate import as_array, lists_to_arrays, require, require_by_row
 
 
@@ -26,7 +25,7 @@ class HolderBlock(Block):
         self.constants, self.degrees = constants, degrees
 
     def cut(self, x: Array, index: Array, memory: PyTree, request: Request) -> Cut:
-        normal, slope = unit(self.gradient(x, index))
+        normal, slope = self.normal(x, index)
         value = self.function.row(x, index)
         ratio = jnp.where(value > 0, value, 1) / pick(self.constants, index)
         return Cut(normal, ratio ** (1 / pick(self.degrees, index)), x, slope)

@@ -104,7 +104,7 @@ class SearchBlock(Block):
             jnp.exp2(exponent), jnp.where(shallow, jnp.where(rising, 0.75, 2**-10), 1)
         )
         point = request.clip(x + share * (target - x))
-        normal, slope = unit(self.gradient(point, index))
+        normal, slope = self.normal(point, index)
         value = row(point)
         valid = self.violated(value, request.level) & ~jnp.isnan(value)
         # Quasiconvexity puts a lower point behind the cut; if it is not, trust nothing.
@@ -120,7 +120,7 @@ class SearchBlock(Block):
         return Cut(normal, depth, point, jnp.where(valid, slope, 0), shallow)
 
     def tangent(self, x: Array, index: Array) -> Cut:
-        normal, slope = unit(self.gradient(x, index))
+        normal, slope = self.normal(x, index)
         return Cut(normal, jnp.zeros_like(slope), x, slope)
 
     def sweep(self, x: Array, memory: Lowest, request: Request) -> tuple[Sweep, Lowest]:
