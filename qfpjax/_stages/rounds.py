@@ -114,9 +114,11 @@ class Optimiser(Stage):
         later = now.value < jnp.inf
         confirmed = later & ~improved
         last = (now.radius >= 0.999 * self.last_radius) & jnp.any(jnp.isinf(corner))
+        # Any fall below the last bound may be the start of a long, gentle slope.
+        level = last | (best.value >= now.bound - 4 * epsilon(best.value) * jnp.abs(best.value))
         status = first_status(
             (best.value == -jnp.inf, Status.UNBOUNDED),
-            (closed & (enclosed | confirmed | (last & inner)), Status.SUCCESS),
+            (closed & (enclosed | (confirmed & level) | (last & inner)), Status.SUCCESS),
             (closed & last, Status.UNBOUNDED),
             (closed, RUNNING),
             # A wide round that fails through rounding takes nothing from a local optimum.
