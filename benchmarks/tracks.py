@@ -69,16 +69,14 @@ def triangulation(name: str, tracks: Tracks, options: Namespace, targets: Target
         race.add(label, timing, right(sample, timing.result))
 
     race = Race(f"{name}: the least worst error, to {ACCURACY:g} px", "Mean steps")
-    variants: dict[str, dict[str, Any]] = {"qfpjax": {}, "qfpjax, polish=False": {"polish": False}}
-    for label, settings in variants.items():
-        timing = measure(qfp.minimize_batch, errors(tracks), tracks.starts, **settings)
-        ends = timing.result
-        passed = right(tracks, ends.x)
-        race.add(label, timing, passed, f"{ends.steps.mean():.0f}")
-        targets.all_of(f"{name}, {label}: at the optimum", passed, 0.998)
-        targets.at_most(f"{name}, {label}: false successes", np.sum(ends.success & ~passed), 0)
+    timing = measure(qfp.minimize_batch, errors(tracks), tracks.starts)
+    ends = timing.result
+    passed = right(tracks, ends.x)
+    race.add("qfpjax", timing, passed, f"{ends.steps.mean():.0f}")
+    targets.all_of(f"{name}: at the optimum", passed, 0.998)
+    targets.at_most(f"{name}: false successes", np.sum(ends.success & ~passed), 0)
     if installed("numba"):
-        from benchmarks.peers.ellipsoid import triangulate
+        from benchmarks.peers.interior import triangulate
 
         timing = measure(triangulate, tracks.views, tracks.counts, tracks.starts)
         race.add("the same method in Numba", timing, right(tracks, timing.result))
@@ -89,12 +87,10 @@ def triangulation(name: str, tracks: Tracks, options: Namespace, targets: Target
         peer("CVXPY DQCP", peers.dqcp, options.dqcp_sample)
     race.show()
 
-    for label in variants:
-        dqcp, best = race["CVXPY DQCP"], race.fastest("SLSQP", "bisection")
-        targets.at_least(f"{name}, {label}: speed over DQCP", dqcp / race[label], 10_000)
-        targets.at_least(f"{name}, {label}: speed over the best peer", best / race[label], 50)
-    twin = race["qfpjax, polish=False"] / race["the same method in Numba"]
-    targets.at_most(f"{name}, polish=False: time over Numba's", twin, 1.5)
+    ours, best = race["qfpjax"], race.fastest("SLSQP", "bisection")
+    targets.at_least(f"{name}: speed over DQCP", race["CVXPY DQCP"] / ours, 10_000)
+    targets.at_least(f"{name}: speed over the best peer", best / ours, 50)
+    targets.at_most(f"{name}: time over Numba's", ours / race["the same method in Numba"], 1.5)
 
 
 def main() -> None:
