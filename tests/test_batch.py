@@ -90,3 +90,17 @@ def test_ragged_minimax_fits_match_linear_programming():
             [0, 0, 1], np.c_[both[:, :2], -np.ones(len(both))], both[:, 2], bounds=(None, None)
         ).fun
         assert value - 1e-12 <= best <= bound + 1e-12 and bound - value <= 1e-7 * abs(value)
+
+
+def test_the_few_ragged_members_that_need_a_later_stage_keep_their_conflicts():
+    counts = np.tile([2, 3, 7], 40)
+    ends, impossible = np.cumsum(counts), np.array([0, 1, 2, 33, 64])
+    A, upper = np.ones((counts.sum(), 1)), np.ones(counts.sum())
+    A[ends[impossible] - 1], upper[ends[impossible] - 1] = -1, -0.5  # the last row: x >= 0.5
+    upper[(ends - counts)[impossible]] = 0  # the first: x <= 0
+    rows = qfp.Linear(qfp.Ragged(A, counts), upper=qfp.Ragged(upper, counts))
+    result = qfp.solve_batch(rows, np.full((counts.size, 1), 5.0))
+    expected = np.zeros((counts.size, 7), bool)
+    expected[impossible, 0] = expected[impossible, counts[impossible] - 1] = True
+    np.testing.assert_array_equal(result.conflict, expected)
+    np.testing.assert_array_equal(result.status, expected.any(1) * qfp.Status.INFEASIBLE)

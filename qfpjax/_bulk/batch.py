@@ -13,6 +13,8 @@ from qfpjax._core.validate import is_traced, lists_to_arrays
 from qfpjax._prepare import outline
 from qfpjax._problem import Call
 
+_COMMON_ROWS = 32  # a few members can be padded to this at no cost worth a compilation
+
 
 class Form(NamedTuple):
     """The structure of a call, and which of its leaves differ by member."""
@@ -38,6 +40,8 @@ class Batch:
         self.shared = [leaf for leaf in leaves if not isinstance(leaf, Varying)]
         self.varying = [leaf for leaf in leaves if isinstance(leaf, Varying)]
         self.ragged = [leaf for leaf in self.varying if isinstance(leaf, Ragged)]
+        self.longest = max((leaf.shape[0] for leaf in self.ragged), default=0)
+        self.common_rows = min(self.longest, _COMMON_ROWS)
         self.size = len(call.start[0])
         for path, leaf in jax.tree.leaves_with_path(call):
             if isinstance(leaf, Varying) and len(leaf) != self.size:
@@ -54,8 +58,7 @@ class Batch:
             yield members, 0
             return
         counts = np.max([leaf.counts[members] for leaf in self.ragged], axis=0)
-        longest = max(leaf.shape[0] for leaf in self.ragged)
-        rows = np.minimum(2 ** np.ceil(np.log2(counts)).astype(int), longest)
+        rows = np.minimum(2 ** np.ceil(np.log2(counts)).astype(int), self.longest)
         for size in np.unique(rows)[::-1].tolist():
             yield members[rows == size], size
 
@@ -70,12 +73,16 @@ class Batch:
     def rows(self) -> tuple[int, ...]:
         return outline(self.call).rows
 
-    def unpadded(self, conflict: tuple[Any, ...], members: np.ndarray) -> tuple[Any, ...]:
-        """Move the flags of repeated rows to their originals, with room for the longest member."""
+    def unpadded(
+        self, conflict: tuple[Any, ...], members: np.ndarray, sizes: tuple[int, ...]
+    ) -> tuple[Any, ...]:
+        """Move the flags of repeated rows to their originals, in arrays of the given sizes."""
         results = []
-        for constraint, flags, size in zip(self.call.constraints, conflict, self.rows, strict=True):
-            if ragged := _ragged_rows(constraint):
-                entries = ragged[0].counts[members] * (size // ragged[0].shape[0])
+        for item, flags, most, size in zip(
+            self.call.constraints, conflict, self.rows, sizes, strict=True
+        ):
+            if ragged := _ragged_rows(item):
+                entries = ragged[0].counts[members] * (most // ragged[0].shape[0])
                 member, entry = np.nonzero(flags)
                 flags = np.zeros((len(members), size), bool)
                 flags[member, entry % entries[member]] = True

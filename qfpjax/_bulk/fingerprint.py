@@ -104,10 +104,7 @@ def _digest(leaf: Any) -> str:
 
 def _probes(batch: Batch) -> dict[str, Any]:
     """The functions' values at fixed points of the first member, squashed and summed up."""
-    first, rows = next(batch.groups(np.arange(1)))
-    call = batch.member(
-        batch.take(first, max((leaf.shape[0] for leaf in batch.ragged), default=rows))
-    )
+    call = batch.member(batch.take(np.arange(1), batch.longest))
     values = np.asarray(_values_at_probes(call), float)
     squashed = np.nan_to_num(np.arcsinh(values) / 16, nan=0.3, posinf=2, neginf=-2)
     weights = (

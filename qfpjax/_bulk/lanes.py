@@ -14,7 +14,7 @@ from qfpjax._bulk.batch import Batch
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.node import PyTree, cached
 from qfpjax._core.tracing import Constant, programs_in, spec_of
-from qfpjax._prepare import member_shapes
+from qfpjax._prepare import member_shapes, outline
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.base import RUNNING, Outcome, Stage
 from qfpjax._stages.loop import Plan, Recorded
@@ -98,16 +98,34 @@ class Engine:
             wanted = (
                 np.arange(len(members)) if outcome is None else np.flatnonzero(kind.takes(outcome))
             )
-            if wanted.size:
-                lane = _Lane(self, kind, self.plan[index + 1 :], own, outcome)
-                outcome = lane.run(wanted)
+            later, few = self.plan[index + 1 :], wanted.size <= min(_NARROWING, len(members) // 8)
+            if wanted.size and outcome is not None and few and rows < self.batch.common_rows:
+                self._run_few(kind, later, members, wanted, outcome)
+            elif wanted.size:
+                outcome = _Lane(self, kind, later, own, outcome).run(wanted)
         assert outcome is not None
         violations = None
         if self.batch.call.history:
             outcome, violations = jax.device_get(
                 kernels.completing(self.batch.form)(self.batch.shared, (own, outcome))
             )
-        return outcome._replace(conflict=self.batch.unpadded(outcome.conflict, members)), violations
+        conflict = self.batch.unpadded(outcome.conflict, members, self.batch.rows)
+        return outcome._replace(conflict=conflict), violations
+
+    def _run_few(
+        self, kind: type[Stage], later: Plan, members: np.ndarray, few: np.ndarray, outcome: Outcome
+    ) -> None:
+        """Pad the remainders of all short ragged groups alike, so that they compile only once."""
+        # Twice the narrowest width, so that the lane takes them for a remainder.
+        batch, slots = self.batch, np.resize(few, _NARROWING * 2)
+        own, earlier = batch.take(members[slots], batch.common_rows), rows_of(outcome, slots)
+        sizes = outline(batch.member(own)).rows
+        earlier = earlier._replace(conflict=batch.unpadded(earlier.conflict, members[slots], sizes))
+        result = _Lane(self, kind, later, own, earlier).run(np.arange(few.size))
+        sizes = tuple(flags.shape[1] for flags in outcome.conflict)
+        result = result._replace(conflict=batch.unpadded(result.conflict, members[slots], sizes))
+        for stored, new in zip(jax.tree.leaves(outcome), jax.tree.leaves(result), strict=True):
+            stored[few] = new[: few.size]
 
 
 class _Lane:
