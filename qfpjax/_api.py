@@ -88,7 +88,8 @@ def minimize(
     Args:
         objective: A function, a `Quasiconvex` with its domain, a `Ratio` or a `LinearFractional`.
         x0: The start, which need not be feasible.
-        method: `Ellipsoid()` or `Level()`. The default depends on the number of variables.
+        method: `Ellipsoid()` or `Level()`. The default tries an interior-point method, and then
+            the one of these that suits the number of variables.
         gap: The relative distance between `value` and `bound` that counts as optimal. The default
             is tol / 10.
         radius: As for `solve`, and also how far to follow a falling objective before `UNBOUNDED`.

@@ -74,8 +74,8 @@ def minimize_batch(
 ) -> Solution:
     """`minimize` for every member of a batch; see `solve_batch`.
 
-    `polish=False` skips the Newton refinement of x that `minimize` ends with. The value is then
-    still within `gap` of the optimum, at a fraction of the cost.
+    `polish=False` skips the Newton refinement of x that follows `Ellipsoid` and `Level`. The value
+    is then still within `gap` of the optimum.
     """
     return make_job(**locals()).solution()
 
