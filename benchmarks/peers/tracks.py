@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -127,6 +128,6 @@ def dqcp(views: Array, start: Array) -> Array:
     problem = cp.Problem(cp.Minimize(cp.maximum(*errors)), [depth == h[2]])
     high = _worst(views, start)
     bracket: dict[str, Any] = {"low": 0.0, "high": high} if high < np.inf else {}
-    with contextlib.suppress(cp.SolverError):
+    with contextlib.suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
         problem.solve(qcp=True, solver=cp.CLARABEL, eps=BRACKET, **bracket)
     return start if z.value is None else T @ np.append(z.value, 1)

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qfpjax._core.control import when
 from qfpjax._core.numerics import divide, epsilon
 
 LAPACK_OPERATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd",
     "triangular_solve", "tridiagonal_solve",
 )  # fmt: skip
+_LARGEST_ELIMINATION = 16  # beyond this size, a library call costs less than a loop
 
 
 def _member_by_member(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -49,8 +51,22 @@ def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
 
 def whitening(matrix: Array) -> tuple[Array, Array]:
     """W with W' M W = I, and whether M is positive semidefinite. If not, pivots drop signs."""
-    places = jnp.arange(len(matrix))
     least = epsilon(matrix) * (jnp.abs(jnp.diag(matrix)) + 1)
+    if len(matrix) <= _LARGEST_ELIMINATION:
+        return _eliminated(matrix, least)
+    (inverse,) = _inverse_root(matrix + jnp.diag(least))
+    definite = jnp.all(jnp.isfinite(inverse)) & jnp.all(jnp.isfinite(matrix))
+    return when(~definite, lambda _: _eliminated(matrix, least), (inverse.T, definite))
+
+
+@_member_by_member
+def _inverse_root(matrix: Array) -> tuple[Array]:
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    return (jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True),)
+
+
+def _eliminated(matrix: Array, least: Array) -> tuple[Array, Array]:
+    places = jnp.arange(len(matrix))
 
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rest, basis, pivots = state
