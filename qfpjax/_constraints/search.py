@@ -27,7 +27,7 @@ from qfpjax._core.numerics import (
     unit,
 )
 
-_LARGEST_FULL_SWEEP = 8  # rows
+_MOST_ROWS_PER_SWEEP = 8
 _CHORDS_PER_STEP = 8
 _CHORD_HALVINGS = 11
 _OCTAVES = 64.0  # a search covers step lengths over this many powers of two
@@ -124,10 +124,11 @@ class SearchBlock(Block):
         return Cut(normal, jnp.zeros_like(slope), x, slope)
 
     def sweep(self, x: Array, memory: Lowest, request: Request) -> tuple[Sweep, Lowest]:
-        if request.exact or self.size <= _LARGEST_FULL_SWEEP:
+        if request.exact or self.size <= _MOST_ROWS_PER_SWEEP:
             return super().sweep(x, memory, request)
         # More cuts save steps, but ever fewer; a step must in any case evaluate every row.
-        indices = self.worst_rows(self.values(x), max(4, round(0.7 * self.size**0.5)))
+        count = min(max(4, round(0.7 * self.size**0.5)), _MOST_ROWS_PER_SWEEP)
+        indices = self.worst_rows(self.values(x), count)
         cuts, memory = self.cuts(x, indices, memory, request)
         depths = jnp.zeros(self.size, x.dtype).at[indices].set(jnp.maximum(cuts.depth, 0))
         return Sweep(depths, lambda weights: dot(cuts.normal.T, weights[indices])), memory
