@@ -103,7 +103,9 @@ class SearchBlock(Block):
         share = jnp.minimum(
             jnp.exp2(exponent), jnp.where(shallow, jnp.where(rising, 0.75, 2**-10), 1)
         )
-        point = request.clip(x + share * (target - x))
+        # The `where` forbids a fused multiply-add. XLA may compute the point twice, and unless the
+        # two round alike, the derivative of a maximum finds no entry equal to it and is zero.
+        point = request.clip(x + jnp.where(share > 0, share * (target - x), 0))
         normal, slope = self.normal(point, index)
         value = row(point)
         valid = self.violated(value, request.level) & ~jnp.isnan(value)
