@@ -103,9 +103,9 @@ class SearchBlock(Block):
         share = jnp.minimum(
             jnp.exp2(exponent), jnp.where(shallow, jnp.where(rising, 0.75, 2**-10), 1)
         )
-        # The `where` forbids a fused multiply-add. XLA may compute the point twice, and unless the
-        # two round alike, the derivative of a maximum finds no entry equal to it and is zero.
-        point = request.clip(x + jnp.where(share > 0, share * (target - x), 0))
+        # A branch makes XLA store the point. Computed twice, it could round in two ways, and the
+        # derivative of a maximum would then find no entry equal to it, and be zero.
+        point = when(share > 0, lambda x: request.clip(x + share * (target - x)), x)
         normal, slope = self.normal(point, index)
         value = row(point)
         valid = self.violated(value, request.level) & ~jnp.isnan(value)
