@@ -4,6 +4,8 @@ import errno
 import json
 import os
 import shutil
+import signal
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -118,6 +120,41 @@ def test_a_full_disk_or_ctrl_c_keeps_finished_chunks(tmp_path, monkeypatch, erro
         run(tmp_path)
     assert sorted(contents(tmp_path)) == ["chunk-000000.npz", "manifest.json"]
     assert_same(run(tmp_path), run(None))
+
+
+def press_ctrl_c(call, at):
+    """Send a real SIGINT at the `at`-th line that is run inside `zipfile` or `threading`."""
+    lines = 0
+
+    def count(frame, event, argument):
+        nonlocal lines
+        if Path(frame.f_code.co_filename).match("*/threading.py") or "zipfile" in str(frame.f_code):
+            lines += 1
+            if lines == at:
+                signal.raise_signal(signal.SIGINT)
+            return count
+
+    handler, tracer = signal.signal(signal.SIGINT, signal.default_int_handler), sys.gettrace()
+    sys.settrace(count)
+    try:
+        call()
+    except KeyboardInterrupt:
+        return lines, True
+    finally:
+        sys.settrace(tracer)
+        assert signal.signal(signal.SIGINT, handler) is signal.default_int_handler
+    return lines, False
+
+
+@pytest.mark.parametrize("resuming", [False, True])
+def test_ctrl_c_at_any_moment_is_a_keyboard_interrupt(tmp_path, resuming):
+    whole = run(tmp_path / "whole")
+    lines, _ = press_ctrl_c(lambda: run(tmp_path / ("whole" if resuming else "count")), None)
+    for at in np.random.default_rng(0).choice(lines * 9 // 10, 25, replace=False) + 1:
+        folder = tmp_path / ("whole" if resuming else str(at))
+        assert press_ctrl_c(lambda folder=folder: run(folder), at)[1]
+        assert not list(folder.glob("*.unfinished"))
+        assert_same(run(folder), whole)
 
 
 def test_a_folder_in_format_1_opens_and_resumes(tmp_path):

@@ -5,10 +5,10 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from tqdm import tqdm
 from qfpjax._bulk import hosts, kernels
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.fingerprint import fingerprint
+from qfpjax._bulk.interrupts import deferred_interrupt
 from qfpjax._bulk.lanes import Engine, joined, rows_of
 from qfpjax._bulk.store import Store, assemble
 from qfpjax._core.validate import as_count
@@ -25,6 +26,8 @@ from qfpjax._report import to_solution
 from qfpjax._solution import Solution
 from qfpjax._stages.loop import Plan
 from qfpjax._stages.rounds import Screen
+
+T = TypeVar("T")
 
 _DEFAULT_MEMORY = 1 << 30
 _SLICES_PER_CHUNK = 32
@@ -63,44 +66,49 @@ class Job:
             self._report(count * jax.process_count())
 
     def solution(self) -> Solution:
-        return assemble(self.chunks(), self.batch.size) if self.batch.size else self._nothing()
+        size = self.batch.size
+        return self.run(lambda chunks: assemble(chunks, size)) if size else self._nothing()
 
     def first(self, count: int) -> Solution:
         """The results of the first members alone, whatever is on disk."""
         with self._threads() as pool:
             return self._submit(pool, np.arange(min(count, self.batch.size)))()
 
-    def chunks(self) -> Iterator[Solution]:
-        """The results in order. Those on disk are read, and the others solved and written."""
+    def run(self, consume: Callable[[Iterator[Solution]], T]) -> T:
+        """Pass on the results in order. Those on disk are read, the others solved and written."""
         size = hosts.leaders(self.chunk_size())
         store, finished = self._open_store(size)
-        size = store.chunk_size if store else size
-        count = math.ceil(self.batch.size / size)
-        todo = iter([chunk for chunk in range(count) if chunk not in finished])
+        with self._threads() as pool:
+            chunks = self._chunks(pool, store.chunk_size if store else size, store, finished)
+            with contextlib.closing(chunks):
+                result = consume(chunks)
+        hosts.wait_for_all("qfpjax: written")
+        return result
 
+    def _chunks(
+        self, pool: ThreadPoolExecutor, size: int, store: Store | None, finished: set[int]
+    ) -> Generator[Solution, None, None]:
         def members(chunk: int) -> np.ndarray:
             return np.arange(chunk * size, min((chunk + 1) * size, self.batch.size))
 
+        chunks = range(math.ceil(self.batch.size / size))
+        submitted = (self._submit(pool, members(k)) for k in chunks if k not in finished)
         self.resumed = sum(len(members(chunk)) for chunk in finished)
-        with self._progress(self.resumed), self._threads() as pool:
-
-            def submit_next() -> Callable[[], Solution] | None:
-                chunk = next(todo, None)
-                return None if chunk is None else self._submit(pool, members(chunk))
-
-            coming = submit_next()
-            for chunk in range(count):
+        with self._progress(self.resumed):
+            coming = next(submitted, None)
+            for chunk in chunks:
+                if self.engine.stopped:
+                    raise InterruptedError
                 if store and chunk in finished:
                     yield store.read(chunk, self.batch.call.layout.structure)
                     continue
                 # The next chunk is under way while this one is gathered and written.
-                collect, coming = coming, submit_next()
+                collect, coming = coming, next(submitted, None)
                 assert collect is not None
                 solution = collect()
                 if store and hosts.is_leader():
                     store.write(chunk, solution)
                 yield solution
-        hosts.wait_for_all("qfpjax: written")
 
     def chunk_size(self) -> int:
         if self.resources.chunk_size is not None:
@@ -155,11 +163,11 @@ class Job:
 
     @contextlib.contextmanager
     def _threads(self) -> Iterator[ThreadPoolExecutor]:
-        with ThreadPoolExecutor(self.engine.threads) as pool:
+        with deferred_interrupt(self.engine.stop), ThreadPoolExecutor(self.engine.threads) as pool:
             try:
                 yield pool
-            finally:  # after Ctrl-C or an error, the lanes stop at their next turn
-                self.engine.stopped.set()
+            finally:
+                self.engine.stop()
                 pool.shutdown(cancel_futures=True)
 
     def _submit(self, pool: ThreadPoolExecutor, chunk: np.ndarray) -> Callable[[], Solution]:

@@ -1,7 +1,6 @@
 """Run members through the stages in fixed-width slices, and stop paying for those that are done."""
 
 import os
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -80,7 +79,11 @@ class Engine:
         self.mesh = Mesh(np.array(devices), ("devices",)) if self.devices > 1 else None
         place = NamedSharding(self.mesh, PartitionSpec()) if self.mesh else devices[0]
         self.shared = jax.device_put(batch.shared, place)
-        self.stopped = threading.Event()
+        self.stopped = False
+
+    def stop(self) -> None:
+        """End the lanes at their next turn. It takes no lock, since a signal handler calls it."""
+        self.stopped = True
 
     def widest(self, kind: type[Stage], member: Call, own_bytes: int) -> int:
         """The most members that one device runs together."""
@@ -144,7 +147,7 @@ class _Lane:
     def run(self, fresh: np.ndarray) -> Outcome:
         width, patience = self._width_for(len(fresh)), 0
         waiting: list[Slice] = []
-        while (len(fresh) or waiting) and not self.engine.stopped.is_set():
+        while (len(fresh) or waiting) and not self.engine.stopped:
             slots, paused = width * self.engine.devices, sum(len(item.members) for item in waiting)
             if len(fresh) and paused < slots:
                 members, fresh, state = fresh[:slots], fresh[slots:], None
@@ -161,7 +164,7 @@ class _Lane:
                 if patience <= steps:
                     patience = 2 * steps + _PATIENCE
             waiting += self._advance(members, state, width, patience)
-        if self.engine.stopped.is_set():
+        if self.engine.stopped:
             raise InterruptedError
         return self.outcome
 

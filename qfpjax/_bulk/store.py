@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from qfpjax._bulk.fingerprint import difference
+from qfpjax._bulk.interrupts import deferred_interrupt
 from qfpjax._core.node import PyTree
 from qfpjax._solution import History, Solution
 
@@ -119,6 +120,7 @@ class Store:
         present = {name: array for name, array in arrays.items() if array is not None}
         _write_atomically(self.path(chunk), lambda file: np.savez(file, **present))
 
+    @deferred_interrupt()
     def read(self, chunk: int, structure: Any = None) -> Solution:
         """One chunk, with x in the given tree structure, or in the stored one."""
         path, first = self.path(chunk), chunk * self.chunk_size
@@ -200,6 +202,7 @@ def assemble(chunks: Iterable[Solution], members: int) -> Solution:
     return whole
 
 
+@deferred_interrupt()
 def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
     temporary = path.with_name(f"{path.name}.{os.getpid()}{_UNFINISHED}")
     try:

@@ -101,9 +101,8 @@ def _run(job: Any, problem: dict[str, Any], options: argparse.Namespace) -> int:
     warmed_up = options.problem == _DEMO and options.out is None
     if warmed_up:  # the built-in job is so short that compiling would be all of its time
         make_job(**problem).first(job.chunk_size())
-    totals, began = Summary(), time.perf_counter()
-    for chunk in job.chunks():
-        totals.add(chunk)
+    began = time.perf_counter()
+    totals = job.run(Summary)
     summary = totals.as_dict(time.perf_counter() - began, job.resumed)
     if jax.process_index() == 0:
         print(as_text(summary, warmed_up))

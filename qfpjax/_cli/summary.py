@@ -2,6 +2,7 @@
 
 import collections
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,15 @@ from qfpjax._solution import Solution, Status
 
 
 class Summary:
-    def __init__(self) -> None:
+    def __init__(self, chunks: Iterable[Solution]) -> None:
         self.statuses: collections.Counter[Status] = collections.Counter()
         self.total_steps = self.most_steps = 0
         self.worst = self.highest = -math.inf  # of the solved members
         self.lowest = math.inf
+        for chunk in chunks:
+            self._add(chunk)
 
-    def add(self, chunk: Solution) -> None:
+    def _add(self, chunk: Solution) -> None:
         self.statuses.update(
             {Status(code): n for code, n in enumerate(np.bincount(chunk.status).tolist()) if n}
         )
