@@ -1,7 +1,7 @@
 """A call whose arrays differ by member, and the groups of equal shape that it falls into."""
 
 import functools
-from collections.abc import Iterator
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from qfpjax._core.members import PerMember, Ragged, Varying
 from qfpjax._core.node import PyTree
 from qfpjax._core.validate import is_traced, lists_to_arrays
-from qfpjax._prepare import outline
+from qfpjax._prepare import member_shapes, outline
 from qfpjax._problem import Call
+from qfpjax._stages.base import Outcome
 
-_COMMON_ROWS = 32  # a few members can be padded to this at no cost worth a compilation
+_FEW, _COMMON_ROWS = 16, 32  # to pad so many members to so many rows costs less than to compile
 
 
 class Form(NamedTuple):
@@ -41,7 +42,7 @@ class Batch:
         self.varying = [leaf for leaf in leaves if isinstance(leaf, Varying)]
         self.ragged = [leaf for leaf in self.varying if isinstance(leaf, Ragged)]
         self.longest = max((leaf.shape[0] for leaf in self.ragged), default=0)
-        self.common_rows = min(self.longest, _COMMON_ROWS)
+        self._shapes: dict[int, Any] = {}
         self.size = len(call.start[0])
         for path, leaf in jax.tree.leaves_with_path(call):
             if isinstance(leaf, Varying) and len(leaf) != self.size:
@@ -52,42 +53,59 @@ class Batch:
             if any(not np.array_equal(other, counts[0]) for other in counts):
                 raise ValueError("counts must be the same for the Ragged arrays of one constraint.")
 
-    def groups(self, members: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
-        """Split by the number of ragged rows, rounded up to a power of two to compile less."""
-        if not self.ragged:
-            yield members, 0
-            return
+    def groups(self, members: np.ndarray, remainder: bool = False) -> list[tuple[np.ndarray, int]]:
+        """Places in `members` by number of ragged rows, rounded to a power of two to compile less.
+
+        For the same reason, the small groups of a `remainder` of an earlier stage become one.
+        """
+        if not (self.ragged and members.size):
+            return [(np.arange(members.size), 0)] if members.size else []
         counts = np.max([leaf.counts[members] for leaf in self.ragged], axis=0)
-        rows = np.minimum(2 ** np.ceil(np.log2(counts)).astype(int), self.longest)
-        for size in np.unique(rows)[::-1].tolist():
-            yield members[rows == size], size
+        powers = np.ceil(np.log2(counts)).astype(int)
+        rows = 1 << powers
+        if remainder:
+            rows = np.where(
+                np.bincount(powers)[powers] <= _FEW, np.maximum(rows, _COMMON_ROWS), rows
+            )
+        rows = np.minimum(rows, self.longest)
+        return [(np.flatnonzero(rows == size), size) for size in np.unique(rows)[::-1].tolist()]
 
     def take(self, members: np.ndarray, rows: int) -> list[np.ndarray]:
-        return [leaf.take(members, rows) for leaf in self.varying]
+        taken = {leaf: leaf.take(members, rows) for leaf in dict.fromkeys(self.varying)}
+        return [taken[leaf] for leaf in self.varying]
 
     def member(self, own: list[np.ndarray]) -> Call:
         """The call of the first of some members."""
         return self.form.join(self.shared, [array[0, ...] for array in own])
 
+    def shapes(self, rows: int) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
+        """The structure and shapes of the call of one member with so many ragged rows."""
+        if rows not in self._shapes:
+            self._shapes[rows] = member_shapes(self.member(self.take(np.arange(1), rows)))
+        return self._shapes[rows]
+
+    def own_bytes(self, rows: int) -> int:
+        leaves = itertools.compress(self.shapes(rows)[1], self.form.varies)
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
+
     @functools.cached_property
     def rows(self) -> tuple[int, ...]:
         return outline(self.call).rows
 
-    def unpadded(
-        self, conflict: tuple[Any, ...], members: np.ndarray, sizes: tuple[int, ...]
-    ) -> tuple[Any, ...]:
-        """Move the flags of repeated rows to their originals, in arrays of the given sizes."""
-        results = []
-        for item, flags, most, size in zip(
-            self.call.constraints, conflict, self.rows, sizes, strict=True
+    def refitted(self, outcome: Outcome, members: np.ndarray, rows: int | None = None) -> Outcome:
+        """`conflict` for so many ragged rows, or the most; a copy's flag goes to its original."""
+        results: list[Any] = []
+        flags: Any
+        for item, flags, most in zip(
+            self.call.constraints, outcome.conflict, self.rows, strict=True
         ):
             if ragged := _ragged_rows(item):
-                entries = ragged[0].counts[members] * (most // ragged[0].shape[0])
+                width = most // ragged[0].shape[0]  # entries for each row of data
                 member, entry = np.nonzero(flags)
-                flags = np.zeros((len(members), size), bool)
-                flags[member, entry % entries[member]] = True
+                flags = np.zeros((len(members), most if rows is None else width * rows), bool)
+                flags[member, entry % (width * ragged[0].counts[members[member]])] = True
             results.append(flags)
-        return tuple(results)
+        return outcome._replace(conflict=tuple(results))
 
 
 def _ragged_rows(constraint: Any) -> list[Ragged]:

@@ -14,16 +14,18 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from qfpjax._bulk import hosts, kernels
+from qfpjax._bulk import hosts
 from qfpjax._bulk.batch import Batch
+from qfpjax._bulk.engine import Engine
 from qfpjax._bulk.fingerprint import fingerprint
+from qfpjax._bulk.groups import stored
 from qfpjax._bulk.interrupts import deferred_interrupt
-from qfpjax._bulk.lanes import Engine, joined, rows_of
 from qfpjax._bulk.store import Store, assemble
 from qfpjax._core.validate import as_count
-from qfpjax._problem import Call
+from qfpjax._problem import Call, Problem
 from qfpjax._report import to_solution
 from qfpjax._solution import Solution
+from qfpjax._stages.base import first_outcome
 from qfpjax._stages.loop import Plan
 from qfpjax._stages.rounds import Screen
 
@@ -114,7 +116,7 @@ class Job:
         if self.resources.chunk_size is not None:
             return as_count(self.resources.chunk_size, "chunk_size", 1)
         batch, call = self.batch, self.batch.call
-        own = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in batch.varying)
+        own = batch.own_bytes(batch.longest)
         result = sum(batch.rows) + call.layout.dtype.itemsize * (call.layout.size + 8) * (
             1 + call.history
         )
@@ -122,7 +124,7 @@ class Job:
         main = self.plan[2] if self.plan[0] is Screen else self.plan[0]
         # Ragged members are mostly far shorter than the longest, by which `call` is shaped.
         slices = _SLICES_PER_CHUNK * (8 if batch.ragged else 1)
-        wanted = slices * self.engine.widest(main, call, own) * jax.device_count()
+        wanted = slices * self.engine.widest(main, batch.longest) * jax.device_count()
         return min(affordable, max(wanted, 256))
 
     def _open_store(self, chunk_size: int) -> tuple[Store | None, set[int]]:
@@ -174,22 +176,17 @@ class Job:
         """Deal a chunk out to the threads in a fixed way, so that a rerun rounds the same."""
         double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-        def run(members: np.ndarray, rows: int) -> Any:
+        def run(members: np.ndarray, thread: int) -> Any:
             with jax.enable_x64(double):  # the caller's setting may be local to its thread
-                return self.engine.run(members, rows)
+                return self.engine.run(members, thread)
 
-        # Lane by lane, so that the threads start on different groups, and compile side by side.
-        groups, threads = list(self.batch.groups(hosts.share_of(chunk))), self.engine.threads
-        lanes = [
-            (members[k::threads], pool.submit(run, members[k::threads], rows))
-            for k in range(threads)
-            for members, rows in groups
-            if k < len(members)
-        ]
+        ours, threads = hosts.share_of(chunk), self.engine.threads
+        lanes = [pool.submit(run, ours[k::threads], k) for k in range(min(threads, len(ours)))]
 
         def collect() -> Solution:
-            order = np.argsort(np.concatenate([lane for lane, _ in lanes]), kind="stable")
-            results = rows_of(joined([future.result() for _, future in lanes]), order)
+            results = None
+            for k, lane in enumerate(lanes):
+                results = stored(results, slice(k, None, threads), lane.result(), len(ours))
             return to_solution(self.batch.call, *hosts.gathered(results, len(chunk)))
 
         return collect
@@ -197,9 +194,9 @@ class Job:
     def _nothing(self) -> Solution:
         """The solution of an empty batch, with the right shapes."""
         batch, call = self.batch, self.batch.call
-        own = [jax.ShapeDtypeStruct((1, *leaf.shape), leaf.dtype) for leaf in batch.varying]
+        own = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in batch.varying]
         shapes = jax.eval_shape(
-            kernels.beginning(self.plan[0], batch.form, None), batch.shared, (own, None)
-        )[1]
-        outcome = jax.tree.map(lambda a: np.zeros((0, *a.shape[1:]), a.dtype), shapes)
+            lambda own: first_outcome(Problem(batch.form.join(batch.shared, own))), own
+        )
+        outcome = jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), shapes)
         return to_solution(call, outcome, np.zeros((0, call.history), call.layout.dtype))

@@ -81,7 +81,7 @@ class Ragged(Varying):
     def take(self, members: np.ndarray, rows: int) -> np.ndarray:
         # Repeating a row changes neither the set nor the largest entry, so no mask is needed.
         within = np.arange(rows) % self.counts[members, None]
-        return np.asarray(self.values[self.offsets[members, None] + within])
+        return np.asarray(self.values).take(self.offsets[members, None] + within, axis=0)
 
 
 def map_values(function: Callable[[Any], Any], array: Any) -> Any:

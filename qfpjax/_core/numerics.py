@@ -73,6 +73,16 @@ def argmax(values: Array) -> Array:
     return lax.argmax(values, 0, jnp.int32)
 
 
+def least(counts: Array, number: int) -> Array:
+    """The places of the smallest integers, as `argsort` starts. A sort would be a library call."""
+
+    def take(left: Array, _: None) -> tuple[Array, Array]:
+        place = lax.argmin(left, 0, jnp.int32)
+        return jnp.where(jnp.arange(left.size) == place, jnp.iinfo(left.dtype).max, left), place
+
+    return lax.scan(take, counts, length=number)[1]
+
+
 def power_of_two(value: Array) -> Array:
     """Round to a power of two: exact to multiply by, and constant for derivatives."""
     return jnp.exp2(jnp.round(jnp.log2(lax.stop_gradient(value))))

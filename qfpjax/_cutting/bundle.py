@@ -11,7 +11,7 @@ from qfpjax._constraints.block import Cut
 from qfpjax._core.control import when
 from qfpjax._core.matrices import Dense, Matrix, Stack
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import divide, dot, epsilon, power_of_two
+from qfpjax._core.numerics import divide, dot, epsilon, least, power_of_two
 from qfpjax._cutting.active_set import Basis, empty_basis
 from qfpjax._problem import Problem, extent
 
@@ -93,7 +93,7 @@ def keep(problem: Problem, bundle: Bundle, x: Array, cuts: Cut, rows: Array, ste
     held = basis.rows - problem.polyhedron()[0].shape[0]
     active = jnp.any((held[:, None] == places) & (basis.signs != 0)[:, None], axis=0)
     used = jnp.where(active, step, pool.used)
-    oldest = jnp.argsort(2 * used + active, stable=True)[: rows.size]
+    oldest = least(2 * used + active, rows.size)
     real = jnp.any(cuts.normal != 0, axis=1)
     target = jnp.where(real & ~active[oldest], oldest, pool.row.size)
     sizes = dot(jnp.abs(cuts.normal), jnp.maximum(jnp.abs(x), jnp.abs(cuts.point)))

@@ -76,30 +76,32 @@ def end(stage: Stage, state: Recorded, outcome: Outcome) -> Outcome:
     return select(stage.takes(outcome), stage.finish(run, so_far), outcome)
 
 
+def run_stage(stage: Stage, outcome: Outcome, limit: int | None = None) -> Outcome:
+    state = begin(stage, outcome)
+    if limit is None:
+        state = lax.while_loop(
+            lambda s: any_member(s.run.status == RUNNING), functools.partial(turn, stage), state
+        )
+        return end(stage, state, outcome)
+
+    def step(run: Run) -> Run:
+        return _review(stage, Recorded(when(_stepping(run), stage.step, run), None)).run
+
+    # A turn in which a member only pauses takes no step, but the next one does.
+    turns = 2 * min(limit, stage.most_steps() or limit) + 2
+    last = checkpointed_while(lambda run: run.status == RUNNING, step, state.run, turns)
+    return end(stage, Recorded(last, state.trail), outcome)
+
+
 @functools.partial(jax.jit, static_argnames=("kind", "limit"))
 @full_precision
-def _run_stage(
+def _run_if_needed(
     call: Call, outcome: Outcome | None, kind: type[Stage], limit: int | None
 ) -> Outcome:
     problem = Problem(call)
 
     def run(outcome: Outcome) -> Outcome:
-        stage = kind(problem, differentiable=limit is not None)
-        state = begin(stage, outcome)
-        if limit is None:
-            state = lax.while_loop(
-                lambda s: any_member(s.run.status == RUNNING), functools.partial(turn, stage), state
-            )
-        else:
-
-            def step(run: Run) -> Run:
-                return _review(stage, Recorded(when(_stepping(run), stage.step, run), None)).run
-
-            # A turn in which a member only pauses takes no step, but the next one does.
-            turns = 2 * min(limit, stage.most_steps() or limit) + 2
-            last = checkpointed_while(lambda run: run.status == RUNNING, step, state.run, turns)
-            state = Recorded(last, state.trail)
-        return end(stage, state, outcome)
+        return run_stage(kind(problem, differentiable=limit is not None), outcome, limit)
 
     if outcome is None:
         return run(first_outcome(problem))
@@ -112,7 +114,7 @@ def run_plan(call: Call, plan: Plan, outcome: Outcome | None, limit: int | None 
         # Outside jit, a stage that no member needs is not even compiled.
         needed = True if outcome is None else _needed(outcome, kind)
         if is_traced(needed) or needed:
-            outcome = _run_stage(call, outcome, kind, limit)
+            outcome = _run_if_needed(call, outcome, kind, limit)
     assert outcome is not None
     return outcome
 

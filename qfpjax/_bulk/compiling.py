@@ -1,0 +1,71 @@
+"""Compile functions of `(shared, members)` for a mesh of devices, from several threads."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from qfpjax._stages.loop import full_precision
+
+
+@functools.cache
+def known_options(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of some compiler options that this release of XLA has."""
+
+    def is_known(name: str, value: Any) -> bool:
+        try:
+            jax.jit(lambda: 0).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return dict(option for option in options if is_known(*option))
+
+
+def on_mesh(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+    """Spread the members over the mesh. The function has no collective."""
+    if mesh is not None:
+        spread = PartitionSpec(*mesh.axis_names)
+        specs = PartitionSpec(), spread
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False
+        )
+    return full_precision(function)
+
+
+def once_per_shape(build: Callable[..., Any]) -> Callable[..., Any]:
+    """Remember what `build` made for each kind of input. Threads that need the same one wait."""
+    locks: dict[Any, threading.Lock] = {}
+    built: dict[Any, Any] = {}
+
+    def get(shared: Any, members: Any) -> Any:
+        key = (
+            jax.dtypes.canonicalize_dtype(float),
+            tuple(
+                (jax.typeof(leaf), getattr(leaf, "sharding", 0)) for leaf in jax.tree.leaves(shared)
+            ),
+            tuple((np.shape(leaf), leaf.dtype) for leaf in jax.tree.leaves(members)),
+        )
+        with locks.setdefault(key, threading.Lock()):
+            if key not in built:
+                built[key] = build(shared, members)
+        return built[key]
+
+    return get
+
+
+def compiled(
+    function: Callable[..., Any], mesh: Mesh | None, *options: tuple[str, Any]
+) -> Callable[..., Any]:
+    jitted = jax.jit(on_mesh(function, mesh), compiler_options=known_options(*options) or None)
+
+    def warmed_up(*inputs: Any) -> Callable[..., Any]:
+        jitted.lower(*inputs).compile()
+        return jitted
+
+    ready = once_per_shape(warmed_up)
+    return lambda *inputs: ready(*inputs)(*inputs)

@@ -1,0 +1,61 @@
+"""Small members run one after another on a CPU; they must end as they do in slices."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qfpjax as qfp
+from qfpjax._bulk import native, serial
+
+pytestmark = pytest.mark.skipif(not native.AVAILABLE, reason="this JAX compiles no loop whole")
+
+STARTS = np.random.default_rng(0).uniform(-3, 3, (37, 3))
+
+
+@pytest.fixture
+def native_loops(monkeypatch):
+    """For each group that is run, whether it ran as one native loop."""
+    seen, pieces = [], serial.pieces
+
+    def spy(group):
+        found = pieces(group)
+        seen.append(found is not None)
+        return found
+
+    monkeypatch.setattr(serial, "pieces", spy)
+    return seen
+
+
+@pytest.mark.parametrize(
+    ("squares", "whole"),
+    [
+        (lambda x: x @ x, True),
+        (lambda x: jnp.sum(x[jnp.array([2, 0, 1])] ** 2), True),  # its gradient scatters
+        (lambda x: jnp.sum(jnp.sort(x) ** 2), False),
+        (lambda x: x @ jnp.linalg.solve(jnp.eye(3), x), False),
+    ],
+    ids=["plain", "indexed", "sorted", "lapack"],
+)
+def test_any_function_runs_silently(squares, whole, native_loops, capfd):
+    unread = np.ones(4), np.zeros((0, 2))
+    ball = qfp.Convex(lambda x, *unread: squares(x) - 1)
+    result = qfp.solve_batch(ball, STARTS, unread, method=qfp.Parallel())
+    lengths = np.linalg.norm(STARTS, axis=1, keepdims=True)
+    np.testing.assert_allclose(result.x, STARTS / np.maximum(lengths, 1), atol=1e-6)
+    assert result.success.all() and set(native_loops) == {whole}
+    assert capfd.readouterr() == ("", "")
+
+
+def test_slices_agree_across_calls_that_run_out_of_steps(monkeypatch, native_loops):
+    def run():
+        wedge = qfp.Linear(
+            [[1, 0.02, 0], [-1, 0.02, 0]], upper=qfp.PerMember(-(STARTS[:, :2] ** 2))
+        )
+        return qfp.solve_batch(wedge, STARTS, method=qfp.Parallel(), max_steps=36_000, history=3)
+
+    in_turn = run()
+    assert set(native_loops) == {True} and set(in_turn.status) == {0, qfp.Status.MAX_STEPS}
+    assert in_turn.steps.sum() > 8 * serial._STEPS_PER_CALL
+    monkeypatch.setattr(native, "AVAILABLE", False)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), in_turn, run())
