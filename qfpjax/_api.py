@@ -10,6 +10,7 @@ from qfpjax._core.node import PyTree
 from qfpjax._core.validate import is_traced
 from qfpjax._derivatives.attach import Rule, attach
 from qfpjax._derivatives.implicit import implicit
+from qfpjax._derivatives.kinks import with_all_kinks
 from qfpjax._derivatives.unrolled import unrolled
 from qfpjax._methods.base import Method
 from qfpjax._optimisers import Ellipsoid, Level
@@ -138,6 +139,8 @@ def _run(call: Call, plan: Plan, rule: Rule) -> Solution:
     outcome = run_plan(fixed, plan, blank_outcome(fixed) if rule is implicit else None)
     outcome, violations = completed(fixed, outcome)
     if is_traced(call):
+        if call.objective is not None:
+            outcome = outcome._replace(active=with_all_kinks(fixed, outcome))
         x, value, *_ = attach(rule, call, outcome)
         outcome = outcome._replace(x=x, value=value)
     return to_solution(call, outcome, violations)

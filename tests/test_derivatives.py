@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 
@@ -159,6 +160,54 @@ def test_minimum_at_a_kink_a_bound_and_along_a_curve():
         return jnp.append(result.x, result.value)
 
     assert_jacobian(answer, np.array([2.0, 1.0, 1.5, 0.7, 0.2]), jax.jacfwd)
+
+
+TIPS = [
+    jnp.linalg.norm,
+    lambda d: 1 + jnp.sqrt(jnp.linalg.norm(d)),
+    lambda d: jnp.abs(d).sum(),
+    lambda d: 1 + jnp.abs(d).max(),
+    lambda d: jnp.linalg.norm(d[:2]) + d[1:] @ d[1:],
+]
+
+
+def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
+    def answer(centre, start, kind):
+        result = qfp.minimize(lambda x: jax.lax.switch(kind, TIPS, x - centre) + centre[0], start)
+        return jnp.append(result.x, result.value), result.success
+
+    jacobian, draws = jax.jit(jax.jacrev(answer, has_aux=True)), np.random.default_rng(1)
+    for kind in range(len(TIPS)):
+        for centre in np.r_[np.zeros((1, 3)), 3 * draws.normal(size=(8, 3))]:
+            for start in (np.zeros(3), centre):
+                found, success = jacobian(centre, start, kind)
+                assert success or kind == 1  # a square root is too steep to close the gap
+                np.testing.assert_allclose(found, success * np.eye(3)[[0, 1, 2, 0]], atol=1e-4)
+
+
+def test_a_minimum_on_a_curved_ridge():
+    """The norm holds x on a curve, and the smooth terms choose the place along it."""
+
+    def along(t, theta):
+        return jnp.array([theta[0] * t**2, jnp.sin(theta[1] * t), t])
+
+    def smooth(x, theta):
+        return 0.3 * x[0] + 0.1 * theta[2] * x[1] + (x[2] - theta[3]) ** 2
+
+    def answer(theta):
+        def f(x):
+            return jnp.linalg.norm(x - along(x[2], theta)) + smooth(x, theta)
+
+        result = qfp.minimize(f, jnp.zeros(3))
+        return jnp.append(result.x, result.value)
+
+    def exact(theta):
+        slope = jax.grad(lambda t: smooth(along(t, theta), theta))
+        x = along(scipy.optimize.brentq(slope, -3.0, 3.0, xtol=1e-15), theta)
+        return np.append(x, smooth(x, theta))
+
+    theta = np.array([0.2, 0.3, 1.0, 0.8])
+    np.testing.assert_allclose(jax.jacrev(answer)(theta), differences(exact, theta), atol=1e-4)
 
 
 def balls(x, centres):

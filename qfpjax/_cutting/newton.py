@@ -1,5 +1,6 @@
 """Refine a nearest point or a minimum by Newton's method on its optimality conditions."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -21,20 +22,20 @@ from qfpjax._problem import Problem, closeness
 _NEWTON_STEPS = 3
 
 
-def _models(problem: Problem, x: Array, active: Active) -> tuple[Array, Array, Array]:
-    """Each piece's gradient at its point, and its gradient and value carried on to x."""
+def model(f: Callable[[Array], Array], point: Array, x: Array) -> tuple[Array, Array, Array]:
+    """The gradient at a point, and that gradient and the value carried on to x."""
+    (value, gradient), (_, bend) = jax.jvp(jax.value_and_grad(f), (point,), (x - point,))
+    bend = jnp.where(jnp.isfinite(bend), bend, 0)
+    return gradient, gradient + bend, value + dot(gradient + bend / 2, x - point)
 
-    def model(f: Callable[[Array], Array], point: Array) -> tuple[Array, Array, Array]:
-        (value, gradient), (_, bend) = jax.jvp(jax.value_and_grad(f), (point,), (x - point,))
-        bend = jnp.where(jnp.isfinite(bend), bend, 0)
-        return gradient, gradient + bend, value + dot(gradient + bend / 2, x - point)
 
-    return over_pieces(problem, active, model, active.points)
+def models(problem: Problem, x: Array, active: Active) -> tuple[Array, Array, Array]:
+    return over_pieces(problem, active, functools.partial(model, x=x), active.points)
 
 
 def _merge(problem: Problem, x: Array, active: Active) -> Active:
     """Join cuts of one row whose gradients differ by no more than curvature explains."""
-    gradients, carried, _ = _models(problem, x, active)
+    gradients, carried, _ = models(problem, x, active)
     gradients, carried = gradients * active.scale, carried * active.scale
     present = active.weights != 0
 
@@ -52,7 +53,7 @@ def _merge(problem: Problem, x: Array, active: Active) -> Active:
 
 def _relocate(problem: Problem, x: Array, active: Active) -> Active:
     """Move each piece's point to x, or just to its side of a kink, if it stays that piece."""
-    gradients, carried, _ = _models(problem, x, active)
+    gradients, carried, _ = models(problem, x, active)
     siblings = (active.rows == active.rows[:, None]) & (active.weights != 0)
     mean = divide(
         siblings.astype(x.dtype) @ carried, siblings.sum(axis=1, keepdims=True).astype(x.dtype)
@@ -75,7 +76,7 @@ def refine(problem: Problem, x: Array, active: Active) -> tuple[Array, Active]:
 
     def newton(count: int, state: tuple[Array, Active]) -> tuple[Array, Active]:
         x, active = state
-        _, gradients, values = _models(problem, x, active)
+        _, gradients, values = models(problem, x, active)
         matrix, lower, upper = problem.polyhedron()
         held = held_rows(problem, linear_only)
         miss = jnp.where(held, matrix.times(x) - jnp.where(linear_only.linear > 0, upper, lower), 0)
@@ -104,7 +105,7 @@ def refine(problem: Problem, x: Array, active: Active) -> tuple[Array, Active]:
             distance + norm(x)
         )
     else:
-        slope = jnp.max(dot(jnp.abs(_models(problem, x, active)[0]), jnp.abs(x)) * levelled)
+        slope = jnp.max(dot(jnp.abs(models(problem, x, active)[0]), jnp.abs(x)) * levelled)
         # x may have been a little outside the constraints, and so better than the optimum.
         allowance = (1e-2 * problem.call.gap + 8 * epsilon(x)) * jnp.abs(value) + 8 * closeness(
             x

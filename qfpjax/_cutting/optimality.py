@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from qfpjax._core.control import when
 from qfpjax._core.factors import eigh, pseudo_inverse
-from qfpjax._core.numerics import divide, dot, is_double, norm, unit
+from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm, unit
 from qfpjax._cutting.active_set import Weights
 from qfpjax._cutting.bundle import first_rows
 from qfpjax._cutting.region import Region
@@ -170,16 +170,11 @@ def _curvature(problem: Problem, active: Active) -> Array:
 
 
 def dense_solver(
-    problem: Problem, active: Active, gradients: Array | None = None
+    problem: Problem, active: Active, gradients: Array
 ) -> Callable[[Residual], Residual]:
     """Invert the derivative of `conditions`, by least squares where rows repeat or answers tie."""
     matrix, scale = problem.polyhedron()[0], active.scale
     size, held = scale.size, held_rows(problem, active)
-    if gradients is None:
-        grad = lambda f, point: jax.grad(f)(point)  # noqa: E731
-        gradients = (
-            over_pieces(problem, active, grad, active.points) if active.rows.size else active.points
-        )
     chosen = jnp.argsort(~held * 2 + (active.linear == 0), stable=True)[: 2 * size]
     levelled = of_objective(problem, active)
     normals = (
@@ -198,7 +193,13 @@ def dense_solver(
     tangent = jnp.eye(size + 1, dtype=scale.dtype) - inverse @ normals
     bends, axes = eigh(tangent @ curvature @ tangent)
     flat = (1e-12 if problem.objective is None else 1e-8) if double else 1e-5
-    curved = jnp.abs(bends) > flat * jnp.max(jnp.abs(curvature))
+    typical, present = jnp.max(jnp.abs(curvature)), active.weights != 0
+    # Beside the tip of a norm, curvature is huge in the very directions that the pieces hold.
+    kinked = (
+        jnp.sum((active.rows == active.rows[:, None]) & present & present[:, None]) > present.sum()
+    )
+    beside = jnp.maximum(steepest + jnp.max(jnp.abs(bends)), 16 * epsilon(scale) / flat * typical)
+    curved = jnp.abs(bends) > flat * jnp.where(kinked, jnp.minimum(beside, typical), typical)
     axes = tangent @ axes
     reduced = (axes * jnp.where(curved, 1 / jnp.where(curved, bends, 1), 0)) @ axes.T
 

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from qfpjax._core.control import when
 from qfpjax._core.numerics import divide, dot, epsilon, norm
 from qfpjax._cutting.bundle import is_affordable
+from qfpjax._cutting.newton import models
 from qfpjax._cutting.optimality import (
     Active,
     Residual,
@@ -69,7 +70,10 @@ def _tangent(
     def solve(_: object, right: Array) -> Array:
         return ravel_pytree(solver(unravel(right)))[0]
 
-    solver = (dense_solver if fixed.smooth_blocks else _polyhedral_solver)(fixed, active)
+    if fixed.smooth_blocks:
+        solver = dense_solver(fixed, active, models(fixed, x, active)[1])
+    else:
+        solver = _polyhedral_solver(fixed, active)
     return unravel(lax.custom_linear_solve(apply, -right, solve, symmetric=True))
 
 
@@ -128,6 +132,6 @@ def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual],
         if not is_affordable(problem):
             return found
         poor = norm(gram(weights) - target) > 100 * accuracy
-        return when(poor, lambda _: dense_solver(problem, active)(right), found)
+        return when(poor, lambda _: dense_solver(problem, active, active.points)(right), found)
 
     return solve

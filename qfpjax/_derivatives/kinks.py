@@ -1,0 +1,122 @@
+"""Find every kink of the objective that pins a minimum, by probing around it.
+
+A solver stops once some pieces balance. At the tip of a norm, two opposite ones do, although x is
+held in every direction. Derivatives need a piece for each of those directions.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qfpjax._core.control import select, when
+from qfpjax._core.factors import pseudo_inverse
+from qfpjax._core.numerics import argmax, epsilon, norm, scattered, unit
+from qfpjax._cutting.bundle import first_rows
+from qfpjax._cutting.newton import model, models
+from qfpjax._cutting.optimality import Active, of_objective
+from qfpjax._problem import Call, Problem
+from qfpjax._solution import Status
+from qfpjax._stages.base import Outcome
+from qfpjax._stages.loop import full_precision
+
+_SMOOTH = 0.1  # a change of gradient within this share of what curvature explains is no kink
+
+
+class Pieces(NamedTuple):
+    """Of one row. Gradients are carried on to x, and are in scaled variables."""
+
+    size: Array
+    points: Array
+    gradients: Array
+    frame: Array  # orthonormal rows that span the gradients' differences
+
+
+@jax.jit
+@full_precision
+def with_all_kinks(call: Call, outcome: Outcome) -> Active:
+    doubtful = (outcome.status == Status.SUCCESS) & ~outcome.settled
+    return when(doubtful, lambda old: _completed(Problem(call), outcome.x, old), outcome.active)
+
+
+def _completed(problem: Problem, x: Array, old: Active) -> Active:
+    """Replace the pieces of the objective's weightiest row, unless probing finds fewer."""
+    assert problem.objective is not None
+    row = old.rows[argmax(old.weights * of_objective(problem, old))]
+    mine = (old.rows == row) & (old.weights != 0)
+    function = problem.objective.function.at(row - first_rows(problem)[-2])
+    found = _probe(
+        problem,
+        function,
+        x,
+        old.scale,
+        old.rows.size - jnp.sum(old.weights != 0) + mine.sum(),
+        old.rows.size,
+    )
+
+    gradients, carried, _ = models(problem, x, old)
+    straight = norm((carried - gradients) * old.scale) <= _SMOOTH * norm(gradients * old.scale)
+    others = jnp.where(mine, 0, old.weights) @ jnp.where(mine[:, None], 0, carried)
+    others += problem.polyhedron()[0].combine(old.linear)
+    weight = jnp.sum(old.weights, where=mine)
+    present = jnp.arange(old.rows.size) < found.size
+    differences = (found.gradients - found.gradients[0]) * present[:, None]
+    wanted = -others * old.scale - weight * found.gradients[0]
+    weights = wanted @ pseudo_inverse(differences, 16 * epsilon(x))
+    weights = weights.at[0].add(weight - weights.sum())
+    # A piece that carries nothing still holds x in place.
+    weights = jnp.where(weights == 0, epsilon(x) ** 2, weights) * present
+
+    free = mine | (old.weights == 0)
+    source = jnp.cumsum(free) - 1
+    points = jnp.where(found.size > 1, found.points, x)
+    new = old._replace(
+        rows=jnp.where(free, row, old.rows),
+        points=jnp.where(free[:, None], points[source], old.points),
+        weights=jnp.where(free, weights[source], old.weights),
+    )
+    sound = jnp.all(jnp.isfinite(new.weights)) & (found.size >= jnp.sum(mine & straight))
+    return select(sound & ((found.size > 1) | (mine.sum() > 1)), new, old)
+
+
+def _probe(
+    problem: Problem, f: Callable[[Array], Array], x: Array, scale: Array, most: Array, slots: int
+) -> Pieces:
+    """Step both ways along a direction that no known kink blocks, until one shows no new kink."""
+    reach = epsilon(x) ** 0.38 * (jnp.max(jnp.abs(x) / scale) + 1e-3)
+
+    def look(heading: Array) -> tuple[Array, Array, Array]:
+        point = problem.clip(x + reach * unit(heading)[0] * scale)
+        gradient, carried, _ = model(f, point, x)
+        return point, carried * scale, (carried - gradient) * scale
+
+    def extend(state: tuple[Pieces, Array]) -> tuple[Pieces, Array]:
+        pieces, count = state[0], state[0].size
+
+        def unblocked(vector: Array) -> Array:
+            return vector - (vector @ pieces.frame.T) @ pieces.frame
+
+        # Slightly off the known kinks, since a norm has no gradient at its very tip.
+        generic = scattered(count, x)
+        heading = unit(unblocked(generic))[0] + epsilon(x) ** 0.2 * scattered(count + 500, x)
+        points, gradients, bends = jax.vmap(look)(jnp.stack([heading, -heading]))
+        jumps = unblocked(unblocked(gradients - pieces.gradients[0]))
+        side = argmax(norm(jumps))
+        noise = epsilon(x) ** 0.3 * (norm(gradients[side]) + norm(pieces.gradients[0]))
+        kink = norm(jumps[side]) > _SMOOTH * norm(unblocked(bends[side])) + noise
+        more = Pieces(
+            count + 1,
+            pieces.points.at[count].set(points[side]),
+            pieces.gradients.at[count].set(gradients[side]),
+            pieces.frame.at[count].set(unit(jumps[side])[0]),
+        )
+        return select(kink, more, pieces), kink
+
+    point, gradient, _ = look(scattered(0, x))
+    zeros = jnp.zeros((slots, x.size), x.dtype)
+    first = Pieces(jnp.int32(1), zeros + point, zeros + gradient, zeros)
+    return lax.while_loop(lambda s: s[1] & (s[0].size < most), extend, (first, jnp.asarray(True)))[
+        0
+    ]
