@@ -19,8 +19,8 @@ from qfpjax._cli.main import main
 
 DISC = """
 import qfpjax as qfp
-shape = 2
-constraints = qfp.Convex(lambda x: x @ x - 0.01)
+shape, bound = 2, 0.01  # a name like one of ours is fine if the file uses it
+constraints = qfp.Convex(lambda x: x @ x - bound)
 """
 # A process that is started in the background inherits a SIGINT that is ignored.
 INTERRUPTIBLE = (
@@ -83,6 +83,8 @@ def test_some_unsolved(command):
         ),
         ("shape = 2\ndef constraints(x):\n    return x.nope", "", "line 3: AttributeError"),
         ("shape = 2", "", "must define `constraints`"),
+        (DISC + "maximise = True", "", "Call it `maximize`"),
+        ("shape = 1\nobjective = abs\ndef constraint(x): return x", "", "Call it `constraints`"),
         ("constraints = abs", "", "define `shape`"),
         (DISC, "--starts missing.npy", "--starts must be"),
         (DISC, "--starts 0", "no starts"),

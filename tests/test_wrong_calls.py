@@ -27,6 +27,7 @@ CALLS = [
     ("args must be a tuple", lambda: qfp.solve(f, X, 1.0)),
     ("bounds: lower is above upper", lambda: qfp.solve(f, X, bounds=(1, [0, 2]))),
     ("bounds has shape", lambda: qfp.solve(f, X, bounds=(np.zeros(3), 1))),
+    ("not SciPy's list", lambda: qfp.solve(f, X, bounds=[(0, 1), (2, 5)])),
     ("bounds must be a pair", lambda: qfp.solve(f, X, bounds=1)),
     (
         "bounds must be scalars or",

@@ -1,5 +1,7 @@
 """Read a problem from a Python file, and say where in that file a mistake lies."""
 
+import ast
+import difflib
 import runpy
 import sys
 import traceback
@@ -14,6 +16,7 @@ from qfpjax._core.members import PerMember
 
 _DEFAULT_COUNT = 4096
 _PASSED_ON = ("constraints", "objective", "args", "in_axes", "bounds")
+_KNOWN = (*_PASSED_ON, "maximize", "shape", "starts")
 
 
 def read_problem(path: Path, starts: str | None, seed: int) -> dict[str, Any]:
@@ -24,6 +27,7 @@ def read_problem(path: Path, starts: str | None, seed: int) -> dict[str, Any]:
     if folder != str(Path(__file__).resolve().parent):
         sys.path.insert(0, folder)  # as for a script: it may import its neighbours
     names = runpy.run_path(str(path), run_name="qfpjax_problem")
+    _refuse_misspellings(path, names)
     if "constraints" not in names and "objective" not in names:
         raise ValueError(f"{path} must define `constraints`, `objective` or both.")
     problem = {name: names[name] for name in _PASSED_ON if names.get(name) is not None}
@@ -33,6 +37,19 @@ def read_problem(path: Path, starts: str | None, seed: int) -> dict[str, Any]:
         "maximizing": names.get("maximize", False),
         "x0": _read_starts(names, starts, seed),
     }
+
+
+def _refuse_misspellings(path: Path, names: dict[str, Any]) -> None:
+    """A name that is nearly one of ours, and that the file never reads, was meant for us."""
+    nodes = list(ast.walk(ast.parse(path.read_bytes())))
+    read = {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Load)}
+    read |= {n.asname or n.name for n in nodes if isinstance(n, ast.alias)}
+    missing = [name for name in _KNOWN if name not in names]
+    for name in sorted(names.keys() - read - set(_KNOWN)):
+        if not name.startswith("_") and (
+            meant := difflib.get_close_matches(name.lower(), missing, cutoff=0.85)
+        ):
+            raise ValueError(f"{path} defines `{name}`, which nothing uses. Call it `{meant[0]}`.")
 
 
 def _read_starts(names: dict[str, Any], starts: str | None, seed: int) -> Any:

@@ -126,8 +126,8 @@ def _count_rows(matrix: Any, scope: Scope, name: str) -> int:
     if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != scope.layout.size:
         raise ValueError(
             f"{name} has shape {matrix.shape}, but x has {scope.layout.size} entries; give it "
-            f"shape (rows, {scope.layout.size}). In a _batch call, wrap a matrix that differs by "
-            "member in PerMember."
+            f"shape (rows, {scope.layout.size}). In a _batch call, x0 needs a leading batch axis, "
+            "and a matrix that differs by member goes in PerMember."
         )
     return matrix.shape[0] if len(matrix.shape) == 2 else 1
 

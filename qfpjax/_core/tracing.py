@@ -104,7 +104,7 @@ def _trace_afresh(function: Callable[..., Any], inputs: tuple[PyTree, ...], name
         kind = ValueError if isinstance(error, ValueError) else TypeError
         raise kind(
             f"{name} failed when called with x and args of shapes {shapes}. It must be traceable, "
-            f"written with jax.numpy, and fit those shapes: {error}"
+            f"written with jax.numpy, and take them all: {error}"
         ) from error
     if not closed.out_avals or any(a.dtype.kind in "bc" for a in closed.out_avals):
         raise TypeError(

@@ -73,6 +73,14 @@ def read_variable(x: PyTree, name: str) -> tuple[list[Any], Layout]:
 
 def read_bounds(bounds: Any, layout: Layout) -> tuple[list[Any], list[Any]]:
     """Lower and upper bounds, leaf by leaf, in the variable's dtypes."""
+    by_variable = isinstance(bounds, list) and all(
+        isinstance(item, tuple) and len(item) == 2 for item in bounds
+    )
+    if by_variable and layout.shapes == ((len(bounds),),):
+        raise TypeError(
+            "bounds must be a pair (lower, upper), not SciPy's list of a pair for each variable. "
+            "Convert that with tuple(zip(*bounds))."
+        )
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError("bounds must be a pair (lower, upper); use None or inf for an open side.")
     lower, upper = _read_side(bounds[0], -np.inf, layout), _read_side(bounds[1], np.inf, layout)
@@ -84,13 +92,17 @@ def read_bounds(bounds: Any, layout: Layout) -> tuple[list[Any], list[Any]]:
     return lower, upper
 
 
+def _is_none(leaf: Any) -> bool:
+    return leaf is None
+
+
 def _read_side(side: Any, open_end: float, layout: Layout) -> list[Any]:
     structure: Any
-    leaves, structure = jax.tree.flatten(lists_to_arrays(side), is_leaf=lambda leaf: leaf is None)
+    leaves, structure = jax.tree.flatten(lists_to_arrays(side), is_leaf=_is_none)
     if structure.num_nodes == 1:
         leaves = leaves * len(layout.shapes)
     elif layout.structure.num_nodes == 1:
-        leaves = [side]
+        leaves = [jax.tree.map(lambda a: open_end if a is None else a, side, is_leaf=_is_none)]
     elif structure != layout.structure:
         raise ValueError(f"bounds must be scalars or have the structure of x, {layout.structure}.")
     leaves = [as_array(open_end if leaf is None else leaf, "bounds") for leaf in leaves]
