@@ -38,8 +38,9 @@ _MESSAGES = {
     ),
     Status.MAX_STEPS: "The steps ran out. Raise `max_steps`, or call again from the returned x.",
     Status.STALLED: (
-        "Progress stopped without an answer or a proof. Raise `tol`, use float64 and the default "
-        "method, rescale the variables, or run `check` on the functions."
+        "Progress stopped without an answer or a proof. Raise `tol`, which must exceed the "
+        "rounding of each row (1e-7 of its terms in float32), use float64 and the default method, "
+        "rescale the variables, or run `check` on the functions."
     ),
     Status.ZERO_GRADIENT: (
         "A function is flat here, so it shows no way to go. Start elsewhere, describe the set by "

@@ -29,6 +29,8 @@ rows = qfp.Linear(random.normal(size=(9, 4)), upper=qfp.PerMember(random.uniform
 starts = qfp.RandomStarts(103, 4, low=-5, high=5)
 result = qfp.solve_batch(rows, starts, max_steps=4, chunk_size=53, out=folder)
 np.save(f"{folder}-{rank}.npy", result.x)
+# With many steps allowed, members run in vectorised slices and not one after another.
+qfp.solve_batch(rows, starts, max_steps=10**8, out=f"{folder}/slices")
 print(jax.device_count())
 """
 
@@ -41,15 +43,15 @@ def start(folder, rank):
 def alone(tmp_path_factory):
     folder = tmp_path_factory.mktemp("devices") / "one"
     subprocess.run(start(folder, -1), check=True, timeout=200)
-    result = qfp.load(folder)
-    assert set(result.status) == {qfp.Status.SUCCESS, qfp.Status.MAX_STEPS}
-    return result
+    assert set(qfp.load(folder).status) == {qfp.Status.SUCCESS, qfp.Status.MAX_STEPS}
+    return folder
 
 
-def assert_same(folder, expected):
-    found = qfp.load(folder)
-    np.testing.assert_array_equal(found.status, expected.status)
-    np.testing.assert_allclose(found.x, expected.x, atol=1e-12)
+def assert_same(folder, reference):
+    for part in (".", "slices"):
+        found, expected = qfp.load(folder / part), qfp.load(reference / part)
+        np.testing.assert_array_equal(found.status, expected.status)
+        np.testing.assert_allclose(found.x, expected.x, atol=1e-12)
 
 
 def test_four_devices(alone, tmp_path):
@@ -77,7 +79,9 @@ def test_two_processes(alone, tmp_path):
     subprocess.run([*isolated, f"{prepare}; {first} & {second}; wait $!"], check=True)
     assert_same(tmp_path / "run", alone)
     for rank in (0, 1):
-        np.testing.assert_allclose(np.load(tmp_path / f"run-{rank}.npy"), alone.x, atol=1e-12)
+        np.testing.assert_allclose(
+            np.load(tmp_path / f"run-{rank}.npy"), qfp.load(alone).x, atol=1e-12
+        )
 
 
 def rows(x, a):

@@ -45,6 +45,28 @@ def test_endings():
         assert short.bound < 1.5
 
 
+def test_a_function_that_underflows_is_flat_not_broken():
+    with jax.enable_x64(False):
+        result = qfp.maximize(lambda x: jnp.exp(-jnp.sum((x - 8) ** 2)), np.zeros(2))
+    assert result.status == Status.ZERO_GRADIENT
+
+
+def test_float32_programmes_whose_rounding_exceeds_tol():
+    rng = np.random.default_rng(5)
+    A, c = rng.integers(1, 60, (20, 8, 5)), rng.integers(1, 10, (20, 5)).astype(float)
+    b = A.sum(2) * 10 ** rng.integers(2, 5, (20, 1))
+    with jax.enable_x64(False):
+        rows = qfp.Linear(qfp.PerMember(A), upper=qfp.PerMember(b))
+        options = {"constraints": rows, "bounds": (0, [None] * 5), "in_axes": 0, "polish": False}
+        result = qfp.maximize_batch(jnp.dot, np.zeros((20, 5)), (c,), **options)
+    for k in np.flatnonzero(result.success):
+        assert (A[k] @ result.x[k].astype(float) - b[k]).max() <= 1e-4
+        assert result.value[k] == pytest.approx(
+            -scipy.optimize.linprog(-c[k], A[k], b[k]).fun, 1e-5
+        )
+    assert result.success.sum() >= 15 and (result.bound[~result.success] == np.inf).all()
+
+
 def test_a_gentle_slope_and_a_valley_of_equal_values():
     def tilted(x, slope):
         return 1 + (x[0] - x[1] - 1) ** 2 + slope * x[1]

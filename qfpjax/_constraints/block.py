@@ -54,6 +54,16 @@ def is_noise(normal: Array, slope: Array, value: Array, x: Array) -> Array:
     return slope * dot(jnp.abs(normal), jnp.abs(x) + 1) < 8 * epsilon(x) * jnp.abs(value)
 
 
+def trusted(gradient: Array, value: Array) -> tuple[Array, Array]:
+    """A gradient as direction and length, or zeros.
+
+    Where a function is about to overflow, so are some entries of its gradient but not all.
+    """
+    normal, slope = unit(gradient)
+    sound = (slope < jnp.inf) | (jnp.abs(value) < jnp.finfo(slope.dtype).max ** 0.5)
+    return jnp.where(sound, normal, 0), jnp.where(sound, slope, 0)
+
+
 class Block:
     """Rows f_i(x) <= 0 of one kind. A kind defines `cut`, and may speed up `sweep`."""
 
@@ -84,11 +94,7 @@ class Block:
 
     def normal(self, x: Array, index: Array) -> tuple[Array, Array]:
         """A row's gradient as direction and length. Both are zero if it cannot be trusted."""
-        normal, slope = unit(self.gradient(x, index))
-        # Where a function is about to overflow, so are some entries of its gradient but not all.
-        moderate = jnp.abs(self.function.row(x, index)) < jnp.finfo(x.dtype).max ** 0.5
-        sound = (slope < jnp.inf) | moderate
-        return jnp.where(sound, normal, 0), jnp.where(sound, slope, 0)
+        return trusted(self.gradient(x, index), self.function.row(x, index))
 
     def remember(self, x: Array) -> PyTree:
         """The memory that the block starts with."""

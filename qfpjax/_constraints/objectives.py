@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qfpjax._constraints.block import Block, Cut
+from qfpjax._constraints.block import Block, Cut, trusted
 from qfpjax._core.functions import Vector, combine
-from qfpjax._core.numerics import divide, unit
+from qfpjax._core.numerics import divide
 
 
 class Objective(Block):
@@ -34,5 +34,5 @@ class RatioObjective(Objective):
         (top, bottom), pullback = jax.vjp(lambda x: (rows[0](x), rows[1](x)), x)
         value = top / bottom
         level = jnp.where((level < value) & (self.sign * level >= 0), level, value)
-        normal, length = unit(pullback((jnp.ones_like(top), -level))[0])
+        normal, length = trusted(pullback((jnp.ones_like(top), -level))[0], top)
         return Cut(normal, divide((value - level) * bottom, length), x, divide(length, bottom))

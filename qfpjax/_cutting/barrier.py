@@ -61,6 +61,7 @@ class Inequalities:
         self.size = self.smooth_rows.size + self.linear_rows.size
         self.levelled = jnp.arange(self.size) < problem.objective.size
         self.present = jnp.concatenate([jnp.ones(self.smooth_rows.size, bool), real])
+        self._linear_gradients = jax.jacfwd(self._linear_values)(problem.start)
 
     def _smooth_values(self, x: Array) -> Array:
         return jnp.concatenate([block.function.values(x) for block in self.smooth])
@@ -82,7 +83,7 @@ class Inequalities:
 
         gradients, hessian = jax.jacfwd(first_order)(x)
         if self.linear_rows.size:
-            gradients = jnp.concatenate([gradients, jax.jacfwd(self._linear_values)(x)])
+            gradients = jnp.concatenate([gradients, self._linear_gradients])
         return gradients, hessian
 
     def top(self, by_row: Array) -> Array:

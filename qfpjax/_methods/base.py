@@ -12,7 +12,7 @@ from qfpjax._constraints.block import Sweep
 from qfpjax._core.control import when
 from qfpjax._core.functions import Scope
 from qfpjax._core.node import Node, PyTree
-from qfpjax._core.numerics import argmax, nan_to_inf, unit
+from qfpjax._core.numerics import argmax, nan_to_inf
 from qfpjax._core.validate import as_array, as_scalar, is_traced, require
 from qfpjax._problem import Part, Problem
 
@@ -57,9 +57,9 @@ class Cuts:
         """One row's unit star-subgradient at x."""
         found = jnp.zeros_like(self.x)
         for start, (block, _, _) in zip(self._starts, self._parts, strict=False):
-            gradient = block.gradient(self.x, jnp.clip(index - start, 0, block.size - 1))
-            found = jnp.where(index >= start, gradient, found)
-        return unit(found)[0]
+            normal, _ = block.normal(self.x, jnp.clip(index - start, 0, block.size - 1))
+            found = jnp.where(index >= start, normal, found)
+        return found
 
     def sweep(self, exact: bool = True) -> Sweep:
         """Cuts for all rows. Unless `exact`, blocks may skip rows and scale normals."""

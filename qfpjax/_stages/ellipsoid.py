@@ -100,7 +100,7 @@ class EllipsoidSearch(Optimiser):
             (closed, Status.SUCCESS),
             (collapsed | (best.value == -jnp.inf), Status.STALLED),
             (misses < _MOST_MISSES, RUNNING),
-            (met & (value < jnp.inf), Status.ZERO_GRADIENT),
+            ((met | astray) & (value < jnp.inf), Status.ZERO_GRADIENT),
             default=Status.NON_FINITE,
         )
         state = State(centre, axes, best, misses, ending, drop, now)
@@ -153,4 +153,5 @@ class EllipsoidSearch(Optimiser):
         return self._open(run._replace(status=status), best, now)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
-        return self.report(run, outcome, run.own.best, run.own.now)
+        best, now = run.own.best, run.own.now
+        return self.report(run, outcome, best.x, now.bound, now.covered)

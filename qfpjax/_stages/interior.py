@@ -13,7 +13,7 @@ from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm, product
 from qfpjax._cutting.barrier import Inequalities, Move, NewtonSystem
 from qfpjax._cutting.equalities import Equalities
 from qfpjax._cutting.optimality import Active, no_active_set
-from qfpjax._problem import Problem
+from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
 from qfpjax._stages.base import RUNNING, Outcome, Run, begin_run, first_status
 from qfpjax._stages.rounds import Best, Optimiser
@@ -177,7 +177,7 @@ class InteriorSearch(Optimiser):
         """The cuts at x cancel and leave no room, and the nearly optimal points lie close by."""
         rows, value = self.rows, self.rows.top(state.values)
         slopes = dot(jnp.abs(gradients.T), state.weights * rows.levelled)
-        rise = dot(slopes, jnp.abs(x) + 1e-3 * self.unit)  # across the size of x
+        rise = extent(slopes, x, self.unit)
         width = self.closing_width(state.best._replace(value=value), rise, jnp.ones_like(rise))
         force = dot(self.equalities.axes.T, dot(gradients.T, state.weights))
         cancels = norm(force) <= epsilon(x) ** 0.4 * norm(slopes * self.unit)
@@ -198,21 +198,12 @@ class InteriorSearch(Optimiser):
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, state, final = self.problem, run.own, run.own.final
         near = self.rows.top(state.values)
-        bound = near - state.drop
         x = problem.clip(self.equalities.onto(run.x + final.x))
         x = jnp.where(problem.value(x) <= near + state.drop / _SAFETY, x, run.x)
-        violation, solved = problem.assess(x)
-        value = problem.value(x)
-        proved = (run.status == Status.SUCCESS) & solved & problem.separate(x, self.unit).met
+        answer = self.report(run, outcome, x, near - state.drop, jnp.full_like(near, jnp.inf))
+        proved = (answer.status == Status.SUCCESS) & problem.separate(answer.x, self.unit).met
         tight, settled = self._sorted(state, final)
-        answer = outcome._replace(
-            x=x,
-            violation=violation,
-            value=value,
-            bound=jnp.minimum(bound, value),
-            radius=jnp.full_like(value, jnp.inf),
-            settled=settled,
-        )
+        answer = answer._replace(settled=settled)
         if outcome.active is not None:
             active, fits = self._active_set(x, (state.weights + final.weights) * tight)
             answer = answer._replace(active=active, settled=settled & fits)

@@ -257,7 +257,8 @@ class LevelSearch(Optimiser):
         return run._replace(status=status, own=state)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
-        return self.report(run, outcome, run.own.best, run.own.now)
+        best, now = run.own.best, run.own.now
+        return self.report(run, outcome, best.x, now.bound, now.covered)
 
 
 class Polish(LevelSearch):

@@ -4,6 +4,7 @@ Each searches a bounded neighbourhood at a time. If the answer may lie beyond it
 searches one that is much larger.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from qfpjax._constraints.block import Cut, is_noise
-from qfpjax._core.control import select
+from qfpjax._core.control import select, when
 from qfpjax._core.numerics import divide, dot, epsilon, is_double, norm
+from qfpjax._cutting.retreat import retreat
 from qfpjax._problem import Problem, extent
 from qfpjax._solution import Status
 from qfpjax._stages.base import RUNNING, Outcome, Run, Stage, code, first_status, has_status
@@ -148,17 +150,21 @@ class Optimiser(Stage):
         )
         return status, kept, select(status == RUNNING, following, ended)
 
-    def report(self, run: Run, outcome: Outcome, best: Best, final: Round) -> Outcome:
-        violation, solved = self.problem.assess(best.x)
-        value = self.problem.value(best.x)
-        optimal = run.status == Status.SUCCESS
+    def report(self, run: Run, outcome: Outcome, x: Array, bound: Array, radius: Array) -> Outcome:
+        """The outcome at x. A minimum stands only if x, as it is returned, passes every check."""
+        problem, optimal = self.problem, run.status == Status.SUCCESS
+        inside = when(optimal, functools.partial(retreat, problem), x)
+        value = problem.value(inside)
+        allowed = jnp.maximum(problem.value(x), bound + self.gap * jnp.abs(value))
+        x = jnp.where(value <= allowed, inside, x)
+        (violation, solved), value = problem.assess(x), problem.value(x)
         return outcome._replace(
-            x=best.x,
+            x=x,
             status=jnp.where(optimal & ~solved, code(Status.STALLED), run.status),
             violation=violation,
-            radius=final.covered,
+            radius=radius,
             value=value,
-            bound=jnp.where(optimal, jnp.minimum(final.bound, value), -jnp.inf),
+            bound=jnp.where(optimal & solved, jnp.minimum(bound, value), -jnp.inf),
         )
 
 
