@@ -12,14 +12,13 @@ from qfpjax._bulk import kernels, serial
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.groups import Group, rows_of, stored
 from qfpjax._bulk.slices import Slices
+from qfpjax._core.compaction import CACHE_BYTES
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.node import cached
-from qfpjax._core.tracing import Constant, programs_in, spec_of
-from qfpjax._problem import Call, Problem
+from qfpjax._core.tracing import programs_in, spec_of
 from qfpjax._stages.base import Outcome, Stage
-from qfpjax._stages.loop import Plan
+from qfpjax._stages.loop import Plan, bytes_held
 
-_CACHE_BYTES = 16 << 20  # a slice that a CPU core works on should fit in the last cache
 _WIDEST_CPU, _WIDEST_ACCELERATOR = 1024, 65536
 _MOST_THREADS = 8
 _LONGEST_SHORT_AXIS = 128
@@ -27,11 +26,7 @@ _LONGEST_SHORT_AXIS = 128
 
 @cached
 def _bytes_held(kind: type[Stage], structure: Any, shapes: tuple[Any, ...]) -> int:
-    def count(call: Call) -> Constant:
-        return Constant(kind(Problem(call)).numbers_held() + 2 * call.history * call.layout.size)
-
-    call = structure.unflatten(shapes)
-    return int(jax.eval_shape(count, call).value * call.layout.dtype.itemsize)
+    return bytes_held(kind, structure.unflatten(shapes))
 
 
 class Engine:
@@ -74,7 +69,7 @@ class Engine:
         """The most members with so many ragged rows that one device is given at a time."""
         held = _bytes_held(kind, *self.batch.shapes(rows)) + 4 * self.batch.own_bytes(rows)
         budget = self.memory // (8 * self.threads * (self.devices if self.on_cpu else 1))
-        limit = min(_CACHE_BYTES, budget) if self.on_cpu else budget
+        limit = min(CACHE_BYTES, budget) if self.on_cpu else budget
         most = _WIDEST_CPU if self.on_cpu else _WIDEST_ACCELERATOR
         return min(most, 1 << max(0, (limit // held).bit_length() - 1))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from qfpjax._core.control import when
+from qfpjax._core.compaction import compacted
 from qfpjax._core.numerics import divide, dot, epsilon, norm
 from qfpjax._cutting.bundle import is_affordable
 from qfpjax._cutting.newton import models
@@ -132,6 +132,13 @@ def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual],
         if not is_affordable(problem):
             return found
         poor = norm(gram(weights) - target) > 100 * accuracy
-        return when(poor, lambda _: dense_solver(problem, active, active.points)(right), found)
+        held_bytes = 16 * base.size * base.nbytes
+        return compacted(poor, _dense_solution, (problem.call, active, right), found, held_bytes)
 
     return solve
+
+
+@full_precision
+def _dense_solution(inputs: tuple[Call, Active, Residual], _: Residual) -> Residual:
+    call, active, right = inputs
+    return dense_solver(Problem(call), active, active.points)(right)

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qfpjax._core.compaction import compacted
 from qfpjax._core.control import any_member, checkpointed_while, select, when, within_branch
+from qfpjax._core.tracing import Constant
 from qfpjax._core.validate import is_traced
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
@@ -95,27 +97,37 @@ def run_stage(stage: Stage, outcome: Outcome, limit: int | None = None) -> Outco
 
 @functools.partial(jax.jit, static_argnames=("kind", "limit"))
 @full_precision
-def _run_if_needed(
-    call: Call, outcome: Outcome | None, kind: type[Stage], limit: int | None
-) -> Outcome:
+def _run(call: Call, outcome: Outcome | None, kind: type[Stage], limit: int | None) -> Outcome:
     problem = Problem(call)
+    stage = kind(problem, differentiable=limit is not None)
+    return run_stage(stage, outcome or first_outcome(problem), limit)
 
-    def run(outcome: Outcome) -> Outcome:
-        return run_stage(kind(problem, differentiable=limit is not None), outcome, limit)
 
-    if outcome is None:
-        return run(first_outcome(problem))
-    return lax.cond(any_member(kind.takes(outcome)), run, lambda outcome: outcome, outcome)
+@functools.partial(jax.jit, static_argnames=("kind", "limit"))
+def _run_if_needed(call: Call, outcome: Outcome, kind: type[Stage], limit: int | None) -> Outcome:
+    needed, run = kind.takes(outcome), functools.partial(_run, kind=kind, limit=limit)
+    if limit is None:
+        return compacted(needed, run, call, outcome, bytes_held(kind, call))
+    return lax.cond(any_member(needed), run, lambda _, outcome: outcome, call, outcome)
+
+
+def bytes_held(kind: type[Stage], call: Call) -> int:
+    """Roughly the working memory of one member, of whose call only the shapes are read."""
+
+    def count(call: Call) -> Constant:
+        return Constant(kind(Problem(call)).numbers_held() + 2 * call.history * call.layout.size)
+
+    return int(jax.eval_shape(count, call).value * call.layout.dtype.itemsize)
 
 
 def run_plan(call: Call, plan: Plan, outcome: Outcome | None, limit: int | None = None) -> Outcome:
     """Run stages in order. With a `limit` on the steps, the run can be differentiated."""
-    for kind in plan:
+    outcome = _run(call, outcome, plan[0], limit)
+    for kind in plan[1:]:
         # Outside jit, a stage that no member needs is not even compiled.
-        needed = True if outcome is None else _needed(outcome, kind)
+        needed = _needed(outcome, kind)
         if is_traced(needed) or needed:
             outcome = _run_if_needed(call, outcome, kind, limit)
-    assert outcome is not None
     return outcome
 
 

@@ -18,7 +18,7 @@ from qfpjax._problem import Problem
 from qfpjax._solution import Status
 from qfpjax._stages.base import Outcome, Run, Stage, begin_run, first_status
 
-_PERIOD = 8  # steps; each is several iterations, since testing for the end costs as much as one
+_PERIOD = 16  # steps; each is several iterations, since testing for the end costs as much as one
 _ITERATIONS = 8
 _OVER_RELAXATION = 1.75
 
