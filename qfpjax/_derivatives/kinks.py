@@ -47,20 +47,15 @@ def _completed(problem: Problem, x: Array, old: Active) -> Active:
     row = old.rows[argmax(old.weights * of_objective(problem, old))]
     mine = (old.rows == row) & (old.weights != 0)
     function = problem.objective.function.at(row - first_rows(problem)[-2])
-    found = _probe(
-        problem,
-        function,
-        x,
-        old.scale,
-        old.rows.size - jnp.sum(old.weights != 0) + mine.sum(),
-        old.rows.size,
-    )
+    free = mine | (old.weights == 0)
+    found = _probe(problem, function, x, old.scale, free)
 
     gradients, carried, _ = models(problem, x, old)
     straight = norm((carried - gradients) * old.scale) <= _SMOOTH * norm(gradients * old.scale)
     others = jnp.where(mine, 0, old.weights) @ jnp.where(mine[:, None], 0, carried)
     others += problem.polyhedron()[0].combine(old.linear)
     weight = jnp.sum(old.weights, where=mine)
+    # The row's weight is shared out again, so that the forces still balance.
     present = jnp.arange(old.rows.size) < found.size
     differences = (found.gradients - found.gradients[0]) * present[:, None]
     wanted = -others * old.scale - weight * found.gradients[0]
@@ -69,7 +64,6 @@ def _completed(problem: Problem, x: Array, old: Active) -> Active:
     # A piece that carries nothing still holds x in place.
     weights = jnp.where(weights == 0, epsilon(x) ** 2, weights) * present
 
-    free = mine | (old.weights == 0)
     source = jnp.cumsum(free) - 1
     points = jnp.where(found.size > 1, found.points, x)
     new = old._replace(
@@ -82,7 +76,7 @@ def _completed(problem: Problem, x: Array, old: Active) -> Active:
 
 
 def _probe(
-    problem: Problem, f: Callable[[Array], Array], x: Array, scale: Array, most: Array, slots: int
+    problem: Problem, f: Callable[[Array], Array], x: Array, scale: Array, free: Array
 ) -> Pieces:
     """Step both ways along a direction that no known kink blocks, until one shows no new kink."""
     reach = epsilon(x) ** 0.38 * (jnp.max(jnp.abs(x) / scale) + 1e-3)
@@ -115,8 +109,7 @@ def _probe(
         return select(kink, more, pieces), kink
 
     point, gradient, _ = look(scattered(0, x))
-    zeros = jnp.zeros((slots, x.size), x.dtype)
+    zeros = jnp.zeros((free.size, x.size), x.dtype)
     first = Pieces(jnp.int32(1), zeros + point, zeros + gradient, zeros)
-    return lax.while_loop(lambda s: s[1] & (s[0].size < most), extend, (first, jnp.asarray(True)))[
-        0
-    ]
+    searching = lambda state: state[1] & (state[0].size < free.sum())  # noqa: E731
+    return lax.while_loop(searching, extend, (first, jnp.asarray(True)))[0]
