@@ -94,6 +94,21 @@ def test_projection_onto_a_plain_function(order):
     assert_jacobian(nearest, np.array([1.3, 0.1, 1.0, 2.0, 2.4, 0.3]), jax.jacfwd)
 
 
+def test_unbounded_curvature_on_a_bound_leaves_the_other_entries_alone():
+    def ball(x):
+        return jnp.sum(jnp.abs(x) ** 1.5) - 1
+
+    def nearest(y):
+        return qfp.project(qfp.Convex(ball), y, bounds=(0, None)).x
+
+    def cheapest(y):
+        return qfp.minimize(lambda x: ball(x) - y @ x, jnp.ones(4), bounds=(0, None)).x
+
+    for y in np.array([[1.8, 0.2, -1.4, -1.8], [0.6, -0.6, 3.2, 2.6], [1.2, -4.4, 0.2, 1.4]]):
+        assert_jacobian(nearest, y, jax.jacfwd)
+        assert_close(jax.jacfwd(cheapest)(y), np.diag(np.maximum(y, 0) * 8 / 9))
+
+
 def test_closed_over_arrays_and_failed_members():
     def loss(centre, radii):
         def nearest(radius):

@@ -106,3 +106,14 @@ def test_a_ball_in_float32_with_a_domain():
         result = qfp.project(constraint, np.float32(y))
         assert result.success and result.x.dtype == np.float32 and result.x[0] > 0
         np.testing.assert_allclose(result.x, nearest, atol=1e-3)
+
+
+def test_the_cone_of_the_max_norm_as_a_plain_function():
+    ys = np.random.default_rng(0).normal(size=(400, 5)).round(2)
+    result = jax.vmap(lambda y: qfp.project(lambda x: jnp.abs(x[1:]).max() - x[0], y))(ys)
+    sums = np.c_[ys[:, 0], -np.sort(-abs(ys[:, 1:]))].cumsum(1)
+    heights = (sums / np.arange(1, 6)).max(1, keepdims=True).clip(0)
+    assert result.success.all()
+    np.testing.assert_allclose(
+        result.x, np.c_[heights, ys[:, 1:].clip(-heights, heights)], atol=1e-9
+    )

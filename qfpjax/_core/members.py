@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -33,7 +34,9 @@ def _host_array(values: Any, name: str) -> np.ndarray:
             "Inside jit, vmap or grad, use jax.vmap of the call for one member."
         )
     values = np.asanyarray(values)
-    if values.ndim == 0 or values.dtype.kind not in "biuf":
+    if values.ndim == 0 or not (
+        values.dtype.kind in "biu" or jnp.issubdtype(values.dtype, jnp.floating)
+    ):
         raise ValueError(f"{name} needs an array of numbers with a leading batch axis.")
     return values
 

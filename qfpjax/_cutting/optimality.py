@@ -169,18 +169,31 @@ def _curvature(problem: Problem, active: Active) -> Array:
     return lax.fori_loop(0, last, add, total)
 
 
+def _tempered_scale(problem: Problem, active: Active, curvature: Array, gradients: Array) -> Array:
+    """Shrink variables whose curvature would swamp the others', as that of |x|^1.5 does near 0."""
+    scale = active.scale
+    bends, usual = jnp.abs(jnp.diag(curvature)) * scale**2, scale**2
+    if problem.objective is not None:  # no curvature is usual here, so only for those on a bound
+        bound = held_rows(problem, active)[-scale.size :]
+        others = jnp.max(bends, where=~bound, initial=0) + norm(active.weights @ gradients * scale)
+        usual = jnp.where(bound, others, jnp.inf)
+    swamps = (bends > 1e3 * usual) & (usual > 0)
+    return scale * jnp.sqrt(jnp.where(swamps, divide(1e3 * usual, bends), 1))
+
+
 def dense_solver(
     problem: Problem, active: Active, gradients: Array
 ) -> Callable[[Residual], Residual]:
     """Invert the derivative of `conditions`, by least squares where rows repeat or answers tie."""
-    matrix, scale = problem.polyhedron()[0], active.scale
+    matrix, curvature = problem.polyhedron()[0], _curvature(problem, active)
+    scale = _tempered_scale(problem, active, curvature, gradients)
     size, held = scale.size, held_rows(problem, active)
     chosen = jnp.argsort(~held * 2 + (active.linear == 0), stable=True)[: 2 * size]
     levelled = of_objective(problem, active)
     normals = (
         jnp.concatenate([jax.vmap(matrix.row)(chosen) * held[chosen, None], gradients]) * scale
     )
-    curvature = _curvature(problem, active) * scale * scale[:, None]
+    curvature *= scale * scale[:, None]
     # The value is one more variable, in a unit that makes its rows as steep as they are long.
     steepest = jnp.max(norm(gradients * scale) * levelled, initial=0)
     rise = jnp.maximum(steepest, 1e-3 * jnp.max(jnp.abs(curvature)))

@@ -151,7 +151,12 @@ class FindPoint(Stage):
         violation, solved = problem.assess(run.x)
         untouched = jnp.all(run.x == problem.given) & (violation <= 0)
         exact = state.offset <= 4 * self._least_margin(run.x)
-        close = (state.findings.depth <= self.closeness) & ~state.findings.blind
+        # A point that is outside by rounding alone may give no cut, and so no depth.
+        close = when(
+            state.findings.blind,
+            lambda _: problem.separate(run.x, state.bundle.scale).met,
+            state.findings.depth <= self.closeness,
+        )
         return untouched | (solved & exact & (close | (state.failures > 0)))
 
     def _least_margin(self, x: Array) -> Array:
