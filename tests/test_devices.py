@@ -30,7 +30,7 @@ starts = qfp.RandomStarts(103, 4, low=-5, high=5)
 result = qfp.solve_batch(rows, starts, max_steps=4, chunk_size=53, out=folder)
 np.save(f"{folder}-{rank}.npy", result.x)
 # With many steps allowed, members run in vectorised slices and not one after another.
-qfp.solve_batch(rows, starts, max_steps=10**8, out=f"{folder}/slices")
+qfp.solve_batch(rows, starts, max_steps=10**8, history=2, out=f"{folder}/slices")
 print(jax.device_count())
 """
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from qfpjax._stages.loop import full_precision
 
@@ -26,15 +26,15 @@ def known_options(*options: tuple[str, Any]) -> dict[str, Any]:
     return dict(option for option in options if is_known(*option))
 
 
-def on_mesh(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
-    """Spread the members over the mesh. The function has no collective."""
-    if mesh is not None:
-        spread = PartitionSpec(*mesh.axis_names)
-        specs = PartitionSpec(), spread
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False
-        )
-    return full_precision(function)
+def on_mesh(function: Callable[..., Any], mesh: Mesh | None) -> Any:
+    """Jit, with the members spread over the mesh. The function has no collective."""
+    if mesh is None:
+        return jax.jit(full_precision(function))
+    spread = PartitionSpec(*mesh.axis_names)
+    specs = PartitionSpec(), spread
+    function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    return jax.jit(full_precision(function), in_shardings=shardings, out_shardings=shardings[1])
 
 
 def once_per_shape(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -61,11 +61,6 @@ def once_per_shape(build: Callable[..., Any]) -> Callable[..., Any]:
 def compiled(
     function: Callable[..., Any], mesh: Mesh | None, *options: tuple[str, Any]
 ) -> Callable[..., Any]:
-    jitted = jax.jit(on_mesh(function, mesh), compiler_options=known_options(*options) or None)
-
-    def warmed_up(*inputs: Any) -> Callable[..., Any]:
-        jitted.lower(*inputs).compile()
-        return jitted
-
-    ready = once_per_shape(warmed_up)
+    jitted = on_mesh(function, mesh)
+    ready = once_per_shape(lambda *inputs: jitted.lower(*inputs).compile(known_options(*options)))
     return lambda *inputs: ready(*inputs)(*inputs)

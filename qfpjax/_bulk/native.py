@@ -26,7 +26,7 @@ AVAILABLE = not jaxlib.version.__version__.startswith("0.11.")
 
 def compiled(function: Callable[..., Any], mesh: Mesh | None, *inputs: Any) -> Any:
     """`function` compiled for such inputs, or None if its loop would be left in pieces."""
-    lowered = jax.jit(on_mesh(_asking(function) if _MUST_ASK else function, mesh)).lower(*inputs)
+    lowered = on_mesh(_asking(function) if _MUST_ASK else function, mesh).lower(*inputs)
     if _LIBRARY_CALL.search(lowered.as_text()):
         return None
     try:
