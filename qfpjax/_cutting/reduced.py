@@ -32,6 +32,7 @@ class Reduced:
         self.equal, self.loose = np.arange(0), np.arange(self.count)
         self.matrix: Matrix = whole
         self._given: Matrix = whole
+        self.gram: Array | None = None  # of the rows, where it is smaller than two copies of them
         self.factors = jnp.ones_like(sides)  # that bring the rows back to length one
         self._frame, self._mix = jnp.zeros((0, size), dtype), jnp.zeros((0, 0), dtype)
         if not is_small_and_dense(problem):
@@ -53,6 +54,14 @@ class Reduced:
         rest = self._given.entries - self._given.entries @ self._frame.T @ self._frame
         self.factors = 1 / jnp.maximum(norm(rest), epsilon(sides) ** 0.25)
         self.matrix = Dense(rest * self.factors[:, None])
+        if self.loose.size <= 2 * size:
+            self.gram = self.matrix.entries @ self.matrix.entries.T
+
+    def gram_times(self, weights: Array) -> Array:
+        """The rows' values at their own weighted sum."""
+        if self.gram is None:
+            return self.matrix.times(self.matrix.combine(weights))
+        return weights @ self.gram
 
     def onto_equalities(self, x: Array, sides: Array) -> Array:
         """The nearest point at which the equal rows take the values that `sides` has for them."""

@@ -83,7 +83,7 @@ def _polyhedral_solver(problem: Problem, active: Active) -> Callable[[Residual],
     matrix, held = reduced.matrix, held_rows(problem, active)[reduced.loose]
 
     def gram(weights: Array) -> Array:
-        return held * matrix.times(matrix.combine(weights))
+        return held * reduced.gram_times(weights)
 
     def solve(right: Residual) -> Residual:
         base = reduced.onto_equalities(right.x, right.linear)

@@ -20,11 +20,12 @@ from qfpjax._stages.base import Outcome, Run, Stage, begin_run, first_status
 
 _PERIOD = 16  # steps; each is several iterations, since testing for the end costs as much as one
 _ITERATIONS = 8
-_OVER_RELAXATION = 1.75
+_OVER_RELAXATION = 1.9
 
 
 class State(NamedTuple):
     inner: Any
+    violation: Array  # at the last review
     residual: Array
     record: Array
     record_step: Array
@@ -40,8 +41,8 @@ class _Polyhedral(Stage):
     def initial(self) -> Any:
         raise NotImplementedError
 
-    def iterate(self, inner: Any) -> tuple[Any, Array]:
-        """The next state, and a residual by row."""
+    def iterate(self, inner: Any, left: Any) -> tuple[Any, Array]:
+        """The next state, and a residual by row. The step has `left` iterations after this one."""
         raise NotImplementedError
 
     def answer(self, inner: Any) -> tuple[Array, Array]:
@@ -58,15 +59,14 @@ class _Polyhedral(Stage):
         violation, solved = self.problem.assess(outcome.x)
         inside = solved & (violation <= 0) & jnp.all(outcome.x == self.problem.given)
         status = first_status((inside, Status.SUCCESS))
-        return begin_run(
-            outcome, State(self.initial(), endless, endless, outcome.steps), status=status
-        )
+        state = State(self.initial(), violation, endless, endless, outcome.steps)
+        return begin_run(outcome, state, status=status)
 
     def step(self, run: Run) -> Run:
         inner = lax.fori_loop(
-            1, _ITERATIONS, lambda _, inner: self.iterate(inner)[0], run.own.inner
+            1, _ITERATIONS, lambda k, inner: self.iterate(inner, _ITERATIONS - k)[0], run.own.inner
         )
-        inner, residuals = self.iterate(inner)
+        inner, residuals = self.iterate(inner, 0)
         residual, steps = jnp.max(nan_to_inf(jnp.abs(residuals)), initial=0), run.steps + 1
         x = self.answer(inner)[0] if self.problem.call.history else run.x
         pause = (
@@ -75,25 +75,28 @@ class _Polyhedral(Stage):
         return Run(x, steps, run.status, pause, run.own._replace(inner=inner, residual=residual))
 
     def review(self, run: Run) -> Run:
-        state, x = run.own, self.answer(run.own.inner)[0]
+        state, found = run.own, self.answer(run.own.inner)[0]
+        x = jnp.where(jnp.isfinite(found), found, run.x)
+        violation, solved = self.problem.assess(x)
         settled = state.residual <= self.accuracy(x)
         progress = state.residual < state.record / 4
         slow = ~progress & (run.steps - state.record_step >= self.patience)
         status = first_status(
-            (settled & self.problem.assess(x)[1], Status.SUCCESS),
+            (~jnp.all(jnp.isfinite(found)), Status.NON_FINITE),
+            (settled & solved, Status.SUCCESS),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (~jnp.all(jnp.isfinite(x)), Status.NON_FINITE),
             (slow, Status.STALLED),
         )
         state = state._replace(
+            violation=violation,
             record=jnp.where(progress, state.residual, state.record),
             record_step=jnp.where(progress, run.steps, state.record_step),
         )
-        return run._replace(x=jnp.where(jnp.isfinite(x), x, run.x), status=status, own=state)
+        return run._replace(x=x, status=status, own=state)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         active = no_active_set(self.problem, run.x)._replace(linear=self.answer(run.own.inner)[1])
-        violation = self.problem.assess(run.x)[0]
+        violation = run.own.violation
         return outcome._replace(x=run.x, status=run.status, violation=violation, active=active)
 
 
@@ -110,23 +113,25 @@ class Splitting(_Polyhedral):
         rows = reduced.matrix.entries
         count, size = rows.shape
         self.penalty = 1.3 / max(1, count / size) ** 0.5
-        # (I + penalty G G')^-1, or its low-rank part, from the smaller of the two Gram matrices
-        self.tall = count > 2 * size
-        gram = rows.T @ rows if self.tall else rows @ rows.T
+        # (I + penalty G G')^-1 less I / 2, or its low-rank part, from the smaller Gram matrix
+        self.tall = reduced.gram is None
+        gram = rows.T @ rows if reduced.gram is None else reduced.gram
         sizes, axes = eigh(gram) if count else (jnp.zeros(0, rows.dtype), gram)
-        self.factor = axes / jnp.sqrt(1 + self.penalty * sizes)
-        self.factor = rows @ self.factor if self.tall else self.factor @ self.factor.T
+        root = axes / jnp.sqrt(1 + self.penalty * sizes)
+        self.factor = (
+            rows @ root if self.tall else root @ root.T - jnp.eye(count, dtype=root.dtype) / 2
+        )
 
     def initial(self) -> Array:
         return jnp.zeros_like(self.upper)
 
-    def iterate(self, inner: Array) -> tuple[Array, Array]:
-        held = clip(inner, self.lower, self.upper)
-        mirrored = 2 * held - inner
+    def iterate(self, inner: Array, left: Any) -> tuple[Array, Array]:
+        mirrored = 2 * clip(inner, self.lower, self.upper) - inner
         damped = mirrored @ self.factor
-        damped = mirrored - self.penalty * (damped @ self.factor.T) if self.tall else damped
-        residual = held - inner - damped
-        return inner + _OVER_RELAXATION * residual, residual
+        damped = mirrored / 2 - self.penalty * (damped @ self.factor.T) if self.tall else damped
+        residual = -inner / 2 - damped
+        # Over-relaxing leaves an error that changes sign each time. One plain iteration removes it.
+        return inner + jnp.where(left == 1, 1, _OVER_RELAXATION) * residual, residual
 
     def answer(self, inner: Array) -> tuple[Array, Array]:
         loose = self.penalty * (inner - clip(inner, self.lower, self.upper))
@@ -154,7 +159,7 @@ class DualAscent(_Polyhedral):
         zeros = jnp.zeros_like(self.upper)
         return zeros, zeros, jnp.zeros((), zeros.dtype)
 
-    def iterate(self, inner: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+    def iterate(self, inner: tuple[Array, Array, Array], left: Any) -> tuple[Any, Array]:
         previous, ahead, streak = inner
         x = self.problem.clip(self.problem.given - self.matrix.combine(ahead))
         pushed = self.lipschitz * ahead + self.matrix.times(x)
