@@ -221,8 +221,9 @@ def test_a_minimum_on_a_curved_ridge():
         x = along(scipy.optimize.brentq(slope, -3.0, 3.0, xtol=1e-15), theta)
         return np.append(x, smooth(x, theta))
 
-    theta = np.array([0.2, 0.3, 1.0, 0.8])
-    np.testing.assert_allclose(jax.jacrev(answer)(theta), differences(exact, theta), atol=1e-4)
+    jacobian = jax.jit(jax.jacrev(answer))
+    for theta in [0.2, 0.3, 1.0, 0.8] * np.random.default_rng(0).uniform(0.7, 1.3, (8, 4)):
+        np.testing.assert_allclose(jacobian(theta), differences(exact, theta), atol=1e-4)
 
 
 def balls(x, centres):

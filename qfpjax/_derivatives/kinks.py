@@ -31,7 +31,12 @@ class Pieces(NamedTuple):
     size: Array
     points: Array
     gradients: Array
+    bends: Array  # what carrying them on has added
     frame: Array  # orthonormal rows that span the gradients' differences
+
+    def unblocked(self, vectors: Array) -> Array:
+        """The part along which none of these kinks holds x."""
+        return vectors - (vectors @ self.frame.T) @ self.frame
 
 
 @jax.jit
@@ -42,7 +47,7 @@ def with_all_kinks(call: Call, outcome: Outcome) -> Active:
 
 
 def _completed(problem: Problem, x: Array, old: Active) -> Active:
-    """Replace the pieces of the objective's weightiest row, unless probing finds fewer."""
+    """Replace the pieces of the objective's weightiest row, unless probing misses a kink."""
     assert problem.objective is not None
     row = old.rows[argmax(old.weights * of_objective(problem, old))]
     mine = (old.rows == row) & (old.weights != 0)
@@ -55,10 +60,11 @@ def _completed(problem: Problem, x: Array, old: Active) -> Active:
     others = jnp.where(mine, 0, old.weights) @ jnp.where(mine[:, None], 0, carried)
     others += problem.polyhedron()[0].combine(old.linear)
     weight = jnp.sum(old.weights, where=mine)
-    # The row's weight is shared out again, so that the forces still balance.
-    present = jnp.arange(old.rows.size) < found.size
-    differences = (found.gradients - found.gradients[0]) * present[:, None]
-    wanted = -others * old.scale - weight * found.gradients[0]
+    # The row's weight is shared out again, so that the forces still balance. Beside a tip, a
+    # gradient that is carried on would magnify any error in x.
+    present, forces = jnp.arange(old.rows.size) < found.size, found.gradients - found.bends
+    differences = (forces - forces[0]) * present[:, None]
+    wanted = -others * old.scale - weight * forces[0]
     weights = wanted @ pseudo_inverse(differences, 16 * epsilon(x))
     weights = weights.at[0].add(weight - weights.sum())
     # A piece that carries nothing still holds x in place.
@@ -71,7 +77,12 @@ def _completed(problem: Problem, x: Array, old: Active) -> Active:
         points=jnp.where(free[:, None], points[source], old.points),
         weights=jnp.where(free, weights[source], old.weights),
     )
-    sound = jnp.all(jnp.isfinite(new.weights)) & (found.size >= jnp.sum(mine & straight))
+    # Along a curved ridge the solver holds more pieces than there are kinks, so counts can mislead.
+    jumps = jnp.where((mine & straight)[:, None], carried * old.scale - found.gradients[0], 0)
+    covered = norm(found.unblocked(jumps)).max() <= _SMOOTH * norm(jumps).max()
+    sound = jnp.all(jnp.isfinite(new.weights)) & (
+        covered | (found.size >= jnp.sum(mine & straight))
+    )
     return select(sound & ((found.size > 1) | (mine.sum() > 1)), new, old)
 
 
@@ -87,11 +98,7 @@ def _probe(
         return point, carried * scale, (carried - gradient) * scale
 
     def extend(state: tuple[Pieces, Array]) -> tuple[Pieces, Array]:
-        pieces, count = state[0], state[0].size
-
-        def unblocked(vector: Array) -> Array:
-            return vector - (vector @ pieces.frame.T) @ pieces.frame
-
+        pieces, count, unblocked = state[0], state[0].size, state[0].unblocked
         # Slightly off the known kinks, since a norm has no gradient at its very tip.
         generic = scattered(count, x)
         heading = unit(unblocked(generic))[0] + epsilon(x) ** 0.2 * scattered(count + 500, x)
@@ -104,12 +111,13 @@ def _probe(
             count + 1,
             pieces.points.at[count].set(points[side]),
             pieces.gradients.at[count].set(gradients[side]),
+            pieces.bends.at[count].set(bends[side]),
             pieces.frame.at[count].set(unit(jumps[side])[0]),
         )
         return select(kink, more, pieces), kink
 
-    point, gradient, _ = look(scattered(0, x))
+    point, gradient, bend = look(scattered(0, x))
     zeros = jnp.zeros((free.size, x.size), x.dtype)
-    first = Pieces(jnp.int32(1), zeros + point, zeros + gradient, zeros)
+    first = Pieces(jnp.int32(1), zeros + point, zeros + gradient, zeros + bend, zeros)
     searching = lambda state: state[1] & (state[0].size < free.sum())  # noqa: E731
     return lax.while_loop(searching, extend, (first, jnp.asarray(True)))[0]
