@@ -57,6 +57,7 @@ def ball(x, radius):
     return x @ x - radius**2
 
 
+@pytest.mark.slow
 def test_second_derivative():
     def first_entry(t):
         return qfp.project(qfp.Convex(ball), jnp.array([t, 2.0]), (t,)).x[0]
@@ -94,6 +95,7 @@ def test_projection_onto_a_plain_function(order):
     assert_jacobian(nearest, np.array([1.3, 0.1, 1.0, 2.0, 2.4, 0.3]), jax.jacfwd)
 
 
+@pytest.mark.slow
 def test_unbounded_curvature_on_a_bound_leaves_the_other_entries_alone():
     def ball(x):
         return jnp.sum(jnp.abs(x) ** 1.5) - 1
@@ -163,6 +165,7 @@ def test_derivative_of_a_maximiser():
     assert_close(jacobian, [[0.05278640, -0.05278640, 0.89442719]] * 2)
 
 
+@pytest.mark.slow
 def test_minimum_at_a_kink_a_bound_and_along_a_curve():
     def worst(x, theta):
         far = jnp.sum((x - theta[:3]) ** 2)
@@ -186,6 +189,7 @@ TIPS = [
 ]
 
 
+@pytest.mark.slow
 def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
     def answer(centre, start, kind):
         result = qfp.minimize(lambda x: jax.lax.switch(kind, TIPS, x - centre) + centre[0], start)
@@ -200,6 +204,7 @@ def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
                 np.testing.assert_allclose(found, success * np.eye(3)[[0, 1, 2, 0]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_minimum_on_a_curved_ridge():
     """The norm holds x on a curve, and the smooth terms choose the place along it."""
 
@@ -237,6 +242,7 @@ def test_solve_with_a_plain_function():
     assert_jacobian(answer, np.array([3.0, 4.0, 0.0, 0.1, 1.9, -0.2]))
 
 
+@pytest.mark.slow
 def test_solve_under_grad_of_vmap_with_a_failed_member():
     def answers(theta, uppers):
         def one(upper):
@@ -255,6 +261,7 @@ def test_solve_under_grad_of_vmap_with_a_failed_member():
     assert_close(jax.grad(answers)(theta, uppers), differences(lambda t: answers(t, uppers), theta))
 
 
+@pytest.mark.slow
 def test_solve_through_the_hand_over():
     """Beyond its pole, only the cutting-plane solver brings a linear-fractional row back."""
 

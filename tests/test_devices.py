@@ -96,6 +96,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_lowering_for_accelerators(name):
     with jax.enable_x64(False):
         gradients = jax.vmap(jax.value_and_grad(lambda a, x: CALLS[name](a, x).sum()))

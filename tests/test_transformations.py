@@ -38,6 +38,7 @@ def maximize(theta):
     return result.x @ WEIGHTS + result.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", [solve, project, maximize])
 def test_derivatives_agree_with_differences(call):
     expected = np.stack([differences(call, theta, 1e-5) for theta in THETAS])
