@@ -139,7 +139,7 @@ def _run(call: Call, plan: Plan, rule: Rule) -> Solution:
     outcome = run_plan(fixed, plan, blank_outcome(fixed) if rule is implicit else None)
     outcome, violations = completed(fixed, outcome)
     if is_traced(call):
-        if call.objective is not None:
+        if outcome.active is not None and outcome.active.rows.size:
             outcome = outcome._replace(active=with_all_kinks(fixed, outcome))
         x, value, *_ = attach(rule, call, outcome)
         outcome = outcome._replace(x=x, value=value)

@@ -60,11 +60,18 @@ def _relocate(problem: Problem, x: Array, active: Active) -> Active:
     )
     apart = jnp.where(siblings.sum(axis=1, keepdims=True) > 1, (carried - mean) * active.scale, 0)
     reach = epsilon(x) ** 0.5 * (norm(x / active.scale) + 1e-3)
-    points = problem.clip(x + reach * unit(apart)[0] * active.scale)
-    found = over_pieces(problem, active, lambda f, point: jax.grad(f)(point), points)
-    miss, drift = norm((found - carried) * active.scale), norm((gradients - carried) * active.scale)
-    same = miss <= 0.5 * drift + epsilon(x) ** 0.3 * norm(carried * active.scale)
-    return active._replace(points=jnp.where(same[:, None], points, active.points))
+    drift = norm((gradients - carried) * active.scale)
+    allowed = 0.5 * drift + epsilon(x) ** 0.3 * norm(carried * active.scale)
+
+    def attempt(kept: Array, headings: Array) -> tuple[Array, None]:
+        points = problem.clip(x + reach * unit(headings)[0] * active.scale)
+        found = over_pieces(problem, active, lambda f, point: jax.grad(f)(point), points)
+        same = norm((found - carried) * active.scale) <= allowed
+        return jnp.where(same[:, None], points, kept), None
+
+    # At the tip of a norm, a piece lives only on the ray through its old point.
+    rays = (active.points - x) / active.scale
+    return active._replace(points=lax.scan(attempt, active.points, jnp.stack([rays, apart]))[0])
 
 
 def refine(problem: Problem, x: Array, active: Active) -> tuple[Array, Active]:
