@@ -20,6 +20,7 @@ from qfpjax._core.numerics import (
     divide,
     dot,
     epsilon,
+    is_double,
     nan_to_inf,
     norm,
     power_of_two,
@@ -103,12 +104,17 @@ class SearchBlock(Block):
         share = jnp.minimum(
             jnp.exp2(exponent), jnp.where(shallow, jnp.where(rising, 0.75, 2**-10), 1)
         )
+        if request.exact:  # a fine search ends on the boundary, where rounding decides the side
+            span = divide(norm(x / request.scale), norm((target - x) / request.scale)) + 1
+            blur = (1e-12 if is_double(x) else epsilon(x)) * lax.stop_gradient(span)
+            share -= jnp.minimum(blur, share / 2)
         # A branch makes XLA store the point. Computed twice, it could round in two ways, and the
         # derivative of a maximum would then find no entry equal to it, and be zero.
         point = when(share > 0, lambda x: request.clip(x + share * (target - x)), x)
         normal, slope = self.normal(point, index)
         value = row(point)
-        valid = self.violated(value, request.level) & ~jnp.isnan(value)
+        valid = self.violated(value, request.level) | (~shallow & (exponent > -_OCTAVES))
+        valid &= ~jnp.isnan(value)
         # Quasiconvexity puts a lower point behind the cut; if it is not, trust nothing.
         level_with = shallow & (value <= lowest + 64 * epsilon(x) * jnp.abs(lowest))
         valid &= level_with | (dot(normal, point - target) >= 0)
