@@ -231,6 +231,26 @@ def test_a_minimum_on_a_curved_ridge():
         np.testing.assert_allclose(jacobian(theta), differences(exact, theta), atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("by_minimize", [False, True])
+def test_a_group_norm_constraint_that_zeroes_one_group(by_minimize):
+    def groups(x, _):
+        return jnp.linalg.norm(x.reshape(2, 2), axis=1).sum() - 1
+
+    def answer(y):
+        if not by_minimize:
+            return qfp.project(groups, y, (y,)).x
+        distance = lambda x, y: jnp.log1p((x - y) @ (x - y))  # noqa: E731
+        return qfp.minimize(distance, np.zeros(4), (y,), constraints=groups).x
+
+    def exact(y):
+        return jnp.append(jnp.zeros(2), y[2:] / jnp.linalg.norm(y[2:]))
+
+    jacobian = jax.jit(jax.jacrev(answer))
+    for y in np.random.default_rng(0).uniform(-0.4, 0.4, (20, 4)) + np.array([0, 0, 2, 2]):
+        np.testing.assert_allclose(jacobian(y), jax.jacrev(exact)(y), atol=1e-3)
+
+
 def balls(x, centres):
     return jnp.sqrt(jnp.linalg.norm(x - centres, axis=1)) - 1.1
 

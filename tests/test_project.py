@@ -117,3 +117,16 @@ def test_the_cone_of_the_max_norm_as_a_plain_function():
     np.testing.assert_allclose(
         result.x, np.c_[heights, ys[:, 1:].clip(-heights, heights)], atol=1e-9
     )
+
+
+def test_rounding_at_the_boundary_loses_no_member():
+    # XLA fuses the product into the difference in some places only, so values differ in one bit.
+    def outside(x, centre):
+        return jax.nn.relu(jnp.linalg.norm(x - 0.3 * centre) - 1)
+
+    ys, centres = 2 * np.random.default_rng(0).normal(size=(2, 2000, 4))
+    result = jax.jit(jax.vmap(lambda y, c: qfp.project(outside, y, (c,))))(ys, centres)
+    assert result.success.all()
+    offsets = ys - 0.3 * centres
+    offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1)
+    np.testing.assert_allclose(result.x, 0.3 * centres + offsets, atol=1e-8)

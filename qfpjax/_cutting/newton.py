@@ -21,6 +21,8 @@ from qfpjax._problem import Problem, closeness
 
 _NEWTON_STEPS = 3
 
+State = tuple[Array, Active, Array]  # and how far the forces were from balance, a step earlier
+
 
 def model(f: Callable[[Array], Array], point: Array, x: Array) -> tuple[Array, Array, Array]:
     """The gradient at a point, and that gradient and the value carried on to x."""
@@ -81,8 +83,8 @@ def refine(problem: Problem, x: Array, active: Active) -> tuple[Array, Active]:
     value = problem.value(x) if problem.objective else jnp.zeros((), x.dtype)
     linear_only = active._replace(weights=0 * active.weights)
 
-    def newton(count: int, state: tuple[Array, Active]) -> tuple[Array, Active]:
-        x, active = state
+    def newton(count: int, state: State) -> State:
+        x, active, _ = state
         _, gradients, values = models(problem, x, active)
         matrix, lower, upper = problem.polyhedron()
         held = held_rows(problem, linear_only)
@@ -100,13 +102,18 @@ def refine(problem: Problem, x: Array, active: Active) -> tuple[Array, Active]:
         weights = jnp.maximum(active.weights - step.pieces, epsilon(x) * active.weights)
         x = problem.clip(x - step.x)
         weights = jnp.where(active.weights != 0, weights, 0)
-        return x, _relocate(problem, x, active._replace(linear=linear, weights=weights))
+        return (
+            x,
+            _relocate(problem, x, active._replace(linear=linear, weights=weights)),
+            norm(force),
+        )
 
-    refined, sharper = lax.fori_loop(0, _NEWTON_STEPS, newton, (x, active))
+    refined, sharper, imbalance = lax.fori_loop(0, _NEWTON_STEPS, newton, (x, active, norm(x)))
     sound = problem.separate(refined, active.scale).met & problem.assess(refined)[1]
     if problem.objective is None:
         # x was the projection onto a superset, so the true one is hardly further from the start.
         distance = norm(x - problem.given)
+        sound &= imbalance <= closeness(x) ** 0.5 * (distance + norm(x))
         sound &= norm(refined - x) <= epsilon(x) ** 0.2 * (distance + norm(x))
         sound &= norm(refined - problem.given) <= distance + epsilon(x) ** 0.5 * (
             distance + norm(x)
