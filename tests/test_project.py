@@ -125,7 +125,8 @@ def test_rounding_at_the_boundary_loses_no_member():
         return jax.nn.relu(jnp.linalg.norm(x - 0.3 * centre) - 1)
 
     ys, centres = 2 * np.random.default_rng(0).normal(size=(2, 2000, 4))
-    result = jax.jit(jax.vmap(lambda y, c: qfp.project(outside, y, (c,))))(ys, centres)
+    layer = jax.vmap(lambda y, centre: qfp.project(outside, y, (centre,)))
+    result = jax.jit(layer, compiler_options={"xla_backend_optimization_level": 3})(ys, centres)
     assert result.success.all()
     offsets = ys - 0.3 * centres
     offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1)

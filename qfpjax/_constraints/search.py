@@ -105,7 +105,8 @@ class SearchBlock(Block):
             jnp.exp2(exponent), jnp.where(shallow, jnp.where(rising, 0.75, 2**-10), 1)
         )
         if request.exact:  # a fine search ends on the boundary, where rounding decides the side
-            span = divide(norm(x / request.scale), norm((target - x) / request.scale)) + 1
+            heading, length = unit((target - x) / request.scale)
+            span = divide(dot(jnp.abs(heading), jnp.abs(x / request.scale) + 1e-3), length)
             blur = (1e-12 if is_double(x) else epsilon(x)) * lax.stop_gradient(span)
             share -= jnp.minimum(blur, share / 2)
         # A branch makes XLA store the point. Computed twice, it could round in two ways, and the
