@@ -20,8 +20,8 @@ import numpy as np
 
 from benchmarks.workloads import Array
 
-REPEATS = 7
-REPEAT_SECONDS = 2.0  # no further repeat starts after this long
+REPEATS = 21
+REPEAT_SECONDS = 3.0  # no further repeat starts after this long
 
 
 def start(doc: str | None, **defaults: float) -> argparse.Namespace:
