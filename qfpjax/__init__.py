@@ -8,13 +8,13 @@ from qfpjax._check import CheckReport, Counterexample, check
 from qfpjax._constraints.convex import Convex, Ratio
 from qfpjax._constraints.linear import Linear, LinearFractional
 from qfpjax._constraints.quasiconvex import Quasiconvex
-from qfpjax._core.functions import Rows
-from qfpjax._core.members import PerMember, Ragged
 from qfpjax._methods.divergent import DivergentSeries
 from qfpjax._methods.eremin import Eremin
 from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._methods.parallel import Parallel
 from qfpjax._methods.sequential import Cyclic, MostViolated
+from qfpjax._model.functions import Rows
+from qfpjax._model.members import PerMember, Ragged
 from qfpjax._optimisers import Ellipsoid, Level
 from qfpjax._solution import History, Solution, Status
 from qfpjax._subgradients import lower_subgradient, star_subgradient

@@ -5,14 +5,14 @@ from typing import Any
 
 import jax
 
-from qfpjax._core.members import Varying
 from qfpjax._core.node import PyTree
-from qfpjax._core.validate import is_traced
 from qfpjax._derivatives.attach import Rule, attach
 from qfpjax._derivatives.implicit import implicit
 from qfpjax._derivatives.kinks import with_all_kinks
 from qfpjax._derivatives.unrolled import unrolled
 from qfpjax._methods.base import Method
+from qfpjax._model.members import Varying
+from qfpjax._model.validate import is_traced
 from qfpjax._optimisers import Ellipsoid, Level
 from qfpjax._prepare import make_call, plan_feasibility, plan_minimum, plan_projection
 from qfpjax._problem import Call

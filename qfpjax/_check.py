@@ -16,7 +16,7 @@ from qfpjax._constraints.linear import LinearBlock
 from qfpjax._constraints.quasiconvex import HolderBlock
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import divide, dot, epsilon, norm, unit
-from qfpjax._core.validate import as_count
+from qfpjax._model.validate import as_count
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call, Part, Problem
 from qfpjax._stages.loop import full_precision

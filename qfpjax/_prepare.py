@@ -8,17 +8,17 @@ import numpy as np
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.linear import Linear
 from qfpjax._constraints.quasiconvex import Quasiconvex
-from qfpjax._core.functions import Scope
-from qfpjax._core.members import Ragged, Varying
 from qfpjax._core.node import PyTree, cached
-from qfpjax._core.tracing import Constant, spec_of
-from qfpjax._core.validate import as_count, as_scalar, lists_to_arrays
-from qfpjax._core.variables import read_bounds, read_variable
 from qfpjax._cutting.barrier import has_barrier
 from qfpjax._cutting.bundle import is_affordable
 from qfpjax._cutting.reduced import is_small_and_dense
 from qfpjax._methods.base import Method
 from qfpjax._methods.extrapolated import Extrapolated
+from qfpjax._model.functions import Scope
+from qfpjax._model.members import Ragged, Varying
+from qfpjax._model.tracing import Constant, spec_of
+from qfpjax._model.validate import as_count, as_scalar, lists_to_arrays
+from qfpjax._model.variables import read_bounds, read_variable
 from qfpjax._optimisers import Ellipsoid, Level
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.cutting_planes import FindConflict, FindNearest, FindPoint

@@ -12,11 +12,11 @@ from qfpjax._constraints.block import Block, Cut, Request
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._constraints.objectives import Objective
 from qfpjax._core.control import select, when
-from qfpjax._core.functions import Scope
-from qfpjax._core.matrices import Diagonal, Stack
 from qfpjax._core.node import Node, PyTree, static
 from qfpjax._core.numerics import argmax, clip, divide, dot, epsilon, is_double, largest, nan_to_inf
-from qfpjax._core.variables import Layout
+from qfpjax._model.functions import Scope
+from qfpjax._model.matrices import Diagonal, Stack
+from qfpjax._model.variables import Layout
 
 
 class Call(Node):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from qfpjax._core.node import Node, PyTree
-from qfpjax._core.validate import is_traced
+from qfpjax._model.validate import is_traced
 
 
 class Status(enum.IntEnum):

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import unit
-from qfpjax._core.validate import as_array, lists_to_arrays, require
+from qfpjax._model.validate import as_array, lists_to_arrays, require
 
 
 def star_subgradient(f: Callable[..., Any]) -> Callable[..., PyTree]:

@@ -8,6 +8,7 @@ import qfpjax
 ROOT = Path(__file__).parents[1]
 LAYERS = [
     "_core",
+    "_model",
     "_solution",
     "_constraints",
     "_problem",

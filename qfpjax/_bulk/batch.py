@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qfpjax._core.members import PerMember, Ragged, Varying
 from qfpjax._core.node import PyTree
-from qfpjax._core.validate import is_traced, lists_to_arrays
+from qfpjax._model.members import PerMember, Ragged, Varying
+from qfpjax._model.validate import is_traced, lists_to_arrays
 from qfpjax._prepare import member_shapes, outline
 from qfpjax._problem import Call
 from qfpjax._stages.base import Outcome

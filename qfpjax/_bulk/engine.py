@@ -15,7 +15,7 @@ from qfpjax._bulk.slices import Slices
 from qfpjax._core.compaction import CACHE_BYTES
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.node import cached
-from qfpjax._core.tracing import programs_in, spec_of
+from qfpjax._model.tracing import programs_in, spec_of
 from qfpjax._stages.base import Outcome, Stage
 from qfpjax._stages.loop import Plan, bytes_held
 

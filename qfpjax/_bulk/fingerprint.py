@@ -12,8 +12,8 @@ import numpy as np
 
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.starts import RandomStarts
-from qfpjax._core.members import PerMember, Ragged, Varying
-from qfpjax._core.tracing import programs_in
+from qfpjax._model.members import PerMember, Ragged, Varying
+from qfpjax._model.tracing import programs_in
 from qfpjax._problem import Call, Problem
 from qfpjax._stages.loop import full_precision
 

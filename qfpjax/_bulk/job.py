@@ -21,7 +21,7 @@ from qfpjax._bulk.fingerprint import fingerprint
 from qfpjax._bulk.groups import stored
 from qfpjax._bulk.interrupts import deferred_interrupt
 from qfpjax._bulk.store import Store, assemble
-from qfpjax._core.validate import as_count
+from qfpjax._model.validate import as_count
 from qfpjax._problem import Call, Problem
 from qfpjax._report import to_solution
 from qfpjax._solution import Solution

@@ -19,9 +19,9 @@ from qfpjax._bulk import compiling, native
 from qfpjax._bulk.batch import Batch, Form
 from qfpjax._bulk.groups import Group, Piece, rows_of
 from qfpjax._constraints.linear import Linear, LinearFractional
-from qfpjax._core.functions import pick
 from qfpjax._core.node import cached
-from qfpjax._core.tracing import programs_in, spec_of
+from qfpjax._model.functions import pick
+from qfpjax._model.tracing import programs_in, spec_of
 from qfpjax._problem import Problem
 from qfpjax._stages import loop
 from qfpjax._stages.base import Outcome, Stage, first_outcome

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qfpjax._core.members import Varying
-from qfpjax._core.validate import as_count
+from qfpjax._model.members import Varying
+from qfpjax._model.validate import as_count
 
 
 class RandomStarts(Varying):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from qfpjax._bulk.starts import RandomStarts
-from qfpjax._core.members import PerMember
+from qfpjax._model.members import PerMember
 
 _DEFAULT_COUNT = 4096
 _PASSED_ON = ("constraints", "objective", "args", "in_axes", "bounds")

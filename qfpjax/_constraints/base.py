@@ -2,8 +2,8 @@
 
 from qfpjax._constraints.block import Block
 from qfpjax._constraints.objectives import Objective
-from qfpjax._core.functions import Scope
 from qfpjax._core.node import Node
+from qfpjax._model.functions import Scope
 
 
 class Constraint(Node):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qfpjax._core.functions import Vector
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import argmax, dot, epsilon, nan_to_inf, unit
+from qfpjax._model.functions import Vector
 
 
 class Cut(NamedTuple):

@@ -11,10 +11,10 @@ from jax import Array
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block, Cut, Request, Sweep
 from qfpjax._constraints.objectives import Objective, RatioObjective
-from qfpjax._core.functions import Scope, Vector, as_vector, combine, constant, output_size
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import divide, norm
-from qfpjax._core.validate import as_array, require_by_row
+from qfpjax._model.functions import Scope, Vector, as_vector, combine, constant, output_size
+from qfpjax._model.validate import as_array, require_by_row
 
 _SLOPE_SAMPLES = 6
 

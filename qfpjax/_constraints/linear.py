@@ -10,12 +10,12 @@ from jax import Array
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block, Cut, Request, Sweep
 from qfpjax._constraints.objectives import Objective, RatioObjective
-from qfpjax._core.functions import Scope, Vector, combine, pick
-from qfpjax._core.matrices import Dense, Sparse, read_matrix, row_norms
-from qfpjax._core.members import Ragged
 from qfpjax._core.node import PyTree, static
 from qfpjax._core.numerics import dot, epsilon, norm
-from qfpjax._core.validate import as_array, is_known, require_by_row, require_ordered
+from qfpjax._model.functions import Scope, Vector, combine, pick
+from qfpjax._model.matrices import Dense, Sparse, read_matrix, row_norms
+from qfpjax._model.members import Ragged
+from qfpjax._model.validate import as_array, is_known, require_by_row, require_ordered
 
 
 class LinearBlock(Block):

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._constraints.block import Block, Cut, trusted
-from qfpjax._core.functions import Vector, combine
 from qfpjax._core.numerics import divide
+from qfpjax._model.functions import Vector, combine
 
 
 class Objective(Block):

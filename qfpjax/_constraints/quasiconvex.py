@@ -12,9 +12,9 @@ from jax import Array
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block, Cut, Request
 from qfpjax._constraints.search import SearchBlock
-from qfpjax._core.functions import Scope, Vector, as_direction, as_vector, output_size, pick
 from qfpjax._core.node import PyTree
-from qfpjax._core.validate import as_array, lists_to_arrays, require, require_by_row
+from qfpjax._model.functions import Scope, Vector, as_direction, as_vector, output_size, pick
+from qfpjax._model.validate import as_array, lists_to_arrays, require, require_by_row
 
 
 class HolderBlock(Block):

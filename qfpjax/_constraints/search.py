@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from qfpjax._constraints.block import Block, Cut, Request, Sweep, is_noise, unclipped
 from qfpjax._core.control import select, when
-from qfpjax._core.functions import pick
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import (
     divide,
@@ -27,6 +26,7 @@ from qfpjax._core.numerics import (
     scattered,
     unit,
 )
+from qfpjax._model.functions import pick
 
 _MOST_ROWS_PER_SWEEP = 8
 _CHORDS_PER_STEP = 8

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.factors import whitening
-from qfpjax._core.matrices import Dense
 from qfpjax._core.numerics import dot, product
 from qfpjax._cutting.bundle import first_rows
+from qfpjax._model.matrices import Dense
 from qfpjax._problem import Problem
 
 _MOST_VARIABLES = 1000

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from qfpjax._constraints.block import Cut
 from qfpjax._core.control import when
-from qfpjax._core.matrices import Dense, Matrix, Stack
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import divide, dot, epsilon, least, power_of_two
 from qfpjax._cutting.active_set import Basis, empty_basis
+from qfpjax._model.matrices import Dense, Matrix, Stack
 from qfpjax._problem import Problem, extent
 
 _CUTS_PER_BLOCK = 4

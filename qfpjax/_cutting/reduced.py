@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.factors import svd
-from qfpjax._core.matrices import Dense, Matrix
 from qfpjax._core.numerics import divide, epsilon, norm
+from qfpjax._model.matrices import Dense, Matrix
 from qfpjax._problem import Problem
 
 _LARGEST_DENSE = 1_000_000  # numbers in the matrix

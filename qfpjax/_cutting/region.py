@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._core.matrices import Dense, Matrix, Stack, row_norms
 from qfpjax._core.numerics import clip, divide, dot, epsilon, is_double, unit
 from qfpjax._cutting import active_set
 from qfpjax._cutting.active_set import Answer, Weights
 from qfpjax._cutting.bundle import Bundle, first_rows
+from qfpjax._model.matrices import Dense, Matrix, Stack, row_norms
 from qfpjax._problem import Problem
 
 

@@ -10,10 +10,10 @@ from jax import Array
 
 from qfpjax._constraints.block import Sweep
 from qfpjax._core.control import when
-from qfpjax._core.functions import Scope
 from qfpjax._core.node import Node, PyTree
 from qfpjax._core.numerics import argmax, nan_to_inf
-from qfpjax._core.validate import as_array, as_scalar, is_traced, require
+from qfpjax._model.functions import Scope
+from qfpjax._model.validate import as_array, as_scalar, is_traced, require
 from qfpjax._problem import Part, Problem
 
 Relaxation = float | Array | optax.Schedule

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.node import PyTree
-from qfpjax._core.validate import as_scalar
 from qfpjax._methods.base import Cuts, Method, Relaxation
+from qfpjax._model.validate import as_scalar
 
 
 class DivergentSeries(Method):

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from qfpjax._core.functions import Scope, as_vector, output_size
 from qfpjax._core.node import PyTree, static
 from qfpjax._core.numerics import divide, unit
 from qfpjax._methods.base import Cuts, Method, Relaxation, read_weights, require_weight_count
+from qfpjax._model.functions import Scope, as_vector, output_size
 
 
 class Eremin(Method):

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.functions import Scope
 from qfpjax._core.node import PyTree
-from qfpjax._core.validate import as_array, is_known
 from qfpjax._methods.base import Cuts, Method, Relaxation
+from qfpjax._model.functions import Scope
+from qfpjax._model.validate import as_array, is_known
 
 
 class MostViolated(Method):

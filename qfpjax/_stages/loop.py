@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.control import any_member, checkpointed_while, select, when, within_branch
-from qfpjax._core.tracing import Constant
-from qfpjax._core.validate import is_traced
+from qfpjax._model.tracing import Constant
+from qfpjax._model.validate import is_traced
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
 from qfpjax._stages.base import RUNNING, Outcome, Run, Stage, first_outcome, first_status

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qfpjax._core.factors import eigh
-from qfpjax._core.matrices import Dense, Stack
 from qfpjax._core.numerics import clip, divide, dot, epsilon, nan_to_inf, norm, scattered
 from qfpjax._cutting.bundle import is_affordable
 from qfpjax._cutting.optimality import no_active_set
 from qfpjax._cutting.reduced import Reduced
+from qfpjax._model.matrices import Dense, Stack
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 from qfpjax._stages.base import Outcome, Run, Stage, begin_run, first_status

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qfpjax._core.members import Varying
 from qfpjax._core.node import PyTree
+from qfpjax._model.members import Varying
 
 
 def is_traced(tree: PyTree) -> bool:

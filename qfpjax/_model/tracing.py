@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
-from qfpjax._core.members import Varying
 from qfpjax._core.node import Node, PyTree, static
-from qfpjax._core.programs import Program, program_of
-from qfpjax._core.snapshot import Snapshot, identity
-from qfpjax._core.validate import is_traced
+from qfpjax._model.members import Varying
+from qfpjax._model.programs import Program, program_of
+from qfpjax._model.snapshot import Snapshot, identity
+from qfpjax._model.validate import is_traced
 
 _CACHE_SIZE = 128
 _cache: OrderedDict[Any, tuple["Traced", Snapshot]] = OrderedDict()

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._core.control import when
-from qfpjax._core.members import Ragged
 from qfpjax._core.node import Node, PyTree
-from qfpjax._core.tracing import Traced, trace
-from qfpjax._core.validate import as_array, lists_to_arrays
-from qfpjax._core.variables import Layout
+from qfpjax._model.members import Ragged
+from qfpjax._model.tracing import Traced, trace
+from qfpjax._model.validate import as_array, lists_to_arrays
+from qfpjax._model.variables import Layout
 
 # Forward mode costs one evaluation per variable, so it is a fallback for small problems only.
 _FORWARD_LIMIT = 256

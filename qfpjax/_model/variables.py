@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.members import Ragged, map_values
 from qfpjax._core.node import PyTree
-from qfpjax._core.validate import as_array, is_known, is_traced, lists_to_arrays, require_ordered
+from qfpjax._model.members import Ragged, map_values
+from qfpjax._model.validate import as_array, is_known, is_traced, lists_to_arrays, require_ordered
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,10 +9,10 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse as jax_sparse
 
-from qfpjax._core.functions import pick
 from qfpjax._core.node import Node, static
 from qfpjax._core.numerics import root
-from qfpjax._core.validate import as_array
+from qfpjax._model.functions import pick
+from qfpjax._model.validate import as_array
 
 _LONGEST_PIECE = 16
 

@@ -1,0 +1,1 @@
+"""A problem as the solvers see it: variables, traced functions and matrices."""
