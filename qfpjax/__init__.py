@@ -15,11 +15,11 @@ from qfpjax._methods.parallel import Parallel
 from qfpjax._methods.sequential import Cyclic, MostViolated
 from qfpjax._model.functions import Rows
 from qfpjax._model.members import PerMember, Ragged
-from qfpjax._optimisers import Ellipsoid, Level
+from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._solution import History, Solution, Status
 from qfpjax._subgradients import lower_subgradient, star_subgradient
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CheckReport",

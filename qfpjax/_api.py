@@ -4,34 +4,39 @@ import functools
 from typing import Any
 
 import jax
+from jax.typing import ArrayLike
 
+from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._derivatives.attach import Rule, attach
 from qfpjax._derivatives.implicit import implicit
-from qfpjax._derivatives.kinks import with_all_kinks
+from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
+from qfpjax._loop.driver import Plan
+from qfpjax._loop.plans import compiled, options_for, run_plan
 from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
 from qfpjax._model.validate import is_traced
-from qfpjax._optimisers import Ellipsoid, Level
-from qfpjax._prepare import make_call, plan_feasibility, plan_minimum, plan_projection
+from qfpjax._planning import iterates_on_rows, plan_of
+from qfpjax._prepare import make_call
 from qfpjax._problem import Call
-from qfpjax._report import blank_outcome, completed, to_solution
+from qfpjax._report import report
 from qfpjax._solution import Solution
-from qfpjax._stages.loop import Plan, run_plan
+from qfpjax._types import Bounds, Constraints, Metric, Objective, Optimiser
 
 
 def solve(
-    constraints: Any,
+    constraints: Constraints,
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    bounds: Any = None,
+    bounds: Bounds | None = None,
     method: Method | None = None,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     max_steps: int | None = None,
-    radius: Any = None,
+    radius: ArrayLike | None = None,
     history: bool | int = False,
+    fallback: bool = True,
 ) -> Solution:
     """Find a point at which every constraint holds.
 
@@ -40,107 +45,118 @@ def solve(
         x0: The start: an array or a pytree of arrays.
         args: Further arguments of every function.
         bounds: (lower, upper), scalars or shaped like x. They hold exactly in the result.
-        method: How to step. The default is `Extrapolated()`.
+        method: How to step. The default is `Extrapolated()`, but free to guess its depths.
         tol: The largest constraint value that counts as solved. The default is 1e-6 in float64 and
             1e-4 in float32.
         max_steps: The default is 100,000.
         radius: How far from x0 a proof of infeasibility must reach. The default is, along each
             variable, 1e6 (1e3 in float32) times the larger of 1 and its size at the start.
         history: True, or a number of steps, to record the iterates and their violations.
+        fallback: False runs the first attempt alone, which is the smallest program. A member that
+            needs more then ends `MAX_STEPS` or `STALLED`.
     """
-    call = make_call(x0, args, constraints, bounds, tol, max_steps, radius, history)
-    call, plan = plan_feasibility(call, method)
-    moving = plan if call.method.hands_over else plan[:1]
-    return _run(call, plan, functools.partial(unrolled, moving, int(call.max_steps)))
+    return _run(
+        make_call(
+            x0, args, constraints, bounds, method=method, tol=tol, max_steps=max_steps, radius=radius, history=history, fallback=fallback
+        )
+    )
 
 
 def project(
-    constraints: Any,
+    constraints: Constraints,
     y: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    bounds: Any = None,
-    tol: Any = None,
+    bounds: Bounds | None = None,
+    metric: Metric | None = None,
+    warm: Solution | None = None,
+    tol: ArrayLike | None = None,
     max_steps: int | None = None,
-    radius: Any = None,
+    radius: ArrayLike | None = None,
     history: bool | int = False,
+    fallback: bool = True,
 ) -> Solution:
-    """Find the feasible point nearest to y, in the Euclidean norm. The options are `solve`'s."""
-    call = make_call(y, args, constraints, bounds, tol, max_steps, radius, history, start_name="y")
-    return _run(call, plan_projection(call), implicit)
+    """Find the feasible point nearest to y: the x with the least (x - y)' M (x - y) / 2.
+
+    Args:
+        metric: M, for x flattened: a positive definite matrix, or a vector for its diagonal. The
+            default is the identity.
+        warm: The solution of a similar problem, to start from. It changes only the work.
+
+    The other arguments are `solve`'s.
+    """
+    limits: Any = {"tol": tol, "max_steps": max_steps, "radius": radius, "history": history, "fallback": fallback}
+    return _run(make_call(y, args, constraints, bounds, projecting=True, metric=metric, warm=warm, multipliers=True, **limits))
 
 
 def minimize(
-    objective: Any,
+    objective: Objective,
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    constraints: Any = (),
-    bounds: Any = None,
-    method: Ellipsoid | Level | None = None,
-    tol: Any = None,
-    gap: Any = None,
+    constraints: Constraints = (),
+    bounds: Bounds | None = None,
+    method: Optimiser | None = None,
+    warm: Solution | None = None,
+    tol: ArrayLike | None = None,
+    gap: ArrayLike | None = None,
     max_steps: int | None = None,
-    radius: Any = None,
+    radius: ArrayLike | None = None,
     history: bool | int = False,
+    fallback: bool = True,
 ) -> Solution:
     """Minimise a quasiconvex objective; of a vector, its largest entry.
 
     Args:
         objective: A function, a `Quasiconvex` with its domain, a `Ratio` or a `LinearFractional`.
         x0: The start, which need not be feasible.
-        method: `Ellipsoid()` or `Level()`. The default tries an interior-point method, and then
-            the one of these that suits the number of variables.
+        method: `Ellipsoid()` or `Level()`. The default tries an interior-point method first.
         gap: The relative distance between `value` and `bound` that counts as optimal. The default
             is tol / 10.
         radius: As for `solve`, and also how far to follow a falling objective before `UNBOUNDED`.
 
-    The other arguments are `solve`'s.
+    The other arguments are those of `solve` and `project`.
     """
-    call = make_call(x0, args, constraints, bounds, tol, max_steps, radius, history, objective, gap)
-    return _run(call, plan_minimum(call, method), implicit)
+    limits: Any = {"tol": tol, "gap": gap, "max_steps": max_steps, "radius": radius, "history": history, "fallback": fallback}
+    return _run(make_call(x0, args, constraints, bounds, objective=objective, method=method, warm=warm, multipliers=True, **limits))
 
 
 def maximize(
-    objective: Any,
+    objective: Objective,
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    constraints: Any = (),
-    bounds: Any = None,
-    method: Ellipsoid | Level | None = None,
-    tol: Any = None,
-    gap: Any = None,
+    constraints: Constraints = (),
+    bounds: Bounds | None = None,
+    method: Optimiser | None = None,
+    warm: Solution | None = None,
+    tol: ArrayLike | None = None,
+    gap: ArrayLike | None = None,
     max_steps: int | None = None,
-    radius: Any = None,
+    radius: ArrayLike | None = None,
     history: bool | int = False,
+    fallback: bool = True,
 ) -> Solution:
     """Maximise a quasiconcave objective; of a vector, its smallest entry. See `minimize`."""
-    call = make_call(
-        x0,
-        args,
-        constraints,
-        bounds,
-        tol,
-        max_steps,
-        radius,
-        history,
-        objective,
-        gap,
-        maximizing=True,
-    )
-    return _run(call, plan_minimum(call, method), implicit)
+    limits: Any = {"tol": tol, "gap": gap, "max_steps": max_steps, "radius": radius, "history": history, "fallback": fallback}
+    return _run(make_call(x0, args, constraints, bounds, objective=objective, maximizing=True, method=method, warm=warm, multipliers=True, **limits))
 
 
-def _run(call: Call, plan: Plan, rule: Rule) -> Solution:
+@own_settings()
+def _run(call: Call) -> Solution:
     if any(isinstance(leaf, Varying) for leaf in jax.tree.leaves(call)):
         raise TypeError("PerMember and Ragged belong to the _batch calls; here, use jax.vmap.")
-    fixed = call.frozen()
-    outcome = run_plan(fixed, plan, blank_outcome(fixed) if rule is implicit else None)
-    outcome, violations = completed(fixed, outcome)
-    if is_traced(call):
-        if outcome.active is not None and outcome.active.rows.size:
-            outcome = outcome._replace(active=with_all_kinks(fixed, outcome))
-        x, value, *_ = attach(rule, call, outcome)
-        outcome = outcome._replace(x=x, value=value)
-    return to_solution(call, outcome, violations)
+    plan, traced = plan_of(call), is_traced(call)
+    call = call.replace(keeps_kinks=traced and call.multipliers)
+    outcome = run_plan(call.frozen(), plan)
+    if traced:
+        answer = attach(_rule(call, plan), call.replace(warm=None), outcome)
+        outcome = outcome._replace(x=answer.x, value=answer.value, multipliers=answer.multipliers)
+    return compiled(report, () if traced else options_for(call))(call, outcome)
+
+
+def _rule(call: Call, plan: Plan) -> Rule:
+    if call.multipliers:
+        return polyhedral if iterates_on_rows(call) else implicit
+    moving = tuple(kind for kind in plan if kind.records_iterates)
+    return functools.partial(unrolled, moving, int(call.max_steps))

@@ -18,8 +18,8 @@ from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import divide, dot, epsilon, norm, unit
 from qfpjax._model.validate import as_count
 from qfpjax._prepare import make_call
-from qfpjax._problem import Call, Part, Problem
-from qfpjax._stages.loop import full_precision
+from qfpjax._problem import Call, Problem
+from qfpjax._core.compiling import own_settings
 
 _CLAIMS = {
     "quasiconvex": "is not quasiconvex: it is higher at the middle of a segment than at both ends",
@@ -111,18 +111,17 @@ def check(
 
 
 @jax.jit
-@full_precision
+@own_settings()
 def _sample(call: Call, keys: Array) -> dict[tuple[Any, bool], _Trials]:
     problem, results = Problem(call), {}
-    for part in problem.parts + problem.domains:
-        if not isinstance(part.block, LinearBlock):
-            trials = jax.lax.map(functools.partial(_segment, problem, part), keys, batch_size=64)
-            results[part.owner, part.block.strict] = _judge(part.block, *trials)
+    for block in problem.curved:
+        trials = jax.lax.map(functools.partial(_segment, problem, block), keys, batch_size=64)
+        results[block.owner, block.strict] = _judge(block, *trials)
     return results
 
 
-def _segment(problem: Problem, part: Part, key: Array) -> tuple[Array, ...]:
-    x, function = problem.start, part.block.function
+def _segment(problem: Problem, block: Block, key: Array) -> tuple[Array, ...]:
+    x, function = problem.start, block.function
     keys = jax.random.split(key, 4)
     row = jax.random.randint(keys[0], (), 0, function.size, jnp.int32)
     place, reach, length, style = jax.random.uniform(keys[1], (4,), x.dtype)
@@ -144,7 +143,7 @@ def _segment(problem: Problem, part: Part, key: Array) -> tuple[Array, ...]:
     first, last = problem.clip(middle - half), problem.clip(middle + half)
     points = jnp.stack([first, (first + last) / 2, last])
     values = jax.vmap(function.at(row))(points)
-    allowed = jax.vmap(lambda point: problem.request(part, problem.tol).allows(point))(points)
+    allowed = jax.vmap(block.allows)(points)
     gradient = jnp.nan_to_num(function.gradient(points[1], row))
     slack = dot(jnp.abs(gradient), jnp.abs(points).max(0)) + jnp.abs(values).max()
     return row, points, values, jnp.all(allowed) & jnp.all(jnp.isfinite(values)), slack
@@ -177,7 +176,7 @@ def _judge(
     )
     rounding = epsilon(values) ** 0.7 * (size + usual[row])
     first, middle, last = values.T
-    if isinstance(block, ConvexBlock):
+    if block.convex:
         excess = {"convex": middle - (first + last) / 2}
     else:
         excess = {"quasiconvex": middle - jnp.maximum(first, last)}

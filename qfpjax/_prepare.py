@@ -1,6 +1,6 @@
-"""From the arguments of a public call to a checked `Call` and the stages that will answer it."""
+"""From the arguments of a public call to a checked `Call`."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,81 +8,60 @@ import numpy as np
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.linear import Linear
 from qfpjax._constraints.quasiconvex import Quasiconvex
-from qfpjax._core.node import PyTree, cached
-from qfpjax._cutting.barrier import has_barrier
-from qfpjax._cutting.bundle import is_affordable
-from qfpjax._cutting.reduced import is_small_and_dense
+from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
-from qfpjax._methods.extrapolated import Extrapolated
+from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.functions import Scope
-from qfpjax._model.members import Ragged, Varying
-from qfpjax._model.tracing import Constant, spec_of
-from qfpjax._model.validate import as_count, as_scalar, lists_to_arrays
-from qfpjax._model.variables import read_bounds, read_variable
-from qfpjax._optimisers import Ellipsoid, Level
-from qfpjax._problem import Call, Problem
-from qfpjax._stages.cutting_planes import FindConflict, FindNearest, FindPoint
-from qfpjax._stages.ellipsoid import EllipsoidSearch
-from qfpjax._stages.interior import InteriorSearch
-from qfpjax._stages.level import LevelSearch, Polish
-from qfpjax._stages.loop import Plan
-from qfpjax._stages.polyhedral import DualAscent, Splitting
-from qfpjax._stages.projections import Projections
-from qfpjax._stages.rounds import Screen
+from qfpjax._model.members import PerMember, Ragged, Varying
+from qfpjax._model.tracing import Constant, Keys
+from qfpjax._model.validate import as_array, as_count, as_scalar, is_known, is_table, lists_to_arrays
+from qfpjax._model.variables import Layout, read_bounds, read_variable
+from qfpjax._planning import outline
+from qfpjax._problem import Call, Warm
+from qfpjax._solution import Solution, Status
 
 _DEFAULT_MAX_STEPS = 100_000
 _DEFAULT_HISTORY = 1000
-_LARGEST_ELLIPSOID = 12
 _NO_OBJECTIVE = object()
-
-
-class Outline(NamedTuple):
-    """What is known of a problem without its numbers."""
-
-    rows: tuple[int, ...]  # by constraint
-    polyhedral: bool
-    affordable: bool
-    small_and_dense: bool
-    has_barrier: bool
 
 
 def make_call(
     x0: PyTree,
-    args: Any,
+    args: Any = (),
     constraints: Any = (),
     bounds: Any = None,
+    *,
+    objective: Any = _NO_OBJECTIVE,
+    maximizing: bool = False,
+    projecting: bool = False,
+    method: Any = None,
+    metric: Any = None,
+    warm: Any = None,
     tol: Any = None,
+    gap: Any = None,
     max_steps: Any = None,
     radius: Any = None,
     history: bool | int = False,
-    objective: Any = _NO_OBJECTIVE,
-    gap: Any = None,
-    maximizing: bool = False,
-    start_name: str = "x0",
+    fallback: bool = True,
+    polish: bool = True,
+    multipliers: bool = False,
 ) -> Call:
-    start, layout = read_variable(x0, start_name)
+    start, layout = read_variable(x0, "y" if projecting else "x0")
     scope = Scope(layout, read_args(args))
     listed = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
     listed = [] if constraints is None else listed
     if not listed and objective is _NO_OBJECTIVE:
         raise ValueError("constraints is empty; give at least one function or constraint.")
-    names = (
-        [f"constraints[{k}]" for k in range(len(listed))] if len(listed) > 1 else ["constraints"]
-    )
+    names = [f"constraints[{k}]" for k in range(len(listed))] if len(listed) > 1 else ["constraints"]
     prepared = tuple(_prepare(item, scope, name) for item, name in zip(listed, names, strict=False))
     if isinstance(objective, Linear):
-        raise TypeError(
-            "objective: write a linear objective as a function, such as lambda x: c @ x."
-        )
-
-    def number(value: Any, name: str, zero_allowed: bool = True) -> Any:
-        expected = "zero or positive, and finite" if zero_allowed else "positive and finite"
-        return as_scalar(
-            value, name, lambda a: np.isfinite(a) & ((a > 0) | (zero_allowed & (a == 0))), expected
-        )
+        raise TypeError("objective: write a linear objective as a function, such as lambda x: c @ x.")
+    for name, flag in ("fallback", fallback), ("polish", polish), ("multipliers", multipliers):
+        if flag not in (True, False):
+            raise TypeError(f"{name} must be True or False, not {flag!r}.")
 
     default_tol = 1e-6 if all(dtype == np.float64 for dtype in layout.dtypes) else 1e-4
-    tol = default_tol if tol is None else number(tol, "tol")
+    tol = default_tol if tol is None else _number(tol, "tol")
     given_steps = None if max_steps is None else as_count(max_steps, "max_steps")
     max_steps = min(_DEFAULT_MAX_STEPS if given_steps is None else given_steps, 2**30)
     if history is True:
@@ -92,21 +71,37 @@ def make_call(
     call = Call(
         constraints=prepared,
         objective=None if objective is _NO_OBJECTIVE else _prepare(objective, scope, "objective"),
-        args=scope.args,
+        args=tuple(jax.tree.leaves(scope.args)),  # the traces have taken in all else
         start=start,
         bounds=None if bounds is None else read_bounds(bounds, layout),
         method=None,
         tol=tol,
-        gap=tol / 10 if gap is None else number(gap, "gap"),
-        radius=None if radius is None else number(radius, "radius", False),
+        gap=tol / 10 if gap is None else _number(gap, "gap"),
+        radius=None if radius is None else _number(radius, "radius", False),
         max_steps=np.int32(max_steps),
+        metric=None if metric is None else _read_metric(metric, layout),
+        warm=None,
         layout=layout,
+        projecting=projecting,
         maximizing=maximizing,
+        fallback=bool(fallback),
+        polish=bool(polish or multipliers),
+        multipliers=bool(multipliers),
+        keeps_kinks=False,
         history=recorded,
     )
-    if 0 in outline(call).rows:
+    rows = outline(call).rows
+    if 0 in rows:
         raise ValueError("constraints: one of them has no rows; leave it out.")
-    return call
+    return call.replace(
+        method=_read_method(method, call, scope, sum(rows)),
+        warm=None if warm is None else _read_warm(warm, layout, sum(rows)),
+    )
+
+
+def _number(value: Any, name: str, zero_allowed: bool = True) -> Any:
+    expected = "zero or positive, and finite" if zero_allowed else "positive and finite"
+    return as_scalar(value, name, lambda a: np.isfinite(a) & ((a > 0) | (zero_allowed & (a == 0))), expected)
 
 
 def read_args(args: Any) -> tuple[PyTree, ...]:
@@ -115,12 +110,12 @@ def read_args(args: Any) -> tuple[PyTree, ...]:
 
     def read(leaf: Any) -> Any:
         if isinstance(leaf, Ragged):
-            raise TypeError(
-                "args: Ragged can stand only for the data of Rows or of a built-in constraint."
-            )
-        numeric = isinstance(
-            leaf, int | float | np.number | np.bool_ | np.ndarray | jax.Array | Varying
-        )
+            raise TypeError("args: Ragged can stand only for the data of Rows or of a built-in constraint.")
+        if isinstance(leaf, PerMember) and leaf.key_kind is not None:
+            return Keys(leaf.key_kind, leaf)
+        if is_table(leaf):
+            return as_array(leaf, "args")
+        numeric = isinstance(leaf, int | float | np.number | np.bool_ | np.ndarray | jax.Array | Varying)
         return leaf if numeric else Constant(leaf)
 
     return tuple(jax.tree.map(read, lists_to_arrays(arg)) for arg in args)
@@ -135,63 +130,43 @@ def _prepare(item: Any, scope: Scope, name: str) -> Constraint:
     return (item if isinstance(item, Constraint) else Quasiconvex(item)).prepare(scope, name)
 
 
-def member_shapes(call: Call) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
-    """The structure and shapes of one member's call, as a key for caches."""
-    leaves, structure = jax.tree.flatten(call)
-    return structure, tuple(map(spec_of, leaves))
-
-
-def outline(call: Call) -> Outline:
-    return _outline(*member_shapes(call))
-
-
-@cached
-def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outline:
-    def describe(call: Call) -> Constant:
-        problem = Problem(call)
-        rows = tuple(part.block.size for part in problem.parts)
-        return Constant(
-            Outline(
-                rows,
-                not problem.curved,
-                is_affordable(problem),
-                is_small_and_dense(problem),
-                has_barrier(problem),
-            )
-        )
-
-    return jax.eval_shape(describe, structure.unflatten(shapes)).value
-
-
-def plan_feasibility(call: Call, method: Any) -> tuple[Call, Plan]:
-    method = Extrapolated() if method is None else method
-    if not isinstance(method, Method):
-        raise TypeError(
-            "method must be an instance of Extrapolated, Parallel, Cyclic, MostViolated, Eremin or "
-            f"DivergentSeries, such as qfp.Parallel(); not {method!r}."
-        )
-    shape = outline(call)
-    call = call.replace(method=method.prepare(Scope(call.layout, call.args), sum(shape.rows)))
-    if not shape.affordable:
-        return call, (Projections,)
-    return call, (Projections, FindPoint if method.hands_over else FindConflict)
-
-
-def plan_projection(call: Call) -> Plan:
-    shape = outline(call)
-    if not shape.polyhedral:
-        return (FindNearest,)
-    first = Splitting if shape.small_and_dense else DualAscent
-    return (first, FindNearest) if shape.affordable else (first,)
-
-
-def plan_minimum(call: Call, method: Any, polish: bool = True) -> Plan:
-    shortcut = (InteriorSearch,) if method is None and outline(call).has_barrier else ()
+def _read_method(method: Any, call: Call, scope: Scope, rows: int) -> Any:
     if method is None:
-        method = Ellipsoid() if call.layout.size <= _LARGEST_ELLIPSOID else Level()
-    if not isinstance(method, Ellipsoid | Level):
-        raise TypeError(
-            f"method must be qfp.Ellipsoid() or qfp.Level() for an objective, not {method!r}."
+        return None
+    if call.objective is not None:
+        if not isinstance(method, Ellipsoid | Level):
+            raise TypeError(f"method must be qfp.Ellipsoid() or qfp.Level() for an objective, not {method!r}.")
+        return method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance of a method, such as qfp.Parallel() or qfp.Cyclic(); not {method!r}.")
+    return method.prepare(scope, rows)
+
+
+def _read_metric(metric: Any, layout: Layout) -> Any:
+    metric, size = as_array(metric, "metric"), layout.size
+    if isinstance(metric, Ragged) or metric.shape not in ((size,), (size, size)):
+        raise ValueError(
+            f"metric has shape {metric.shape}; give its diagonal, of shape ({size},), or a matrix of "
+            f"shape ({size}, {size}), for x flattened."
         )
-    search = EllipsoidSearch if isinstance(method, Ellipsoid) else LevelSearch
-    return (Screen, FindPoint, *shortcut, search, *((Polish,) if polish else ()))
+    if is_known(metric):
+        entries = np.asarray(metric, float)
+        finite = np.isfinite(entries).all()
+        if not finite or (entries if metric.ndim == 1 else np.linalg.eigvalsh(entries + entries.T)).min() <= 0:
+            raise ValueError("metric must be finite and positive definite.")
+    return metric
+
+
+def _read_warm(warm: Any, layout: Layout, rows: int) -> Warm:
+    if not isinstance(warm, Solution):
+        raise TypeError(f"warm must be an earlier Solution or None, not {type(warm).__name__}.")
+    x = jax.tree.leaves(warm.x)
+    if tuple(map(np.shape, x)) != layout.shapes:
+        raise ValueError(
+            f"warm holds an x of shapes {list(map(np.shape, x))}, where this call's has "
+            f"{list(layout.shapes)}. For a batch, pass warm through jax.vmap with the other inputs."
+        )
+    fits = warm.multipliers is not None and np.shape(warm.multipliers) == (rows,)
+    bounds = jax.tree.leaves(warm.bound_multipliers) if fits else [np.zeros((), layout.dtype)] * len(x)
+    usable = warm.success | (warm.status == int(Status.MAX_STEPS))
+    return Warm(x, usable, warm.multipliers if fits else np.zeros(rows, layout.dtype), bounds)

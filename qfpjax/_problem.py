@@ -5,18 +5,30 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.block import Block, Cut, Request
+from qfpjax._constraints.block import Block
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._constraints.objectives import Objective
-from qfpjax._core.control import select, when
+from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
-from qfpjax._core.numerics import argmax, clip, divide, dot, epsilon, is_double, largest, nan_to_inf
+from qfpjax._core.numerics import between, clip, epsilon, joined, largest, where
 from qfpjax._model.functions import Scope
-from qfpjax._model.matrices import Diagonal, Stack
+from qfpjax._model.matrices import Diagonal, Matrix, Stack
 from qfpjax._model.variables import Layout
+
+_ROUNDING_ERRORS = 4  # that a row's value is taken to have, of the size of its terms
+
+
+class Warm(NamedTuple):
+    """What is read of an earlier solution."""
+
+    x: list[Any]
+    usable: Any
+    multipliers: Any
+    bound_multipliers: list[Any]
 
 
 class Call(Node):
@@ -27,13 +39,20 @@ class Call(Node):
     args: tuple[PyTree, ...]
     start: list[Any]
     bounds: tuple[list[Any], list[Any]] | None
-    method: Any
+    method: Any  # None for the default
     tol: Any
     gap: Any
     radius: Any
     max_steps: Any
+    metric: Any
+    warm: Warm | None
     layout: Layout = static()
+    projecting: bool = static()
     maximizing: bool = static()
+    fallback: bool = static()
+    polish: bool = static()
+    multipliers: bool = static()  # whether the solution reports them
+    keeps_kinks: bool = static()  # whether a derivative may be asked for, which needs them
     history: int = static()  # how many iterates to record
 
     def frozen(self) -> "Call":
@@ -44,141 +63,125 @@ class Call(Node):
         )
 
 
-class Part(NamedTuple):
-    """A block, with its place in the call."""
-
-    block: Block
-    owner: int | None  # the index of its constraint; None for the objective's domain
-    domain: Block | None = None
-
-
-class Separation(NamedTuple):
-    met: Array  # every constraint holds, or misses by no more than rounding
-    cut: Cut  # where one does not
-
-
 class Problem:
-    """Built afresh inside each compiled function, so that it may hold closures."""
+    """Built afresh inside each compiled function, so that it may hold closures.
+
+    Solvers number all rows in one order: those of `smooth`, then those of `polyhedron`.
+    """
 
     def __init__(self, call: Call) -> None:
         self.call = call
         layout, scope = call.layout, Scope(call.layout, call.args)
         self.given = layout.flatten(call.start)
         self.bounded = call.bounds is not None
-        open_side = jnp.full_like(self.given, jnp.inf)
+        open_side: Any = np.full(layout.size, np.inf, layout.dtype)
         self.lower, self.upper = (
             map(layout.flatten, call.bounds) if call.bounds else (-open_side, open_side)
         )
         self.start = self.clip(self.given)
         self.tol = jnp.asarray(call.tol, layout.dtype)
-        self.parts: list[Part] = []
-        self.domains: list[Part] = []
-        for owner, constraint in enumerate(call.constraints):
-            domain = self._add_domain(constraint.domain_block(scope), owner)
-            self.parts.append(Part(constraint.block(scope), owner, domain))
-        self.size = sum(part.block.size for part in self.parts)
+        self.metric = None if call.metric is None else _symmetric(call.metric, layout)
+
+        self.domains: list[Block] = []
+        self.blocks = [
+            self._placed(item.block(scope), item.domain_block(scope), owner)
+            for owner, item in enumerate(call.constraints)
+        ]
+        self.size = sum(block.size for block in self.blocks)
         self.objective: Objective | None = None
         if call.objective is not None:
-            self._add_domain(call.objective.domain_block(scope), None)
             self.objective = call.objective.objective(scope, call.maximizing)
-        thorough = [
-            part._replace(block=part.block.thorough()) for part in self.parts
-        ] + self.domains
-        self.flat = [part for part in thorough if isinstance(part.block, LinearBlock)]
-        self.curved = [part for part in thorough if not isinstance(part.block, LinearBlock)]
-        self.linear = [part.block for part in self.flat if isinstance(part.block, LinearBlock)]
+            self._placed(self.objective, call.objective.domain_block(scope), None)
+        self.linear = [b for b in self.blocks + self.domains if isinstance(b, LinearBlock)]
+        self.curved = [b for b in self.domains + self.blocks if not isinstance(b, LinearBlock)]
+        self.smooth = self.curved + ([self.objective] if self.objective else [])
+        self.smooth_size = sum(block.size for block in self.smooth)
+        self.linear_size = sum(block.size for block in self.linear)
+        self.polyhedron_size = self.linear_size + layout.size * self.bounded
 
-    def _add_domain(self, block: Block | None, owner: int | None) -> Block | None:
-        if block is not None:
-            block.strict = True
-            self.domains.append(Part(block, owner))
+    def _placed(self, block: Block, domain: Block | None, owner: int | None) -> Block:
+        block.owner, block.domain = owner, domain
+        if domain is not None:
+            domain.owner, domain.strict = owner, True
+            self.domains.append(domain)
         return block
 
-    @functools.cached_property
-    def smooth_blocks(self) -> list[Block]:
-        """The curved blocks, then the objective. Their rows are numbered in this order."""
-        return [part.block for part in self.curved] + ([self.objective] if self.objective else [])
-
     def polyhedron(self) -> tuple[Stack, Array, Array]:
-        """The linear rows, then the bounds, as (matrix, lower, upper)."""
-        matrix = Stack(
-            [*(block.matrix for block in self.linear), Diagonal(jnp.ones_like(self.lower))]
-        )
-        lower = jnp.concatenate([*(block.lower for block in self.linear), self.lower])
-        upper = jnp.concatenate([*(block.upper for block in self.linear), self.upper])
-        return matrix, lower, upper
+        """The linear rows, then any bounds, as (matrix, lower, upper)."""
+        return self.within((self.lower, self.upper) if self.bounded else None)
+
+    def within(self, box: tuple[Array, Array] | None) -> tuple[Stack, Array, Array]:
+        """`polyhedron`, with other bounds."""
+        parts: list[tuple[Matrix, Any, Any]] = [(b.matrix, b.lower, b.upper) for b in self.linear]
+        parts += [(Diagonal(np.ones(self.start.size, self.start.dtype)), *box)] if box else []
+        matrices, lower, upper = map(list, zip(*parts, strict=True))
+        return Stack(matrices), joined(lower), joined(upper)
+
+    def by_row(self, flags: Any, blocks: list[Any] | None = None) -> np.ndarray:
+        """Repeat something that is known of each block; by default, of each smooth one."""
+        blocks = self.smooth if blocks is None else blocks
+        return np.repeat(np.array(list(map(flags, blocks)), bool), [b.size for b in blocks] or 0)
 
     def clip(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper) if self.bounded else x
 
-    def request(self, part: Part, level: Array, **options: Any) -> Request:
-        domain = part.domain
-        options |= {"clip": self.clip} if self.bounded else {}
-        request = Request(0 * level if part.block.strict else level, **options)
-        return request._replace(allows=lambda x: _holds(domain, x)) if domain else request
+    def inside(self, x: Array) -> Array:
+        """Clip to just off a bound of zero, on which roots and entropies have no gradient."""
+        tiny = epsilon(x) ** 2
+        return clip(x, self.lower + tiny, self.upper - tiny) if self.bounded else x
 
-    def in_domain(self, x: Array) -> Array:
-        return jnp.all(jnp.array([_holds(part.block, x) for part in self.domains], bool))
+    def in_domain(self, x: Array) -> Any:
+        flags = [jnp.all(block.values(x) < 0) for block in self.domains]
+        return functools.reduce(jnp.logical_and, flags) if flags else np.True_
 
-    def values(self, x: Array) -> Array:
-        """The user's rows, in the user's order and units."""
-        return jnp.concatenate([jnp.zeros(0, x.dtype), *(p.block.values(x) for p in self.parts)])
+    def smooth_values(self, x: Array) -> Array:
+        return joined([block.function.values(x) for block in self.smooth])
 
-    def assess(self, x: Array) -> tuple[Array, Array]:
-        """The violation at x, and whether x may be called a solution."""
-        worst = largest(self.values(x)) if self.parts else jnp.zeros((), x.dtype)
-        violation = jnp.where(self.in_domain(x), worst, jnp.inf)
+    def assess(self, x: Array, values: list[Array] | None = None) -> tuple[Array, Array]:
+        """The violation at x, and whether x may be called a solution. `values` are by block."""
+        values = values or [block.values(x) for block in self.blocks]
+        worst = largest(joined(values)) if values else jnp.zeros((), x.dtype)
+        violation = where(self.in_domain(x), worst, np.inf)
         solved = (violation <= self.tol) & jnp.all(jnp.isfinite(x))
-        for block in self.linear:
+        for block, rows in zip(self.blocks, values, strict=True):
             # A row that passes only thanks to rounding would fail a check in higher precision.
-            if not block.strict:
-                solved &= (self.tol == 0) | jnp.all(block.values(x) + block.rounding(x) <= self.tol)
+            if isinstance(block, LinearBlock):
+                solved &= (self.tol == 0) | jnp.all(rows + block.rounding(x) <= self.tol)
         return violation, solved
+
+    def clearance(self, terms: Array) -> Array:
+        """How far inside a row with terms of this size to aim, so that rounding cannot fail it."""
+        return between(_ROUNDING_ERRORS * epsilon(terms) * terms - self.tol / 2, 0, np.inf)
 
     def value(self, x: Array) -> Array:
         """The objective, as something to minimise."""
         assert self.objective is not None
         return largest(self.objective.values(x))
 
-    def separate(self, x: Array, scale: Array) -> Separation:
-        """One quick cut against x: from the bounds, else linear rows, domains, and the rest.
+    def weighted(self, vector: Array) -> Array:
+        """The metric of a projection, applied to a vector."""
+        if self.metric is None:
+            return vector
+        return self.metric * vector if self.metric.ndim == 1 else self.metric @ vector
 
-        A row counts as met only if x is geometrically on it. `tol` alone would let an optimiser
-        profit from the slack, which in a problem of small scale is all there is.
-        """
-        nothing = jnp.zeros((), x.dtype)
-        found = Separation(jnp.asarray(True), Cut(jnp.zeros_like(x), nothing, x, nothing))
-        for block, _, _ in self.curved + self.flat:
-            values = nan_to_inf(block.values(x))
-            worst = jnp.max(values)
+    def has_metric(self) -> Array:
+        """Whether the metric is positive definite."""
+        assert self.metric is not None
+        if self.metric.ndim == 1:
+            return jnp.all((self.metric > 0) & (self.metric < np.inf))
+        return jnp.all(jnp.isfinite(self.metric)) & whitening(self.metric / jnp.abs(self.metric).max())[1]
 
-            def cut(found: Separation, block: Block = block, values: Array = values) -> Separation:
-                worst, cut = jnp.max(values), block.tangent(x, argmax(values))
-                distance = divide(worst, cut.slope) if block.searches else cut.depth
-                near = distance <= closeness(x) * extent(cut.normal, x, scale)
-                excused = (worst <= self.tol) & near & (cut.slope > 0) & (not block.strict)
-                depth = jnp.where(jnp.isfinite(cut.depth), cut.depth, 0)
-                return select(excused, found, Separation(excused, cut._replace(depth=depth)))
+    def metric_matrix(self) -> Any:
+        if self.metric is None:
+            return np.eye(self.start.size, dtype=self.start.dtype)
+        return jnp.diag(self.metric) if self.metric.ndim == 1 else self.metric
 
-            found = when(block.violated(worst, 0), cut, found)
-        if not self.bounded:
-            return found
-        beyond = x - self.clip(x)
-        share = divide(jnp.abs(beyond), scale)
-        normal = jnp.where(jnp.arange(x.size) == argmax(share), jnp.sign(beyond), 0)
-        outside = Separation(jnp.asarray(False), Cut(normal, dot(normal, beyond), x, nothing + 1))
-        return select(jnp.any(beyond != 0), outside, found)
+    def unit(self) -> Array:
+        """A first guess at the size of each variable; zero for one that its bounds fix."""
+        size = jnp.maximum(jnp.abs(self.start), 1)
+        return jnp.minimum(size, self.upper - self.lower) if self.bounded else size
 
 
-def closeness(x: Array) -> float:
-    """The distance from a constraint, relative to the size of x, that counts as none."""
-    return 1e-10 if is_double(x) else 16 * epsilon(x)
-
-
-def extent(normal: Array, x: Array, scale: Array) -> Array:
-    """The size of x along a direction, entry by entry, so that rescaling a variable cancels."""
-    return dot(jnp.abs(normal), jnp.abs(x) + 1e-3 * scale)
-
-
-def _holds(domain: Block, x: Array) -> Array:
-    return jnp.all(domain.values(x) < 0)
+def _symmetric(metric: Any, layout: Layout) -> Array:
+    metric = jnp.asarray(metric, layout.dtype)
+    return (metric + metric.T) / 2 if metric.ndim == 2 else metric

@@ -9,47 +9,30 @@ import numpy as np
 from jax import Array
 
 from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.block import Block, Cut, Request, Sweep
+from qfpjax._constraints.block import Block
 from qfpjax._constraints.objectives import Objective, RatioObjective
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import divide, norm
+from qfpjax._core.numerics import where
 from qfpjax._model.functions import Scope, Vector, as_vector, combine, constant, output_size
 from qfpjax._model.validate import as_array, require_by_row
 
-_SLOPE_SAMPLES = 6
-
 
 class ConvexBlock(Block):
-    """Cuts with a convex function. `reported`, if given, is the same set in the user's units."""
+    convex, searches = True, False
 
-    def __init__(self, function: Vector, reported: Vector | None = None) -> None:
-        super().__init__(function)
-        self._reported = reported
 
-    def values(self, x: Array) -> Array:
-        return (self._reported or self.function).values(x)
+class RatioBlock(ConvexBlock):
+    """top / bottom <= upper, cut as top - upper bottom <= 0."""
 
-    def cut(self, x: Array, index: Array, memory: PyTree, request: Request) -> Cut:
-        normal, slope = self.normal(x, index)
-        level = 0 if self._reported or self.strict else request.level
-        return Cut(normal, divide(self.function.row(x, index) - level, slope), x, slope)
+    def __init__(self, top: Vector, bottom: Vector, upper: Vector) -> None:
+        def cleared(top: Array, bottom: Array, upper: Array) -> Array:
+            return where(jnp.isinf(upper), -upper, top - where(jnp.isinf(upper), 0, upper) * bottom)
 
-    def remember(self, x: Array) -> Array:
-        """Rough slopes of the rows, from a few random directional derivatives."""
-        if not self.function.has_forward_mode:
-            return jnp.ones(self.size, x.dtype)
-        probes = np.random.default_rng(0).normal(size=(_SLOPE_SAMPLES, x.size)).astype(x.dtype)
-        rates = jax.vmap(lambda probe: jax.jvp(self.function.values, (x,), (probe,))[1])(probes)
-        slopes = norm(jnp.where(jnp.isfinite(rates), rates, 0).T) / _SLOPE_SAMPLES**0.5
-        return jnp.where((slopes > 0) & jnp.isfinite(slopes), slopes, 1)
+        parts, self._bottom = (top, bottom, upper), bottom
+        super().__init__(combine(cleared, *parts), combine(lambda p, q, t: p / q - t, *parts))
 
-    def sweep(self, x: Array, memory: PyTree, request: Request) -> tuple[Sweep, PyTree]:
-        if request.exact:
-            return super().sweep(x, memory, request)
-        # Any positive weights give a valid summed cut, so one reverse pass replaces the Jacobian.
-        values, pullback = jax.vjp(self.function.values, x)
-        depths = jnp.where((values > 0) & jnp.isfinite(values), values, 0) / memory
-        return Sweep(depths, lambda weights: pullback(weights / memory)[0]), memory
+    def slope_ratio(self, x: Array) -> Array:
+        return self._bottom.values(x)
 
 
 class Convex(Constraint):
@@ -94,13 +77,8 @@ class Ratio(Constraint):
         return as_vector(self.numerator, scope), as_vector(self.denominator, scope)
 
     def block(self, scope: Scope) -> Block:
-        parts = *self._terms(scope), constant(jnp.asarray(self.upper, scope.layout.dtype))
-
-        def cleared(top: Array, bottom: Array, upper: Array) -> Array:
-            limit = jnp.where(jnp.isinf(upper), 0, upper)
-            return jnp.where(jnp.isinf(upper), -upper, top - limit * bottom)
-
-        return ConvexBlock(combine(cleared, *parts), combine(lambda p, q, t: p / q - t, *parts))
+        upper = constant(jnp.asarray(self.upper, scope.layout.dtype))
+        return RatioBlock(*self._terms(scope), upper)
 
     def domain_block(self, scope: Scope) -> Block:
         return ConvexBlock(self._terms(scope)[1].negated())

@@ -8,18 +8,23 @@ import numpy as np
 from jax import Array
 
 from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.block import Block, Cut, Request, Sweep
-from qfpjax._constraints.objectives import Objective, RatioObjective
+from qfpjax._constraints.block import Block, Sweep
+from qfpjax._constraints.objectives import Objective
 from qfpjax._core.node import PyTree, static
-from qfpjax._core.numerics import dot, epsilon, norm
+from qfpjax._core.numerics import dot, epsilon, finite, length, where
 from qfpjax._model.functions import Scope, Vector, combine, pick
-from qfpjax._model.matrices import Dense, Sparse, read_matrix, row_norms
+from qfpjax._model.matrices import Dense, Sparse, read_matrix
 from qfpjax._model.members import Ragged
 from qfpjax._model.validate import as_array, is_known, require_by_row, require_ordered
 
+_ROUNDING_ALLOWANCE = 4  # errors of a product, which the final check may round differently
+_DENOMINATOR_FALL = 8  # by how much a denominator is taken to fall in the course of a run
+
 
 class LinearBlock(Block):
-    """lower <= A x <= upper. `matrix`, `lower` and `upper` are scaled to rows of length one."""
+    """lower <= A x <= upper."""
+
+    convex, searches = True, False
 
     def __init__(
         self,
@@ -28,90 +33,93 @@ class LinearBlock(Block):
         upper: Array,
         equalities: tuple[int, ...] | None = (),
     ) -> None:
-        super().__init__(Vector(matrix.shape[0], self._excess))
-        self._given = matrix, lower, upper
+        self.matrix, self.upper, self.two_sided = matrix, upper, lower is not None
+        self.lower = jnp.full_like(upper, -np.inf) if lower is None else lower
         self.equalities = equalities  # the rows known to be equalities; None if any might be
-        lengths = row_norms(matrix, jnp.ones(matrix.shape[1], upper.dtype))
-        self.lengths = jnp.where(lengths > 0, lengths, 1)
-        self.matrix = matrix.scale_rows(1 / self.lengths)
-        self.two_sided = lower is not None
-        self.lower = self._rescale(jnp.full_like(upper, -jnp.inf) if lower is None else lower)
-        self.upper = self._rescale(upper)
-
-    def _rescale(self, side: Array) -> Array:
-        finite = jnp.isfinite(side)
-        return jnp.where(finite, jnp.where(finite, side, 0) / self.lengths, side)
+        self.lengths = norms(matrix, upper)
+        super().__init__(Vector(matrix.shape[0], self._excess, self._row))
 
     def _excess(self, x: Array) -> Array:
-        matrix, lower, upper = self._given
-        product = matrix.times(x)
-        return product - upper if lower is None else jnp.maximum(product - upper, lower - product)
-
-    def _overshoot(self, x: Array) -> Array:
-        """Signed distance past each row's nearer side."""
         product = self.matrix.times(x)
-        below = jnp.where(product < self.lower, product - self.lower, 0) if self.two_sided else 0
-        return jnp.where(product > self.upper, product - self.upper, below)
+        over = product - self.upper
+        return jnp.maximum(over, self.lower - product) if self.two_sided else over
+
+    def _row(self, index: Array) -> Callable[[Array], Array]:
+        row, lower, upper = self.matrix.row(index), pick(self.lower, index), pick(self.upper, index)
+
+        def excess(x: Array) -> Array:
+            over, under = dot(row, x) - upper, lower - dot(row, x)
+            return where(over >= under, over, under)
+
+        return excess
 
     def rounding(self, x: Array) -> Array:
-        return epsilon(x) * self._given[0].map(jnp.abs).times(jnp.abs(x))
+        """How far rounding may have moved `values`."""
+        return epsilon(x) * self.matrix.map(jnp.abs).times(jnp.abs(x))
 
     def give(self, tol: Array) -> Array:
-        """The distance by which each row may be exceeded and still hold to `tol`."""
-        return tol / self.lengths
+        """By how much each side may be exceeded, for the row to hold to `tol` wherever x is."""
+        return jnp.broadcast_to(tol, self.size)
 
-    def may_hold(self, x: Array, tol: Array, radius: Array) -> Array:
-        return jnp.max(jnp.abs(self._overshoot(x)) * self.lengths) <= 1.001 * tol
+    def seems_to_hold(self, x: Array, tol: Array, near: Array) -> Array:
+        """`values` plus `rounding` is at most tol, judged from the product that a step needs.
 
-    def gradient(self, x: Array, index: Array) -> Array:
-        row = self.matrix.row(index)
-        above = 2 * dot(row, x) >= pick(self.upper, index) + pick(self.lower, index)
-        return jnp.where(above, row, -row) * pick(self.lengths, index)
+        `near` is x, or a point that does not change from step to step.
+        """
+        rounding = _ROUNDING_ALLOWANCE * epsilon(x) * length(x) * self.lengths
+        return jnp.all(self._excess(x) <= tol - jnp.minimum(rounding, tol / 2))
 
-    def cut(self, x: Array, index: Array, memory: PyTree, request: Request) -> Cut:
-        row = self.matrix.row(index)
-        over, under = dot(row, x) - pick(self.upper, index), pick(self.lower, index) - dot(row, x)
-        normal = jnp.where(over >= under, row, -row)
-        return Cut(normal, jnp.maximum(over, under), x, pick(self.lengths, index))
+    def linearised(self, x: Array, turn: Array, slopes: Array | None = None) -> Sweep:
+        product, shrink = self.matrix.times(x), 1 / self.lengths
+        depths = where(product > self.upper, (product - finite(self.upper)) * shrink, 0)
+        if self.two_sided:
+            under = product < self.lower
+            depths = where(under, (finite(self.lower) - product) * shrink, depths)
+            shrink = where(under, -shrink, shrink)
+        return Sweep(depths, lambda weights: self.matrix.combine(weights * shrink))
 
-    def sweep(self, x: Array, memory: PyTree, request: Request) -> tuple[Sweep, PyTree]:
-        overshoot = self._overshoot(x)
-        if not self.two_sided:
-            return Sweep(overshoot, self.matrix.combine), memory
-        signs = jnp.sign(overshoot)
-        return Sweep(signs * overshoot, lambda w: self.matrix.combine(signs * w)), memory
+    def rough_slopes(self, x: Array) -> None:
+        return None
+
+
+def norms(matrix: Dense | Sparse, like: Array) -> Array:
+    squares = matrix.map(jnp.square).times(jnp.ones(matrix.shape[1], like.dtype))
+    return jnp.sqrt(where(squares > 0, squares, 1))
 
 
 class FractionalBlock(LinearBlock):
     """(A x + b) / (C x + d) <= upper, cut as the linear (A - upper C) x <= upper d - b."""
 
     def __init__(self, A: Array, b: Array, C: Array, d: Array, upper: Array) -> None:
-        limit = jnp.where(jnp.isinf(upper), 0, upper)
-        side = jnp.where(jnp.isinf(upper), upper, limit * d - b)
+        limit = where(jnp.isinf(upper), 0, upper)
+        side = where(jnp.isinf(upper), upper, limit * d - b)
         super().__init__(Dense(A - limit[:, None] * C), None, side)
-        self._top, self._bottom, self._limit = (Dense(A), b), (Dense(C), d), upper
-        self.function = combine(jnp.divide, _affine(A, b), _affine(C, d))
+        self._top, self._bottom, self._limit = (A, b), (C, d), upper
 
     def values(self, x: Array) -> Array:
-        return self.function.values(x) - self._limit
+        return _affine(*self._top).values(x) / self.slope_ratio(x) - self._limit
+
+    def slope_ratio(self, x: Array) -> Array:
+        return _affine(*self._bottom).values(x)
 
     def rounding(self, x: Array) -> Array:
         # A bound from lengths would be cheaper, but is far too large for scaled variables.
-        (A, b), (C, d) = self._top, self._bottom
-        limit = jnp.where(jnp.isinf(self._limit), 0, jnp.abs(self._limit))
-        sizes = Dense(jnp.abs(A.entries) + limit[:, None] * jnp.abs(C.entries)).times(jnp.abs(x))
-        return epsilon(x) * (sizes + jnp.abs(b) + limit * jnp.abs(d)) / jnp.abs(C.times(x) + d)
+        (A, b), (C, d), limit = self._top, self._bottom, jnp.abs(finite(self._limit))
+        sizes = Dense(jnp.abs(A) + limit[:, None] * jnp.abs(C)).times(jnp.abs(x))
+        return epsilon(x) * (sizes + jnp.abs(b) + limit * jnp.abs(d)) / jnp.abs(self.slope_ratio(x))
 
     def give(self, tol: Array) -> Array:
         return jnp.zeros_like(self.upper)
 
-    def may_hold(self, x: Array, tol: Array, radius: Array) -> Array:
-        # Bounding the denominators spares the loop a third matrix product.
-        C, d = self._bottom
-        limits = tol * (norm(C.entries) + jnp.abs(d)) / self.lengths
-        overshoot = self._overshoot(x)
-        allowed = jnp.where(radius > 0, radius * norm(limits), jnp.min(limits) / 2)
-        return dot(overshoot, overshoot) <= allowed**2
+    def seems_to_hold(self, x: Array, tol: Array, near: Array) -> Array:
+        if near is x:
+            allowed = tol * self.slope_ratio(x)
+            rounding = _ROUNDING_ALLOWANCE * epsilon(x) * (length(x) + 1) * self.lengths
+            return jnp.all(self._excess(x) <= allowed - jnp.minimum(rounding, allowed / 2))
+        # Guessing the denominators spares each step a third matrix product.
+        allowed = tol * jnp.min(jnp.abs(self.slope_ratio(near)) / self.lengths) / _DENOMINATOR_FALL
+        depths = self.linearised(x, jnp.int32(0)).depths
+        return dot(depths, depths) <= allowed**2
 
 
 def _affine(matrix: Array, shift: Array) -> Vector:
@@ -229,4 +237,4 @@ class LinearFractional(Constraint):
 
     def objective(self, scope: Scope, maximizing: bool) -> Objective:
         A, b, C, d, _ = self._arrays(scope)
-        return RatioObjective(_affine(A, b), _affine(C, d), maximizing, affine=True)
+        return Objective(combine(jnp.divide, _affine(A, b), _affine(C, d)), maximizing)

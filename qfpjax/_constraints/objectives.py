@@ -1,38 +1,41 @@
-"""Objectives: rows whose largest is minimised, cut at the best value so far."""
+"""Objectives: rows whose largest is minimised."""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qfpjax._constraints.block import Block, Cut, trusted
-from qfpjax._core.numerics import divide
+from qfpjax._constraints.block import Block
+from qfpjax._core.numerics import epsilon, largest
 from qfpjax._model.functions import Vector, combine
+
+_CHORDS = 8  # along which a denominator's curvature is tested
+_CHORD_LENGTH = 0.25  # of the size of x
 
 
 class Objective(Block):
-    """Any quasiconvex function. Its cuts pass through the point at which they are made."""
-
     def __init__(self, function: Vector, maximizing: bool) -> None:
         super().__init__(function.negated() if maximizing else function)
 
-    def below(self, x: Array, index: Array, level: Array) -> Cut:
-        """A cut that holds wherever a row is below both `level` and its value at x."""
-        normal, slope = self.normal(x, index)
-        return Cut(normal, jnp.zeros_like(slope), x, slope)
+    def is_credible(self, x: Array, lower: Array, upper: Array) -> Array | bool:
+        """Whether nothing is known to keep a local minimum at x from being a global one."""
+        return np.True_
 
 
 class RatioObjective(Objective):
-    """top / bottom < t where top - t bottom < 0, and that convex function cuts deep."""
+    """top / bottom is below t where top - t bottom is negative, which must be convex."""
 
-    def __init__(self, top: Vector, bottom: Vector, maximizing: bool, affine: bool = False) -> None:
+    def __init__(self, top: Vector, bottom: Vector, maximizing: bool) -> None:
         super().__init__(combine(jnp.divide, top, bottom), maximizing)
-        self.top, self.bottom = top.negated() if maximizing else top, bottom
-        self.sign = 0 if affine else -1 if maximizing else 1  # of the levels that keep it convex
+        self.bottom = bottom
 
-    def below(self, x: Array, index: Array, level: Array) -> Cut:
-        rows = [part.at(index if part.size > 1 else 0 * index) for part in (self.top, self.bottom)]
-        (top, bottom), pullback = jax.vjp(lambda x: (rows[0](x), rows[1](x)), x)
-        value = top / bottom
-        level = jnp.where((level < value) & (self.sign * level >= 0), level, value)
-        normal, length = trusted(pullback((jnp.ones_like(top), -level))[0], top)
-        return Cut(normal, divide((value - level) * bottom, length), x, divide(length, bottom))
+    def is_credible(self, x: Array, lower: Array, upper: Array) -> Array:
+        """The denominator must not bend the wrong way for the sign of the best value."""
+        size = jnp.max(jnp.abs(x)) + ~jnp.any(x != 0)
+        headings = np.random.default_rng(0).uniform(-1, 1, (_CHORDS, x.size)).astype(x.dtype)
+        ends = jnp.clip(x + _CHORD_LENGTH * size * headings, lower, upper)
+        points = jnp.concatenate([x[None], ends, (x + ends) / 2])
+        here, far, middle = jnp.split(jax.vmap(self.bottom.values)(points), [1, 1 + _CHORDS])
+        sag = jnp.sign(largest(self.values(x))) * ((here + far) / 2 - middle)
+        rounding = epsilon(x) ** 0.6 * (jnp.abs(here) + jnp.max(jnp.abs(far), axis=0))
+        return ~jnp.any((sag > rounding) & (far > 0))

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.block import Block, Cut, Request
-from qfpjax._constraints.search import SearchBlock
+from qfpjax._constraints.block import Block
+from qfpjax._core.numerics import where
 from qfpjax._core.node import PyTree
 from qfpjax._model.functions import Scope, Vector, as_direction, as_vector, output_size, pick
 from qfpjax._model.validate import as_array, lists_to_arrays, require, require_by_row
@@ -20,19 +20,15 @@ from qfpjax._model.validate import as_array, lists_to_arrays, require, require_b
 class HolderBlock(Block):
     """The paper's cut, of depth (f / L)^(1 / beta)."""
 
+    searches = False
+
     def __init__(self, function: Vector, constants: Array, degrees: Array) -> None:
         super().__init__(function)
         self.constants, self.degrees = constants, degrees
 
-    def cut(self, x: Array, index: Array, memory: PyTree, request: Request) -> Cut:
-        normal, slope = self.normal(x, index)
-        value = self.function.row(x, index)
-        ratio = jnp.where(value > 0, value, 1) / pick(self.constants, index)
-        return Cut(normal, ratio ** (1 / pick(self.degrees, index)), x, slope)
-
-    def thorough(self) -> Block:
-        # A search cuts at the boundary however loose the constants are.
-        return SearchBlock(self.function)
+    def depth(self, value: Array, slope: Array, index: Array) -> Array:
+        ratio = where(value > 0, value, 1) / pick(self.constants, index)
+        return ratio ** (1 / pick(self.degrees, index))
 
 
 class Quasiconvex(Constraint):
@@ -89,7 +85,7 @@ class Quasiconvex(Constraint):
         if self.direction is not None:
             function = function.directed(as_direction(self.direction, scope, function.size))
         if self.holder is None:
-            return SearchBlock(function)
+            return Block(function)
         constants, degrees = (
             jnp.broadcast_to(jnp.asarray(value, scope.layout.dtype), function.size)
             for value in self.holder
@@ -97,4 +93,4 @@ class Quasiconvex(Constraint):
         return HolderBlock(function, constants, degrees)
 
     def domain_block(self, scope: Scope) -> Block | None:
-        return None if self.domain is None else SearchBlock(as_vector(self.domain, scope))
+        return None if self.domain is None else Block(as_vector(self.domain, scope))

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from qfpjax._core.numerics import where
 
 T = TypeVar("T")
 
@@ -27,29 +29,14 @@ def _any_member_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array
     return any_member(jnp.any(flag)), False
 
 
-@jax.custom_batching.custom_vmap
-def within_branch(flag: Array) -> Array:
-    """The flag, in a branch taken on `any_member(flag)`. For a lone member that is a constant."""
-    return jnp.ones_like(flag)
-
-
-@within_branch.def_vmap
-def _within_branch_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return flag, True
-
-
-def select(flag: Array, yes: T, no: T) -> T:
+def select(flag: Any, yes: T, no: T) -> T:
     """`where` over two trees of one structure."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), yes, no)
+    return jax.tree.map(lambda a, b: a if a is b else where(flag, a, b), yes, no)
 
 
 def when(flag: Array, update: Callable[[T], T], state: T) -> T:
     """Update the state if the flag is set; do no work if no member's is."""
-
-    def masked(state: T) -> T:
-        return select(within_branch(flag), update(state), state)
-
-    return lax.cond(any_member(flag), masked, lambda state: state, state)
+    return lax.cond(any_member(flag), lambda: select(flag, update(state), state), lambda: state)
 
 
 def checkpointed_while(

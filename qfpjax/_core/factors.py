@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.control import when
-from qfpjax._core.numerics import divide, epsilon
+from qfpjax._core.numerics import divide, epsilon, finite, where
 
 LAPACK_OPERATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd",
@@ -36,48 +36,52 @@ def _member_by_member(factorise: Callable[[Array], Any]) -> Callable[[Array], An
         return factors, (True,) * len(factors)
 
     # LAPACK may not return from a NaN; a member that has one has failed anyway.
-    return lambda matrix: apply(jnp.where(jnp.isfinite(matrix), matrix, 0))
+    return lambda matrix: apply(finite(matrix))
 
 
-svd = _member_by_member(lambda a: jnp.linalg.svd(a, full_matrices=False))
-eigh = _member_by_member(jnp.linalg.eigh)
+svd = _member_by_member(lambda a: lax.linalg.svd(a, full_matrices=False))
+eigh = _member_by_member(lambda a: lax.linalg.eigh(a, symmetrize_input=False)[::-1])
 
 
 def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
     """Singular values below `cutoff` times the largest count as zero."""
     left, sizes, right = svd(matrix)
-    return (right.T * divide(1, jnp.where(sizes > cutoff * sizes[0], sizes, 0))) @ left.T
+    return (right.T * divide(1, where(sizes > cutoff * sizes[0], sizes, 0))) @ left.T
 
 
 def whitening(matrix: Array) -> tuple[Array, Array]:
-    """W with W' M W = I, and whether M is positive semidefinite. If not, pivots drop signs."""
-    least = epsilon(matrix) * (jnp.abs(jnp.diag(matrix)) + 1)
+    """W with W' M W = I, and whether M is positive definite.
+
+    If it is not, W is NaN, or for a small matrix that of M with the signs of its pivots dropped.
+    """
     if len(matrix) <= _LARGEST_ELIMINATION:
-        return _eliminated(matrix, least)
-    (inverse,) = _inverse_root(matrix + jnp.diag(least))
-    definite = jnp.all(jnp.isfinite(inverse)) & jnp.all(jnp.isfinite(matrix))
-    return when(~definite, lambda _: _eliminated(matrix, least), (inverse.T, definite))
+        return _eliminated(matrix)
+    (inverse,) = _inverse_root(matrix)
+    return inverse, jnp.isfinite(inverse[-1, -1])
 
 
 @_member_by_member
 def _inverse_root(matrix: Array) -> tuple[Array]:
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    return (jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), identity, lower=True),)
+    identity = jnp.broadcast_to(np.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    options = {"left_side": True, "lower": True, "transpose_a": True}
+    return (lax.linalg.triangular_solve(lower, identity, **options),)
 
 
-def _eliminated(matrix: Array, least: Array) -> tuple[Array, Array]:
-    places = jnp.arange(len(matrix))
+def _eliminated(matrix: Array) -> tuple[Array, Array]:
+    size = len(matrix)
+    places = np.arange(size, dtype=np.int32)
 
-    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, basis, pivots = state
-        row = rest[k]
-        factors = jnp.where(places > k, row / jnp.maximum(jnp.abs(row[k]), least[k]), 0)
-        return (
-            rest - jnp.outer(factors, row),
-            basis - jnp.outer(factors, basis[k]),
-            jnp.where(places == k, row[k], pivots),
-        )
+    def eliminate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Symmetric Gaussian elimination on the matrix and, beside it, the identity."""
+        both, definite = state
+        row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        shrink = lax.rsqrt(jnp.maximum(jnp.abs(pivot), epsilon(matrix)))
+        factors = where(places > k, row[:size] * shrink, 0)
+        kept = where((places == k)[:, None], row * shrink, both)
+        return kept - factors[:, None] * (row * shrink), definite & (pivot > 0)
 
-    first = matrix, jnp.eye(len(matrix), dtype=matrix.dtype), least
-    _, basis, pivots = lax.fori_loop(0, len(matrix), eliminate, first)
-    return basis.T * lax.rsqrt(jnp.maximum(jnp.abs(pivots), least)), jnp.all(pivots >= 0)
+    first = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1), np.True_
+    both, definite = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
+    return both[:, size:].T, definite

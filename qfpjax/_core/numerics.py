@@ -1,5 +1,8 @@
 """Small vector operations that are safe at zero, at infinity and under differentiation."""
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -8,87 +11,126 @@ from jax.typing import ArrayLike
 _LONGEST_UNROLLED = 4
 
 
-def epsilon(like: Array) -> float:
+def epsilon(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def is_double(like: Array) -> bool:
+def is_double(like: Any) -> bool:
     return like.dtype == jnp.float64
 
 
-def dot(a: Array, b: Array) -> Array:
+def where(flag: Any, yes: Any, no: Any) -> Array:
+    """`jnp.where` without its nested call, and with flags that are known now decided now."""
+    dtype = jnp.result_type(yes, no)
+    shape = np.broadcast_shapes(*map(np.shape, (flag, yes, no)))
+
+    def fitted(value: Any) -> Any:
+        value = value if isinstance(value, Array) else np.asarray(value, dtype)
+        value = value if value.dtype == dtype else value.astype(dtype)
+        return value if value.shape == shape else jnp.broadcast_to(value, shape)
+
+    if not isinstance(flag, Array) and (np.all(flag) or not np.any(flag)):
+        return jnp.asarray(fitted(yes if np.all(flag) else no))
+    flag = flag if np.shape(flag) in ((), shape) else jnp.broadcast_to(flag, shape)
+    return lax.select(flag, fitted(yes), fitted(no))
+
+
+def joined(parts: list[Any]) -> Array:
+    """Concatenate along the first axis, leaving out what is empty."""
+    filled = [part for part in parts if len(part)] or parts[:1]
+    return jnp.concatenate(filled) if len(filled) > 1 else filled[0]
+
+
+def total(terms: list[Any]) -> Any:
+    return functools.reduce(jnp.add, terms)
+
+
+def dot(a: Any, b: Any) -> Array:
     """Inner product along the last axis. Unlike `@`, it fuses with its neighbours."""
     return jnp.sum(a * b, axis=-1)
 
 
 def product(a: Array, b: Array) -> Array:
-    """A matrix product. Under `vmap`, a tiny one is faster as a few entrywise terms."""
-    if len(b) > _LONGEST_UNROLLED:
-        return a @ b
-    terms = [a[:, k, None] * b[k] for k in range(len(b))]
-    return sum(terms[1:], terms[0])
+    """A matrix product. Under `vmap`, a tiny one is faster fused with its neighbours."""
+    return a @ b if len(b) > _LONGEST_UNROLLED else jnp.sum(a[:, :, None] * b, axis=1)
 
 
 def divide(top: ArrayLike, bottom: Array) -> Array:
-    """top / bottom for a positive bottom, and 0 otherwise."""
-    return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1), 0)
+    """top / bottom for a positive bottom, and 0 otherwise, unless top is not finite."""
+    return top / where(bottom > 0, bottom, np.inf)
 
 
 def root(square: Array) -> Array:
-    """A square root whose derivative at zero is zero."""
-    return jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
+    """A square root whose derivative at zero is finite."""
+    return jnp.sqrt(square + ~(square > 0)) * (square > 0)
 
 
 def norm(vector: Array) -> Array:
     return root(dot(vector, vector))
 
 
+def length(vector: Array) -> Array:
+    """`norm`, where no derivative is wanted."""
+    return jnp.sqrt(dot(vector, vector))
+
+
 def unit(vector: Array) -> tuple[Array, Array]:
-    """Direction and length along the last axis, free of overflow. With a NaN, both are zero."""
-    peak = lax.stop_gradient(jnp.max(nan_to_inf(jnp.abs(vector)), axis=-1, keepdims=True))
-    tame = peak < jnp.inf
-    # Of a vector with infinite entries, only those count. A NaN spreads to the length.
-    steep = lax.stop_gradient(jnp.where(jnp.abs(vector) < jnp.inf, 0, jnp.sign(vector)))
-    scaled = jnp.where(tame, divide(jnp.where(tame, vector, 0), peak), steep)
-    length = norm(scaled)[..., None]
-    slope = jnp.where(tame, jnp.where(tame, peak, 0) * length, jnp.where(length > 0, jnp.inf, 0))
-    return divide(scaled, length), slope[..., 0]
+    """Direction and length along the last axis, free of overflow; zeros if it is not finite."""
+    size = lax.stop_gradient(jnp.sum(jnp.abs(vector), axis=-1, keepdims=True))
+    sound = (size > 0) & (size < np.inf)
+    size = where(sound, size, 1)
+    scaled = where(sound, vector, 0) / size
+    span = jnp.sqrt(jnp.sum(scaled * scaled, axis=-1, keepdims=True) + ~sound)
+    return scaled / span, lax.squeeze(size * span * sound, [-1])
 
 
-def clip(x: Array, lower: Array, upper: Array) -> Array:
+def clip(x: Array, lower: Any, upper: Any) -> Array:
     """Clip, with derivative one on the boundary where `jnp.clip` has a half."""
-    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+    return where(x < lower, lower, where(x > upper, upper, x))
+
+
+def between(x: Any, lower: Any, upper: Any) -> Array:
+    """`clip`, where the derivative on the boundary does not matter."""
+    return jnp.minimum(jnp.maximum(x, lower), upper)
+
+
+def finite(values: Array) -> Array:
+    """Zero in place of NaN and infinity."""
+    return where(jnp.isfinite(values), values, 0)
 
 
 def largest(values: Array) -> Array:
     """The maximum, or NaN if there is one. XLA's own reduction may drop a NaN."""
-    return jnp.where(jnp.any(jnp.isnan(values)), jnp.nan, jnp.max(values, initial=-jnp.inf))
+    return where(jnp.any(jnp.isnan(values)), np.nan, jnp.max(values))
 
 
 def nan_to_inf(values: Array) -> Array:
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
+    return where(jnp.isnan(values), np.inf, values)
 
 
-def argmax(values: Array) -> Array:
-    return lax.argmax(values, 0, jnp.int32)
+def argmax(values: Array, axis: int = 0) -> Array:
+    return lax.argmax(values, axis, jnp.int32)
 
 
-def least(counts: Array, number: int) -> Array:
-    """The places of the smallest integers, as `argsort` starts. A sort would be a library call."""
+def take(values: Any, places: Array) -> Array:
+    """`values[places]`, for places that are known to be in range."""
+    options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jnp.asarray(values).at[places].get(**options)  # type: ignore[arg-type]
 
-    def take(left: Array, _: None) -> tuple[Array, Array]:
-        place = lax.argmin(left, 0, jnp.int32)
-        return jnp.where(jnp.arange(left.size) == place, jnp.iinfo(left.dtype).max, left), place
 
-    return lax.scan(take, counts, length=number)[1]
+def added_up(terms: Array, places: Array, size: int) -> Array:
+    """Sum terms by place. Those whose place is `size` or more are dropped."""
+    zeros = jnp.zeros(size, terms.dtype)
+    return zeros.at[places].add(terms, mode="drop", wrap_negative_indices=False)
 
 
 def power_of_two(value: Array) -> Array:
-    """Round to a power of two: exact to multiply by, and constant for derivatives."""
-    return jnp.exp2(jnp.round(jnp.log2(lax.stop_gradient(value))))
+    """Round to a power of two, which is constant for derivatives."""
+    return jnp.exp2(lax.round(jnp.log2(lax.stop_gradient(value))))
 
 
-def scattered(index: ArrayLike, like: Array) -> Array:
-    """The index-th of a fixed, evenly scattered sequence of vectors with entries in (-1, 1)."""
+def scattered(index: Any, like: Array) -> Array:
+    """The index-th of a fixed, evenly scattered sequence of arrays with entries in (-1, 1)."""
     strides = np.random.default_rng(0).uniform(0.1, 0.9, like.shape).astype(like.dtype)
-    return 2 * ((jnp.asarray(index % 1021 + 1, like.dtype) * strides) % 1) - 1  # type: ignore[operator]
+    turns = jnp.asarray((index & 1023) + 1, like.dtype) * strides
+    return 2 * (turns - lax.round(turns))

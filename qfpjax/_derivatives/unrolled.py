@@ -1,34 +1,25 @@
 """The derivative of `solve`, whose answer depends on its path: run the iterations again."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from qfpjax._derivatives.attach import Answer, directional, masked
+from qfpjax._core.numerics import where
+from qfpjax._derivatives.attach import Answer, Tangents, masked
+from qfpjax._derivatives.implicit import has_derivative
+from qfpjax._loop.driver import Plan
+from qfpjax._loop.plans import run_plan
+from qfpjax._loop.stage import Outcome
 from qfpjax._problem import Call, Problem
-from qfpjax._solution import Status
-from qfpjax._stages.base import Outcome
-from qfpjax._stages.loop import Plan, run_plan
 
 
-def unrolled(
-    plan: Plan,
-    limit: int,
-    call: Call,
-    indices: tuple[int, ...],
-    tangents: list[Array],
-    outcome: Outcome,
-    answer: Answer,
-) -> Answer:
-    kept = (outcome.status == Status.SUCCESS) | (outcome.status == Status.MAX_STEPS)
-    kept &= ~jnp.isnan(outcome.violation)
+def unrolled(plan: Plan, limit: int, call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
+    kept = has_derivative(outcome)
     moved = kept & (outcome.steps > 0)
 
     def iterate(call: Call) -> Array:
-        call = call.replace(history=0, max_steps=jnp.where(moved, call.max_steps, 0))
-        return run_plan(call, plan, None, limit).x
+        return run_plan(call.replace(history=0, max_steps=where(moved, call.max_steps, 0)), plan, limit).x
 
     # A start that is feasible is returned as it is, whatever the functions' derivatives are there.
-    path = masked(moved, directional(iterate, call, indices, masked(moved, tangents)))
-    start = directional(lambda call: Problem(call).start, call, indices, tangents)
-    return path + masked(kept & ~moved, start), jax.tree.map(jnp.zeros_like, answer[1])
+    path = masked(moved, masked(moved, tangents).along(iterate, call))
+    start = tangents.along(lambda call: Problem(call).start, call)
+    return Answer(path + masked(kept & ~moved, start), jnp.zeros_like(answer.value), None, None)

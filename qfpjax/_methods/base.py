@@ -1,11 +1,11 @@
-"""What a method is, and the cuts that it is given."""
+"""What a method is."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from qfpjax._constraints.block import Sweep
@@ -14,72 +14,9 @@ from qfpjax._core.node import Node, PyTree
 from qfpjax._core.numerics import argmax, nan_to_inf
 from qfpjax._model.functions import Scope
 from qfpjax._model.validate import as_array, as_scalar, is_traced, require
-from qfpjax._problem import Part, Problem
+from qfpjax._methods.cuts import Cuts
 
-Relaxation = float | Array | optax.Schedule
-
-
-class Cuts:
-    """The cuts on offer at `x`. Only those that a method asks for are computed."""
-
-    def __init__(
-        self, problem: Problem, parts: list[Part], x: Array, step: Array, memories: list[PyTree]
-    ) -> None:
-        self.problem, self.x, self.step = problem, x, step
-        self.memories = list(memories)
-        self._parts = parts
-        self._starts = np.cumsum([0, *(part.block.size for part in parts)]).tolist()
-        self.size: int = self._starts[-1]
-
-    def values(self) -> Array:
-        """f_i(x) for every row."""
-        return jnp.concatenate([part.block.values(self.x) for part in self._parts])
-
-    def most_violated(self) -> Array:
-        return argmax(nan_to_inf(self.values()))
-
-    def projection(self, index: Array) -> Array:
-        """depth * normal of one row's cut; zero if the row holds."""
-        found = jnp.zeros_like(self.x)
-        for k, part in enumerate(self._parts):
-            local = index - self._starts[k]
-
-            def cut(state: Any, part: Part = part, local: Array = local) -> Any:
-                rows = jnp.clip(local, 0, part.block.size - 1)[None]
-                cuts, memory = part.block.cuts(self.x, rows, state[1], self._request(part, True))
-                return jnp.maximum(cuts.depth[0], 0) * cuts.normal[0], memory
-
-            mine = (local >= 0) & (local < part.block.size)
-            found, self.memories[k] = when(mine, cut, (found, self.memories[k]))
-        return found
-
-    def normal(self, index: Array) -> Array:
-        """One row's unit star-subgradient at x."""
-        found = jnp.zeros_like(self.x)
-        for start, (block, _, _) in zip(self._starts, self._parts, strict=False):
-            normal, _ = block.normal(self.x, jnp.clip(index - start, 0, block.size - 1))
-            found = jnp.where(index >= start, normal, found)
-        return found
-
-    def sweep(self, exact: bool = True) -> Sweep:
-        """Cuts for all rows. Unless `exact`, blocks may skip rows and scale normals."""
-        sweeps = []
-        for k, part in enumerate(self._parts):
-            request = self._request(part, exact)
-            sweep, self.memories[k] = part.block.sweep(self.x, self.memories[k], request)
-            sweeps.append(sweep)
-
-        def combine(weights: Array) -> Array:
-            pieces = jnp.split(weights, self._starts[1:-1])
-            sums = [sweep.combine(piece) for sweep, piece in zip(sweeps, pieces, strict=True)]
-            return sum(sums[1:], sums[0])
-
-        return Sweep(jnp.concatenate([sweep.depths for sweep in sweeps]), combine)
-
-    def _request(self, part: Part, exact: bool) -> Any:
-        # Aiming at tol / 2 gives a set without interior one that a search can find.
-        level = self.problem.tol / 2 if part.block.searches else 0 * self.problem.tol
-        return self.problem.request(part, level, turn=self.step, exact=exact)
+Relaxation = float | Array | Callable[[Array], Any]  # a number, or a schedule such as optax's
 
 
 class Method(Node):
@@ -90,7 +27,8 @@ class Method(Node):
     """
 
     fejer: ClassVar[bool] = True
-    hands_over: ClassVar[bool] = False  # lets the cutting-plane solver finish a slow run
+    persists: ClassVar[bool] = True  # a slow run goes on, and is not left to the fallback
+    guesses: ClassVar[bool] = False  # it needs no searches
 
     def __post_init__(self) -> None:
         relaxation = getattr(self, "relaxation", None)
@@ -107,10 +45,6 @@ class Method(Node):
 
     def prepare(self, scope: Scope, rows: int) -> "Method":
         """Check it against the number of constraint rows, before any solving."""
-        return self
-
-    def for_searches(self) -> "Method":
-        """The method to use where cuts come from searches, and so fall short of the sets."""
         return self
 
     def cycle(self, rows: int) -> int:

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.node import PyTree
-from qfpjax._methods.base import Cuts, Method, Relaxation
+from qfpjax._methods.cuts import Cuts
+from qfpjax._methods.base import Method, Relaxation
 from qfpjax._model.validate import as_scalar
 
 
@@ -20,6 +21,7 @@ class DivergentSeries(Method):
 
     step_length: Relaxation = 1.0
     fejer: ClassVar[bool] = False
+    guesses: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if not callable(self.step_length):

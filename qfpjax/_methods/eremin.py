@@ -7,7 +7,8 @@ from jax import Array
 
 from qfpjax._core.node import PyTree, static
 from qfpjax._core.numerics import divide, unit
-from qfpjax._methods.base import Cuts, Method, Relaxation, read_weights, require_weight_count
+from qfpjax._methods.cuts import Cuts
+from qfpjax._methods.base import Method, Relaxation, read_weights, require_weight_count
 from qfpjax._model.functions import Scope, as_vector, output_size
 
 
@@ -64,7 +65,7 @@ class Eremin(Method):
         return d[0], e
 
     def _summed_pair(self, cuts: Cuts) -> tuple[Array, Array]:
-        depths, combine = cuts.sweep()
+        depths, combine, _ = cuts.sweep()
         values = cuts.values()
         values = jnp.where((depths > 0) & (values > 0) & jnp.isfinite(values), values, 0)
         weights = 1.0 if self.weights is None else jnp.asarray(self.weights, values.dtype)

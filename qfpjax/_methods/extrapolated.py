@@ -1,37 +1,63 @@
-"""The default: Algorithm 17's direction, with the longest step that is provably safe."""
+"""Algorithm 17's direction, with the longest step that is provably safe."""
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from qfpjax._constraints.block import Sweep
-from qfpjax._core.node import static
-from qfpjax._core.numerics import divide, dot, epsilon, norm, root
-from qfpjax._methods.base import Cuts, Method, Relaxation
+from qfpjax._core.numerics import divide, dot, epsilon, norm, root, where
+from qfpjax._methods.base import Method, Relaxation
+from qfpjax._methods.cuts import Cuts
 
 # Cuts that nearly cancel would send x so far away that it loses its precision.
 _LONGEST_EXTRAPOLATION = 1e3
 _OPENING_STEPS = 48
 
 
-class Remembered(NamedTuple):
-    """The half-space that the last step aimed at: normal . y <= offset."""
+class HalfSpace(NamedTuple):
+    """normal . (y - x) <= -depth, seen from x. The normal has length one, or is zero."""
 
     normal: Array
-    length: Array  # of the normal
+    depth: Array
+
+
+class Remembered(NamedTuple):
+    """The half-space that the last step aimed at: step . y <= offset."""
+
+    step: Array
+    length: Array
     offset: Array
 
+    def seen_from(self, x: Array) -> HalfSpace:
+        shrink = divide(1, self.length)
+        return HalfSpace(self.step * shrink, (dot(self.step, x) - self.offset) * shrink)
 
-def summed_cut(cuts: Cuts, sweep: Sweep) -> tuple[Array, Array, Array]:
-    """The sum of all cuts, each weighted by its depth, as (normal, 1 / |normal|, depth)."""
+
+def remember(step: Array, x: Array) -> Remembered:
+    square = dot(step, step)
+    return Remembered(step, root(square), dot(step, x) - square)
+
+
+def summed_cut(cuts: Cuts, sweep: Sweep) -> HalfSpace:
+    """The sum of all cuts, each weighted by its depth."""
     x, problem = cuts.x, cuts.problem
     total = sweep.combine(sweep.depths)
     if problem.bounded:  # adding the bounds that x is on, as cuts of depth zero
-        pinned = ((x <= problem.lower) & (total > 0)) | ((x >= problem.upper) & (total < 0))
-        total = jnp.where(pinned, 0, total)
+        total = where(((x <= problem.lower) & (total > 0)) | ((x >= problem.upper) & (total < 0)), 0, total)
     squares, shrink = dot(sweep.depths, sweep.depths), divide(1, norm(total))
-    return total, shrink, jnp.minimum(squares * shrink, _LONGEST_EXTRAPOLATION * root(squares))
+    return HalfSpace(total * shrink, jnp.minimum(squares * shrink, _LONGEST_EXTRAPOLATION * root(squares)))
+
+
+def onto_both(new: HalfSpace, old: HalfSpace, least_sine_squared: float) -> Array:
+    """The shortest step into two half-spaces, or into the new one if they are nearly parallel."""
+    cosine = dot(new.normal, old.normal)
+    sine_squared = 1 - cosine * cosine
+    of_new = divide(new.depth - cosine * old.depth, sine_squared)
+    of_old = divide(old.depth - cosine * new.depth, sine_squared)
+    both = (of_new > 0) & (of_old > 0) & (sine_squared > least_sine_squared)
+    return where(both, of_new, new.depth) * new.normal + where(both, of_old, 0) * old.normal
 
 
 class Extrapolated(Method):
@@ -40,37 +66,26 @@ class Extrapolated(Method):
     A run that is slow is finished by exact projections onto many remembered cuts.
 
     Args:
-        relaxation: A number in (0, 2), or an optax schedule. The default starts at 1.6 (1.85 for
-            plain functions), which suits sets with interior, and then alternates with spells at 1,
-            which suit equalities.
+        relaxation: A number in (0, 2), or an optax schedule. The default starts at 1.6, which suits
+            sets with interior, and then alternates with spells at 1, which suit equalities.
     """
 
     relaxation: Relaxation | None = None
-    _opening: float = static(default=1.6, init=False, repr=False)
-    hands_over: ClassVar[bool] = True
-
-    def for_searches(self) -> "Extrapolated":
-        return self.replace(_opening=1.85)
+    persists: ClassVar[bool] = False
+    opening: ClassVar[float] = 1.6
 
     def step_size(self, step: Array) -> Any:
         if self.relaxation is not None:
             return super().step_size(step)
-        spell = jnp.floor(jnp.log2((step + 0.5) / _OPENING_STEPS + 1))
-        return jnp.where(spell % 2 == 0, self._opening, 1.0)
+        # Each spell is twice as long as the one before.
+        spell = 31 - lax.clz(lax.div(step, np.int32(_OPENING_STEPS)) + 1)
+        return where((spell & 1) == 0, self.opening, 1.0)
 
-    def init(self, x: Array) -> Remembered:
-        return Remembered(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros((), x.dtype))
+    def init(self, x: Array) -> Any:
+        zero = jnp.zeros((), x.dtype)
+        return Remembered(jnp.zeros_like(x), zero, zero)
 
-    def direction(self, cuts: Cuts, state: Remembered) -> tuple[Array, Remembered]:
-        normal, shrink, depth = summed_cut(cuts, cuts.sweep(exact=False))
-        old_shrink = divide(1, state.length)
-        excess = (dot(state.normal, cuts.x) - state.offset) * old_shrink
-        cosine = dot(normal, state.normal) * shrink * old_shrink
-        sine_squared = 1 - cosine**2
-        new = divide(depth - cosine * excess, sine_squared)
-        old = divide(excess - cosine * depth, sine_squared)
-        both = (new > 0) & (old > 0) & (sine_squared > epsilon(depth) ** 0.5)
-        new, old = jnp.where(both, new, depth), jnp.where(both, old, 0)
-        step = new * shrink * normal + old * old_shrink * state.normal
-        square = dot(step, step)
-        return step, Remembered(step, root(square), dot(step, cuts.x) - square)
+    def direction(self, cuts: Cuts, state: Any) -> tuple[Array, Any]:
+        cut = summed_cut(cuts, cuts.sweep(exact=False))
+        step = onto_both(cut, state.seen_from(cuts.x), epsilon(cuts.x) ** 0.5)
+        return step, remember(step, cuts.x)

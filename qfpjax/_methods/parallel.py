@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.node import PyTree
-from qfpjax._methods.base import Cuts, Method, Relaxation, read_weights, require_weight_count
+from qfpjax._methods.cuts import Cuts
+from qfpjax._methods.base import Method, Relaxation, read_weights, require_weight_count
 from qfpjax._model.functions import Scope
 from qfpjax._model.validate import is_known
 
@@ -35,7 +36,7 @@ class Parallel(Method):
         return self
 
     def direction(self, cuts: Cuts, state: PyTree) -> tuple[Array, PyTree]:
-        depths, combine = cuts.sweep()
+        depths, combine, _ = cuts.sweep()
         if self.weights is None:
             return combine(depths) / cuts.size, state
         return combine(jnp.asarray(self.weights, depths.dtype) * depths), state

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from qfpjax._core.control import when
+from qfpjax._core.numerics import joined
 from qfpjax._core.node import Node, PyTree
 from qfpjax._model.members import Ragged
 from qfpjax._model.tracing import Traced, trace
 from qfpjax._model.validate import as_array, lists_to_arrays
 from qfpjax._model.variables import Layout
 
-# Forward mode costs one evaluation per variable, so it is a fallback for small problems only.
-_FORWARD_LIMIT = 256
 
 
 class Rows(Node):
@@ -92,14 +91,18 @@ class Vector:
         twin.direction = direction
         return twin
 
-    def gradient(self, x: Array, index: Array) -> Array:
+    def tangent(self, x: Array, index: Array) -> tuple[Array, Array]:
+        """One row's value and gradient."""
         if self.direction:
-            return self.direction(x, index)
-        gradient = jax.grad(self.row)(x, index)
-        if self.by_row or self.size == 1 or x.size > _FORWARD_LIMIT or not self.has_forward_mode:
-            return gradient
-        # Reverse mode lets another row's NaN derivative into this one; forward mode does not.
-        return when(jnp.isnan(gradient).any(), lambda _: jax.jacfwd(self.row)(x, index), gradient)
+            return self.row(x, index), self.direction(x, index)
+        return jax.value_and_grad(self.at(index))(x)
+
+    def gradient(self, x: Array, index: Array) -> Array:
+        return self.tangent(x, index)[1]
+
+    def tangents(self, x: Array) -> tuple[Array, Array]:
+        """The values and gradients of all rows."""
+        return jax.vmap(self.tangent, (None, 0))(x, np.arange(self.size, dtype=np.int32))
 
     def negated(self) -> "Vector":
         negative, direction = combine(jnp.negative, self), self.direction
@@ -109,7 +112,7 @@ class Vector:
 def pick(rows: Array, index: Array) -> Array:
     """`rows[index]` for an index that is known to be in range."""
     if len(rows) == 1:
-        return rows[0]
+        return rows.reshape(rows.shape[1:])
     return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
@@ -140,7 +143,7 @@ def as_vector(function: Any, scope: Scope) -> Vector:
 
     def apply(x: Array, *row: PyTree) -> Array:
         outputs = traced(layout.unflatten(x), *row, *scope.args)
-        return jnp.concatenate([jnp.ravel(out).astype(layout.dtype) for out in outputs])
+        return joined([jnp.ravel(out).astype(layout.dtype) for out in outputs])
 
     if not isinstance(function, Rows):
         return Vector(size, apply, None, traced.program.has_forward_mode)

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax import Array
+from jax import Array, lax
 from jax.experimental import sparse as jax_sparse
 
 from qfpjax._core.node import Node, static
-from qfpjax._core.numerics import root
+from qfpjax._core.numerics import added_up, joined, total, where
 from qfpjax._model.functions import pick
 from qfpjax._model.validate import as_array
 
@@ -30,12 +31,13 @@ class Matrix(Protocol):
     def row(self, index: Array) -> Array: ...
 
     def map(self, function: Callable[[Array], Array]) -> "Matrix":
-        """Apply an entrywise function that keeps zeros."""
+        """Apply an entrywise function such as abs or square: even, and multiplicative."""
 
 
 def row_norms(matrix: Matrix, scale: Array) -> Array:
-    """Euclidean lengths of the rows, after multiplying the columns by `scale`."""
-    return root(matrix.map(jnp.square).times(scale * scale))
+    """Euclidean lengths of the rows, after multiplying the columns by `scale`; 1 for zeros."""
+    squares = lax.stop_gradient(matrix.map(jnp.square).times(scale * scale))
+    return jnp.sqrt(where(squares > 0, squares, 1))
 
 
 class Dense(Node):
@@ -58,9 +60,6 @@ class Dense(Node):
     def map(self, function: Callable[[Array], Array]) -> "Dense":
         return Dense(function(self.entries))
 
-    def scale_rows(self, factors: Array) -> "Dense":
-        return Dense(self.entries * factors[:, None])
-
 
 class Sparse(Node):
     """Rows cut into pieces of one short length, filled up with zeros.
@@ -79,13 +78,13 @@ class Sparse(Node):
             return self.entries[:, k] * picked
 
         sums = sum(map(term, range(1, self.entries.shape[1])), term(0))
-        return sums if self.rows is None else _added_up(sums, self.rows, self.shape[0])
+        return sums if self.rows is None else added_up(sums, self.rows, self.shape[0])
 
     def combine(self, weights: Array) -> Array:
         # A CPU scatters on one core, but runs two independent scatters side by side.
         half, by_piece = len(self.entries) // 2, self._by_piece(weights)
         first, second = (
-            _added_up(self.entries[part] * by_piece[part], self.columns[part], self.shape[1])
+            added_up(self.entries[part] * by_piece[part], self.columns[part], self.shape[1])
             for part in (slice(half), slice(half, None))
         )
         return first + second
@@ -96,15 +95,8 @@ class Sparse(Node):
     def map(self, function: Callable[[Array], Array]) -> "Sparse":
         return self.replace(entries=function(self.entries))
 
-    def scale_rows(self, factors: Array) -> "Sparse":
-        return self.replace(entries=self.entries * self._by_piece(factors))
-
     def _by_piece(self, by_row: Array) -> Array:
         return (by_row if self.rows is None else by_row[self.rows])[:, None]
-
-
-def _added_up(terms: Array, places: Array, size: int) -> Array:
-    return jnp.zeros(size, terms.dtype).at[places].add(terms, wrap_negative_indices=False)
 
 
 class Diagonal(Node):
@@ -121,7 +113,7 @@ class Diagonal(Node):
         return self.entries * weights
 
     def row(self, index: Array) -> Array:
-        return jnp.where(jnp.arange(self.entries.size) == index, self.entries, 0)
+        return where(jnp.arange(self.entries.size) == index, self.entries, 0)
 
     def map(self, function: Callable[[Array], Array]) -> "Diagonal":
         return Diagonal(function(self.entries))
@@ -137,24 +129,90 @@ class Stack(Node):
         return sum(part.shape[0] for part in self.parts), self.parts[0].shape[1]
 
     def split(self, by_row: Array) -> list[Array]:
-        return jnp.split(by_row, np.cumsum([part.shape[0] for part in self.parts])[:-1])
+        sizes = [part.shape[0] for part in self.parts]
+        return list(lax.split(by_row, sizes)) if len(sizes) > 1 else [by_row]
 
     def times(self, x: Array) -> Array:
-        return jnp.concatenate([part.times(x) for part in self.parts])
+        return joined([part.times(x) for part in self.parts])
 
     def combine(self, weights: Array) -> Array:
-        sums = [part.combine(w) for part, w in zip(self.parts, self.split(weights), strict=True)]
-        return sum(sums[1:], sums[0])
+        pairs = zip(self.parts, self.split(weights), strict=True)
+        return total([part.combine(piece) for part, piece in pairs])
 
     def row(self, index: Array) -> Array:
         found, start = self.parts[0].row(index), self.parts[0].shape[0]
         for part in self.parts[1:]:
-            found = jnp.where(index >= start, part.row(jnp.maximum(index - start, 0)), found)
+            found = where(index >= start, part.row(jnp.maximum(index - start, 0)), found)
             start += part.shape[0]
         return found
 
     def map(self, function: Callable[[Array], Array]) -> "Stack":
         return Stack([part.map(function) for part in self.parts])
+
+
+class Mirrored(Node):
+    """A matrix above its negative, which makes two-sided rows one-sided."""
+
+    matrix: Matrix
+    sign: int = static(default=-1)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 * self.matrix.shape[0], self.matrix.shape[1]
+
+    def fold(self, weights: Array) -> Array:
+        """Weights on the sides, as signed weights on the rows."""
+        upper, lower = jnp.split(weights, 2)
+        return upper + self.sign * lower
+
+    def times(self, x: Array) -> Array:
+        values = self.matrix.times(x)
+        return jnp.concatenate([values, self.sign * values])
+
+    def combine(self, weights: Array) -> Array:
+        return self.matrix.combine(self.fold(weights))
+
+    def row(self, index: Array) -> Array:
+        lower = index >= self.matrix.shape[0]
+        row = self.matrix.row(where(lower, index - self.matrix.shape[0], index))
+        return where(lower, self.sign * row, row)
+
+    def map(self, function: Callable[[Array], Array]) -> "Mirrored":
+        return Mirrored(self.matrix.map(function), 1)
+
+
+class Scaled(Node):
+    """A matrix with positive factors on its rows and columns, without a copy of its entries."""
+
+    matrix: Matrix
+    rows: Array
+    columns: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    def times(self, x: Array) -> Array:
+        return self.rows * self.matrix.times(self.columns * x)
+
+    def combine(self, weights: Array) -> Array:
+        return self.columns * self.matrix.combine(self.rows * weights)
+
+    def row(self, index: Array) -> Array:
+        return pick(self.rows, index) * self.matrix.row(index) * self.columns
+
+    def map(self, function: Callable[[Array], Array]) -> "Scaled":
+        return Scaled(self.matrix.map(function), function(self.rows), function(self.columns))
+
+
+def as_dense(matrix: Matrix, like: Array) -> Array:
+    if isinstance(matrix, Dense):
+        return matrix.entries
+    if isinstance(matrix, Diagonal):
+        return jnp.diag(matrix.entries)
+    if isinstance(matrix, Stack):
+        return joined([as_dense(part, like) for part in matrix.parts])
+    return jax.vmap(matrix.times, out_axes=1)(jnp.eye(matrix.shape[1], dtype=like.dtype))
 
 
 def read_matrix(matrix: Any, name: str) -> Any:
@@ -172,7 +230,7 @@ def read_matrix(matrix: Any, name: str) -> Any:
         matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
     rows, columns = matrix.indices.T
     stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # the rest is padding
-    entries = jnp.where(stored, matrix.data, 0)
+    entries = where(stored, matrix.data, 0)
     return Sparse(entries[:, None], (columns * stored)[:, None], rows * stored, tuple(matrix.shape))
 
 

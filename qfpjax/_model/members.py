@@ -48,6 +48,9 @@ class PerMember(Varying):
     """
 
     def __init__(self, values: Any) -> None:
+        self.key_kind = None
+        if isinstance(values, jax.Array) and jnp.issubdtype(values.dtype, jax.dtypes.prng_key):
+            values, self.key_kind = jax.random.key_data(values), jax.random.key_impl(values)
         self.values = _host_array(values, "PerMember")
         self.shape, self.dtype = self.values.shape[1:], self.values.dtype
 

@@ -2,12 +2,16 @@
 
 import dataclasses
 import functools
+import hashlib
 import weakref
 from collections.abc import Hashable
 from typing import Any
 
+import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params, subjaxprs
+
+_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,20 +41,45 @@ _known: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictio
 
 def program_of(jaxpr: Jaxpr) -> Program:
     """An earlier program with exactly these operations and literals, or else a new one."""
+    program = Program(jaxpr)
     try:
-        return _known.setdefault(_key(jaxpr), Program(jaxpr))
-    except TypeError:  # something in it cannot be compared
-        return Program(jaxpr)
+        has_rules = not program.operations.isdisjoint(_CUSTOM_RULES)
+        return _known.setdefault((_key(jaxpr), has_rules and _key(_pullback(jaxpr))), program)
+    except (TypeError, ValueError, NotImplementedError):  # it cannot be compared
+        return program
+
+
+def _pullback(jaxpr: Jaxpr) -> ClosedJaxpr:
+    """Each trace wraps a custom derivative rule anew, so rules are compared by what they do."""
+
+    def pulled_back(*inputs: Any) -> Any:
+        results, pull = jax.vjp(functools.partial(jax.core.eval_jaxpr, jaxpr, []), *inputs)
+        return pull(results)
+
+    kinds: list[Any] = [variable.aval for variable in jaxpr.invars]
+    specs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds]
+    return jax.make_jaxpr(pulled_back)(*specs)
 
 
 def _key(item: Any) -> Any:
     if isinstance(item, ClosedJaxpr | Jaxpr):
-        if getattr(item, "consts", None):  # arrays, which cannot be hashed
-            return item
-        return _operations(item.jaxpr if isinstance(item, ClosedJaxpr) else item)
+        arrays = tuple(map(_contents, getattr(item, "consts", ())))
+        return arrays, _operations(item.jaxpr if isinstance(item, ClosedJaxpr) else item)
     if isinstance(item, tuple):
         return type(item), *map(_key, item)
     return type(item), item
+
+
+def _contents(array: Any) -> bytes:
+    if jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return hashlib.blake2b(np.asarray(array).tobytes()).digest()
+
+
+def _settings(step: JaxprEqn) -> tuple[Any, ...]:
+    if step.primitive.name in _CUSTOM_RULES:
+        return tuple(jaxprs_in_params(step.params))
+    return tuple(sorted(step.params.items()))
 
 
 def _operations(jaxpr: Jaxpr) -> Hashable:
@@ -58,7 +87,7 @@ def _operations(jaxpr: Jaxpr) -> Hashable:
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, _contents(atom.val)
         return atom.aval, places.setdefault(atom, len(places))
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
@@ -67,7 +96,7 @@ def _operations(jaxpr: Jaxpr) -> Hashable:
             step.primitive,
             tuple(map(name, step.invars)),
             tuple(map(name, step.outvars)),
-            _key(tuple(sorted(step.params.items()))),
+            _key(_settings(step)),
         )
         for step in jaxpr.eqns
     )

@@ -1,7 +1,6 @@
-"""Trace a user's function once, and make the arrays that it closes over explicit."""
+"""Trace a user's function afresh for each call, and make the arrays that it reads explicit."""
 
-import threading
-from collections import OrderedDict
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,9 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from qfpjax._core.node import Node, PyTree, static
+from qfpjax._model.interpreter import evaluate
 from qfpjax._model.members import Varying
 from qfpjax._model.programs import Program, program_of
-from qfpjax._model.snapshot import Snapshot, identity
-from qfpjax._model.validate import is_traced
-
-_CACHE_SIZE = 128
-_cache: OrderedDict[Any, tuple["Traced", Snapshot]] = OrderedDict()
-_cache_lock = threading.Lock()
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -33,6 +27,18 @@ class Constant(Node):
 
     value: Any = static()
 
+    def unwrapped(self) -> Any:
+        return self.value
+
+
+class Keys(Constant):
+    """Typed random keys that differ by member, as their raw data. `value` names their kind."""
+
+    data: Any
+
+    def unwrapped(self) -> Any:
+        return jax.random.wrap_key_data(self.data, impl=self.value)
+
 
 class Traced(Node):
     """A user's function as a pytree. Calling it gives a list of arrays."""
@@ -41,37 +47,12 @@ class Traced(Node):
     program: Program = static()
 
     def __call__(self, *inputs: PyTree) -> list[Any]:
-        return jax.core.eval_jaxpr(self.program.jaxpr, [], *self.captured, *jax.tree.leaves(inputs))
+        return evaluate(self.program.jaxpr, *self.captured, *jax.tree.leaves(inputs))
 
 
 def programs_in(tree: PyTree) -> list[Program]:
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node.program for node in nodes if isinstance(node, Traced)]
-
-
-def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -> Traced:
-    """Trace `function(*inputs)`, or reuse the last trace if nothing that it reads has changed."""
-    if not callable(function):
-        raise TypeError(f"{name} must be a function f(x, *args), not {type(function).__name__}.")
-    leaves, structure = jax.tree.flatten(inputs)
-    specs = tuple(map(spec_of, leaves))
-    key = (identity(function), structure, specs, jax.dtypes.canonicalize_dtype(float))
-    snapshot = Snapshot(function)
-    with _cache_lock:
-        traced, earlier = _cache.get(key, (None, snapshot))
-    if traced is None or earlier.differences(snapshot):
-        traced, earlier = (
-            _trace_afresh(function, jax.tree.unflatten(structure, specs), name),
-            snapshot,
-        )
-        earlier.ignore(earlier.differences(Snapshot(function)))  # what calling it changes
-    if not is_traced(traced):
-        with _cache_lock:
-            _cache[key] = traced, earlier
-            _cache.move_to_end(key)
-            if len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-    return traced
 
 
 def spec_of(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -81,31 +62,27 @@ def spec_of(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def _trace_afresh(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -> Traced:
+def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -> Traced:
+    """Trace `function(*inputs)`. Only the shapes of the inputs' arrays are read."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function f(x, *args), not {type(function).__name__}.")
+    leaves, structure = jax.tree.flatten(inputs)
+    specs = list(map(spec_of, leaves))
+
     def is_constant(node: Any) -> bool:
         return isinstance(node, Constant)
 
-    def call(*inputs: PyTree) -> list[Any]:
-        inputs = jax.tree.map(
-            lambda a: a.value if is_constant(a) else a, inputs, is_leaf=is_constant
-        )
-        return [jnp.asarray(leaf) for leaf in jax.tree.leaves(function(*inputs))]
+    def call(*leaves: Any) -> list[Any]:
+        given = structure.unflatten(leaves)
+        given = jax.tree.map(lambda a: a.unwrapped() if is_constant(a) else a, given, is_leaf=is_constant)
+        results = jax.tree.leaves(function(*given))
+        return [jnp.asarray(leaf) for leaf in results]
 
     try:
-        with jax.default_matmul_precision("highest"):
-            closed = jax.make_jaxpr(call)(*inputs)
-    except _UNTRACEABLE as error:
-        raise TypeError(
-            f"{name} is not traceable by JAX. Use jax.numpy in place of NumPy and math, and "
-            "jnp.where in place of a Python `if` on x or args."
-        ) from error
+        with jax.default_matmul_precision("highest"), jax.disable_jit(False):
+            closed = jax.make_jaxpr(call)(*specs)
     except (TypeError, ValueError, IndexError) as error:
-        shapes = ", ".join(str(jax.tree.map(lambda a: list(a.shape), item)) for item in inputs)
-        kind = ValueError if isinstance(error, ValueError) else TypeError
-        raise kind(
-            f"{name} failed when called with x and args of shapes {shapes}. It must be traceable, "
-            f"written with jax.numpy, and take them all: {error}"
-        ) from error
+        raise _explained(error, name, structure.unflatten(specs)) from error
     if not closed.out_avals or any(a.dtype.kind in "bc" for a in closed.out_avals):
         raise TypeError(
             f"{name} must return real numbers that are <= 0 where it holds: "
@@ -116,3 +93,40 @@ def _trace_afresh(function: Callable[..., Any], inputs: tuple[PyTree, ...], name
     variables = [*inner.constvars, *inner.invars]
     jaxpr = Jaxpr([], variables, inner.outvars, inner.eqns, inner.effects, debug)
     return Traced(list(closed.consts), program_of(jaxpr))
+
+
+def _explained(error: Exception, name: str, inputs: tuple[PyTree, ...]) -> Exception:
+    if table := _table_at_fault(error):
+        return TypeError(
+            f"{name} reads {table}, which JAX cannot compute with. Pass it in args, or convert it "
+            "with .to_numpy()."
+        )
+    if isinstance(error, _UNTRACEABLE):
+        return TypeError(
+            f"{name} is not traceable by JAX. Use jax.numpy in place of NumPy and math, and "
+            "jnp.where in place of a Python `if` on x or args."
+        )
+    shapes = ", ".join(str(jax.tree.map(lambda a: list(a.shape), item)) for item in inputs)
+    return (ValueError if isinstance(error, ValueError) else TypeError)(
+        f"{name} failed when called with x and args of shapes {shapes}. It must be traceable, "
+        f"written with jax.numpy, and take them all: {error}"
+    )
+
+
+def _table_at_fault(error: Exception) -> str | None:
+    """A pandas object that the user's code reads, if pandas has a part in the error."""
+
+    def package(name: Any) -> str:
+        return str(name).partition(".")[0]
+
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    owners = [package(frame.f_globals.get("__name__")) for frame in frames]
+    if "pandas" not in owners and not any(w in str(error) for w in ("pandas", "Series", "DataFrame")):
+        return None
+    for frame, owner in zip(frames[::-1], owners[::-1], strict=True):
+        if owner not in ("jax", "jaxlib", "numpy", "pandas", "qfpjax"):
+            read = {name: frame.f_globals.get(name) for name in frame.f_code.co_names}
+            for label, value in (read | dict(frame.f_locals)).items():
+                if package(type(value).__module__) == "pandas":
+                    return f"the pandas {type(value).__name__} `{label}`"
+    return "a pandas object"

@@ -21,12 +21,20 @@ def is_known(*arrays: Any) -> bool:
     return not any(isinstance(array, jax.core.Tracer | Varying) for array in arrays)
 
 
+def is_table(value: Any) -> bool:
+    """Whether it is a pandas object, or another library's that converts as those do."""
+    return hasattr(value, "to_numpy") and hasattr(value, "__array__")
+
+
 def as_array(value: Any, name: str) -> Any:
     """An array of real numbers. JAX arrays and batch markers pass through."""
     if isinstance(value, Varying):
         return value
     try:
-        if not isinstance(value, jax.Array):
+        if is_table(value):  # columns of several kinds, or with missing entries, come as objects
+            value = np.asarray(value)
+            value = value.astype(float) if value.dtype == object else value
+        elif not isinstance(value, jax.Array):
             value = jnp.asarray(value) if is_traced(value) else np.asanyarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None

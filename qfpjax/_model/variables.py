@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.node import PyTree
+from qfpjax._core.numerics import joined
 from qfpjax._model.members import Ragged, map_values
 from qfpjax._model.validate import as_array, is_known, is_traced, lists_to_arrays, require_ordered
 
@@ -40,14 +41,15 @@ class Layout:
             jnp.broadcast_to(jnp.asarray(leaf, dtype), shape).ravel().astype(self.dtype)
             for leaf, shape, dtype in zip(leaves, self.shapes, self.dtypes, strict=True)
         ]
-        return jnp.concatenate(pieces)
+        return joined(pieces)
 
     def unflatten(self, flat: Any) -> PyTree:
         """Split the last axis of a JAX or NumPy array back into the variable."""
         leaves, start = [], 0
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + math.prod(shape)
-            leaf = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            leaf = flat if len(self.shapes) == 1 else flat[..., start:stop]
+            leaf = leaf.reshape(flat.shape[:-1] + shape)
             leaves.append(leaf if leaf.dtype == dtype else leaf.astype(dtype))
             start = stop
         return self.structure.unflatten(leaves)

@@ -1,0 +1,172 @@
+"""The ellipsoid method (Shor, Yudin and Nemirovskii), for a few variables."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._constraints.linear import LinearBlock
+from qfpjax._core.control import select, when
+from qfpjax._core.numerics import argmax, between, divide, dot, epsilon, length, nan_to_inf, scattered, unit, where
+from qfpjax._attempts.equalities import Equalities
+from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
+from qfpjax._optimality.gap import RESOLUTION, extent, reported
+from qfpjax._optimality.rounds import Best, Round, Rounds
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+_TRIMMING_PERIOD = 32
+_MOST_MISSES = 96
+
+
+class Cut(NamedTuple):
+    """The half-space normal . (y - x) <= -depth. The slope is zero if there is none."""
+
+    normal: Array
+    depth: Array
+    slope: Array
+
+
+class State(NamedTuple):
+    """Every better point lies in {centre + axes @ u : |u| <= 1}. The run's x is cut next."""
+
+    centre: Array
+    axes: Array
+    best: Best
+    misses: Array  # steps in a row without a useful cut
+    now: Round
+
+
+class EllipsoidMethod(Stage):
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        assert problem.objective is not None
+        self.objective, self.rounds = problem.objective, Rounds(problem)
+        self.unit = self.rounds.unit
+        self.equalities = Equalities(problem, self.unit)
+        self.dimension = jnp.maximum(self.equalities.dimension, 2).astype(self.unit.dtype)
+
+    def numbers_held(self) -> int:
+        return super().numbers_held() + 4 * (self.unit.size**2 + self.objective.size)
+
+    def _opened(self, best: Best, now: Round) -> State:
+        axes = now.radius * self.equalities.axes
+        # Off the start, where tie rules may give a gradient that is none.
+        centre = now.centre + 2e-4 / self.rounds.first_radius * dot(axes, scattered(0, now.centre))
+        return State(self.equalities.onto(centre), axes, best, jnp.zeros((), jnp.int32), now)
+
+    def start(self, outcome: Outcome) -> Run:
+        x, (best, now) = outcome.x, self.rounds.first(outcome.x)
+        violation, solved = self.problem.assess(x)
+        state = self._opened(best.offered(x, self.problem.value(x), solved & (violation <= 0)), now)
+        return begin_run(outcome._replace(x=state.centre), state)
+
+    def _separate(self, x: Array, now: Round) -> tuple[Array, Cut]:
+        """Whether x meets everything to within rounding, and if not, one cut against it."""
+        problem = self.problem
+        zero = jnp.zeros((), x.dtype)
+        met, found = jnp.asarray(True), Cut(jnp.zeros_like(x), zero, zero)
+        for block in problem.blocks + problem.domains:
+            values = nan_to_inf(block.values(x))
+            worst, row = jnp.max(values), argmax(values)
+            value, gradient = block.function.tangent(problem.inside(x), row)
+            normal, slope = unit(gradient)
+            distance = divide(value, slope)
+            if isinstance(block, LinearBlock):
+                worst += jnp.max(where(values == worst, block.rounding(x), 0)) * (worst > -np.inf)
+            near = distance <= RESOLUTION * epsilon(x) * extent(normal, x, self.unit)
+            excused = (worst <= problem.tol) & near & ((slope > 0) | (worst <= 0)) & (not block.strict)
+            cuts = block.violated(worst, 0) & ~excused
+            depth = where(distance < np.inf, distance, 0) * block.convex
+            met, found = met & ~cuts, select(cuts, Cut(normal, depth, slope), found)
+        outward = divide(x - now.centre, self.unit)
+        distance = length(outward)
+        fence = Cut(divide(outward, self.unit), distance * (distance - now.radius), zero + 1)
+        met, found = met & (distance <= now.radius), select(distance > now.radius, fence, found)
+        if not problem.bounded:
+            return met, found
+        beyond = x - problem.clip(x)
+        normal = where(np.arange(x.size) == argmax(divide(jnp.abs(beyond), self.unit)), jnp.sign(beyond), 0)
+        outside = jnp.any(beyond != 0)
+        return met & ~outside, select(outside, Cut(normal, dot(normal, beyond), zero + 1), found)
+
+    def turn(self, run: Run) -> Run:
+        x, state, n, eps = run.x, run.own, self.dimension, epsilon(run.x)
+        values = nan_to_inf(self.objective.values(x))
+        value = jnp.max(values)
+        descent, slope = unit(self.objective.function.gradient(self.problem.inside(x), argmax(values)))
+        met, cut = self._separate(x, state.now)
+        best = state.best.offered(x, value, met)
+        cut = select(met, Cut(descent, 0 * slope, slope), cut)
+
+        # A valid cut never takes the best point away, and is more than the noise of a plateau.
+        size = extent(cut.normal, x, self.unit)
+        loses = (dot(cut.normal, best.x - x) + cut.depth > eps**0.5 * size) & (best.value < np.inf)
+        tied = met & (value - best.value <= self.rounds.gap * jnp.abs(best.value))
+        steep = slope * dot(jnp.abs(descent), jnp.abs(x) + self.unit) > 8 * eps * jnp.abs(value)
+        image = dot(state.axes.T, cut.normal)
+        width = length(image)
+        share = divide(cut.depth + dot(cut.normal, state.centre - x), width)
+        useful = (cut.slope > 0) & (~loses | tied) & (~met | steep | self.rounds.stepped) & (share > -0.5 / n)
+
+        remaining = width * between(1 - share, 0, 1)
+        closed = met & useful & (share >= 0) & (remaining <= self.rounds.closing_width(best, slope, size))
+        closed &= (value - best.value <= 2 * slope * width + 8 * eps * jnp.abs(value)) & (not self.rounds.stepped)
+        collapsed = useful & ((share >= 1) | ~(width > eps * 1e-3 * size))
+
+        share = jnp.minimum(share, 0.9)
+        across, along = jnp.sqrt(n * n * (1 - share * share) / (n * n - 1)), n * (1 - share) / (n + 1)
+        axis = divide(image, width)
+        stride = dot(state.axes, axis)
+        centre = self.equalities.onto(state.centre - (1 + n * share) / (n + 1) * stride)
+        axes = across * state.axes + (along - across) * stride[:, None] * axis
+        centre, axes = select(useful & ~closed, (centre, axes), (state.centre, state.axes))
+        state = State(centre, axes, best, where(useful, 0, state.misses + 1), state.now)
+        ending = first_status(
+            (closed, Status.SUCCESS),
+            (run.steps >= self.max_steps, Status.MAX_STEPS),
+            (collapsed | (best.value == -np.inf) | (state.misses >= _MOST_MISSES), Status.STALLED),
+        )
+        state = when(run.steps % _TRIMMING_PERIOD == 0, self._trimmed, state)
+        bound = best.value - 2 * slope * jnp.maximum(remaining, RESOLUTION * eps * size / 2)
+        status, state = when(ending != RUNNING, lambda _: self._end_round(run, state, ending, bound), (ending, state))
+        x = where(state.misses == 0, state.centre, self._elsewhere(state, run.steps))
+        return Run(x, run.steps + (status == RUNNING), status, state)
+
+    def _elsewhere(self, state: State, steps: Array) -> Array:
+        """Where to cut when the centre gives nothing: beside it, or towards the best point."""
+        tries = state.misses >> 1
+        spread = jnp.minimum(0.1 / self.dimension * jnp.exp2(tries.astype(state.centre.dtype)), 1)
+        beside = state.centre + spread * dot(state.axes, unit(scattered(steps, state.centre))[0])
+        share = jnp.exp2(-(1 + ((tries - 1) & 15)).astype(state.centre.dtype))
+        nearer = state.best.x + share * (state.centre - state.best.x)
+        return self.equalities.onto(where((state.misses & 1) == 1, beside, nearer))
+
+    def _trimmed(self, state: State) -> State:
+        """Axes that no cut touches grow without end, and would swamp the short ones."""
+        scaled = divide(state.axes, self.unit[:, None])
+        longest = unit(scaled.T[argmax(length(scaled.T))])[0]
+        axis, width = unit(dot(scaled.T, longest))
+        n = self.dimension
+        reach = state.now.radius + length(divide(state.centre - state.now.centre, self.unit))
+        share = divide(reach, width)
+        across, along = jnp.sqrt(n * jnp.maximum(1 - share**2, 0) / (n - 1)), jnp.sqrt(n) * share
+        axes = across * state.axes + (along - across) * dot(state.axes, axis)[:, None] * axis
+        return state._replace(axes=where((width > 0) & (along < 0.25), axes, state.axes))
+
+    def _end_round(self, run: Run, state: State, ending: Array, bound: Array) -> tuple[Array, State]:
+        now = state.now
+        span = length(divide(state.axes, self.unit[:, None]).ravel())
+        enclosed = length(divide(state.centre - now.centre, self.unit)) + span < 0.99 * now.radius
+        status, best, now = self.rounds.conclude(state.best, now, ending, bound, enclosed, span + np.inf)
+        status = first_status(((status == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS), default=status)
+        return status, self._opened(best, now)
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        problem, best, now = self.problem, run.own.best, run.own.now
+        violation, solved = problem.assess(best.x)
+        status = first_status(((run.status == Status.SUCCESS) & ~solved, Status.STALLED), default=run.status)
+        ended = outcome._replace(x=best.x, status=status, violation=violation, steps=run.steps, value=best.value)
+        ended = reported(problem, ended._replace(differentiable=np.False_), now.bound, now.covered)
+        return ended._replace(rough=(ended.status == Status.SUCCESS) & problem.call.polish)

@@ -1,0 +1,145 @@
+"""The interior-point method for `minimize`: how it starts, and when it has proved a minimum."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._attempts.interior_point import WARMTH, InteriorPoint, State, Trial
+from qfpjax._core.numerics import between, divide, dot, epsilon, is_double, length, product, scattered, where
+from qfpjax._loop.stage import Outcome, Run, first_status
+from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap, plateau_width, reported
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+_SAFETY = 10  # the gap is estimated to first order, and reported this many times as wide
+_STEADY = 0.1  # by no more than this share does the curvature of a quadratic minimum change
+_MOST_EXTRA_STEPS = 8  # after a proof, to make x accurate and show which rows are tight
+
+
+class Evidence(NamedTuple):
+    span: Array  # the change of value over which the rows' models are trusted
+    hessian: Array
+    quadratic: Array  # Newton's method has converged as it does to a minimum with curvature
+    proofs: Array  # steps that could have ended the run
+    value: Array
+    drop: Array  # how far below the value the optimum may be
+    accurate: Array
+    best: Array
+    best_value: Array  # infinite until a point has met the rows
+
+
+class MinimumByNewton(InteriorPoint):
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        self.unit = problem.unit()
+        self.moving = where(self.unit > 0, self.unit, 1)
+        self.widest = 1e4 if is_double(self.unit) else 1e2  # valley, in units, that counts as closed
+
+    def scale(self) -> Array:
+        return self.moving
+
+    def start(self, outcome: Outcome) -> Run:
+        rows = self.rows
+        warm, x, earlier = self.warmed(outcome.x)
+        warmth, size = where(warm, WARMTH, 1.0).astype(x.dtype), jnp.max(jnp.abs(x))
+        # Off the start, where tie rules may give a gradient that is none.
+        x += epsilon(x) ** 0.6 * (jnp.abs(x) + LEAST_SIZE * self.unit) * scattered(0, x)
+        x = self.inset(x, warmth**2 * jnp.minimum(self.unit, where(size > 0, size, 1)))
+        values, gradients, _ = rows.evaluate(x, jnp.zeros(rows.size, x.dtype))
+        reach = rows.sides(length(gradients * self.unit), 1)
+        value, steepest = rows.top(values), rows.top(reach)
+        # A guess at how far the value may fall: to zero, unless that is out of reach, or here.
+        fall = jnp.minimum(where(jnp.abs(value) > 1e-6 * steepest, jnp.abs(value), np.inf), steepest)
+        fall = where(fall > 0, jnp.maximum(fall, 1e-3 * jnp.abs(value)), 1)
+        span, fall = 2 * fall, fall * warmth**2
+        slacks = where(rows.of_bounds, -values, jnp.maximum(jnp.abs(values), warmth * reach / 20))
+        slacks = where(rows.levelled, value + fall / 2 - values, slacks)
+        mean = 1 / dot(1 / slacks, rows.levelled) if rows.has_level else fall / 2 / jnp.sqrt(self.count)
+        slacks = where(warm & (earlier > 0) & ~rows.of_bounds, jnp.minimum(slacks, divide(mean, earlier)), slacks)
+        slacks = where(slacks > 0, slacks, 1)
+        weights = where(rows.barred, mean / slacks, 0)
+        weights = where(warm & (earlier != 0), where(rows.equal, earlier, jnp.maximum(weights, earlier)), weights)
+        zero, no = outcome.radius, np.False_
+        axes = jnp.diag(self.moving) / jnp.sqrt(span)
+        evidence = Evidence(span, 0 * axes, no, outcome.steps, value, zero, no, outcome.x, zero + np.inf)  # type: ignore[arg-type]
+        return self.first_run(outcome, x, slacks, weights, axes, evidence)
+
+    def cost(self, x: Array, values: Array) -> Array:
+        return self.rows.top(values)
+
+    def _span(self, state: State) -> Array:
+        own, point = state.point.own, state.point
+        gap = dot(point.slacks, where(self.rows.barred, point.weights, 0))
+        return where(state.share < 1, between(10 * gap, own.span / 8, own.span / 2), 3 * own.span)
+
+    def model(self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State) -> tuple[Any, Array, Array]:
+        # A quasiconvex row may bend the wrong way along its gradient, and nothing bends along a
+        # valley of equal values. Neither cure moves the optimum.
+        own, count = state.point.own, self.rows.smooth_size
+        of_objective, span = weights[:count] * self.rows.of_objective[:count], self._span(state)
+        hessian += product(gradients[:count].T * (of_objective / span), gradients[:count])
+        size = self.widest * (self.moving + jnp.abs(x))
+        hessian += jnp.diag((gap + own.drop / _SAFETY + epsilon(x) * jnp.abs(own.value)) / size**2)
+        slope = dot(length(gradients[:count] * self.moving), of_objective)
+        return 0.0, hessian, slope + dot(jnp.abs(jnp.diag(hessian)), self.moving**2) * epsilon(x) ** 0.25
+
+    def least_gap(self, slope: Array) -> Array:
+        return epsilon(slope) ** 0.75 * slope * ~jnp.any(self.rows.barred)
+
+    def judge(self, trial: Trial, state: State) -> tuple[Array, Array, Evidence]:
+        """The gap is closed, the nearly optimal points lie close by, and this is no mere ledge."""
+        problem, rows, old, x, eps = self.problem, self.rows, state.point.own, trial.x, epsilon(trial.x)
+        value, size = rows.top(trial.values), jnp.abs(x) + LEAST_SIZE * self.unit
+        error = trial.gap + trial.infeasibility + trial.decrement
+        drop, weights = _SAFETY * error, rows.rows(trial.weights)
+        slopes = dot(jnp.abs(trial.gradients.T), weights * rows.of_objective[: len(weights)])
+        rise, bend = dot(slopes, size), dot(jnp.abs(jnp.diag(trial.hessian)), size**2)
+
+        # Either cuts with a real slope cancel, or the objective curves upward as a quadratic does.
+        force = dot(trial.gradients.T, weights)
+        balanced = length(force * self.unit) <= eps**0.4 * length(slopes * self.unit)
+        balanced &= (drop <= 2 * rise * plateau_width(problem)) & (rise > 64 * eps * jnp.abs(value))
+        last = x - state.point.x
+        before, now = dot(last, dot(old.hessian, last)), dot(last, dot(trial.hessian, last))
+        steady = jnp.abs(now - before) <= _STEADY * before
+        quadratic = steady & (old.quadratic | (trial.decrement < before / 100))
+        quadratic &= bend > 1e3 * (trial.gap + old.drop + eps * jnp.abs(value)) / self.widest**2
+        balanced |= quadratic & (length(force * size) <= eps**0.4 * bend)
+
+        enclosed = jnp.all(length(trial.system.axes) * jnp.sqrt(drop) <= self.widest**0.5 * (jnp.abs(x) + self.moving))
+        closed = drop <= allowed_gap(problem, value, rise, bend)
+        proved = closed & balanced & enclosed & (value - drop <= old.best_value) & (state.damping == 0)
+        accurate = trial.clear & (length(trial.bold.x / self.moving) <= eps**0.4 * length(size / self.moving))
+        reached = proved & (accurate | (old.proofs >= _MOST_EXTRA_STEPS) | (not problem.call.polish))
+
+        met = jnp.all(where(rows.equal, jnp.abs(trial.values) <= 16 * eps * rows.sides(dot(jnp.abs(trial.gradients), size), 1), (trial.values <= 0) | ~rows.barred | rows.of_objective))
+        better = met & (value < old.best_value)
+        evidence = Evidence(
+            span=self._span(state),
+            hessian=trial.hessian,
+            quadratic=quadratic,
+            proofs=old.proofs + proved,
+            value=value,
+            drop=drop,
+            accurate=accurate,
+            best=where(better, x, old.best),
+            best_value=where(better, value, old.best_value),
+        )
+        return reached, error, evidence
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        problem, own = self.problem, run.own.point.own
+        # With a budget the last point is the answer. Otherwise the best is, or is passed on.
+        falls_back = (run.status != Status.SUCCESS) & (problem.call.fallback & ((run.status == Status.STALLED) | (own.best_value < np.inf)))
+        run = run._replace(x=where(falls_back, own.best, run.x))
+        ended = self.landed(run, outcome, lambda x: problem.value(x) <= own.value + own.drop / _SAFETY)
+        value = problem.value(ended.x)
+        known = (ended.violation <= problem.tol) | (not problem.call.fallback)
+        return reported(
+            problem,
+            ended._replace(value=where(known, value, np.inf), differentiable=ended.differentiable & own.accurate),
+            own.value - own.drop,
+            np.inf,
+        )

@@ -1,0 +1,81 @@
+"""The interior-point method for `project`: how it starts, and when it has arrived."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._attempts.interior_point import WARMTH, InteriorPoint, State, Trial
+from qfpjax._core.control import select
+from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._loop.stage import Outcome, Run, first_status
+from qfpjax._solution import Status
+
+_FURTHEST_GUESS = 8  # times the size of y; where f saturates, f / |grad f| is far too long
+_LEAST_SLACK = 0.3  # of the distance to the set, for a row that is about to bind
+
+
+class NearestByNewton(InteriorPoint):
+    def start(self, outcome: Outcome) -> Run:
+        problem, rows, y = self.problem, self.rows, outcome.x
+        values, gradients, _ = rows.evaluate(problem.inside(y), jnp.zeros(rows.size, y.dtype))
+        slopes = rows.sides(length(gradients), 1)
+        excess = where(rows.equal, jnp.abs(values), values * rows.barred)
+        distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (length(y) + 1))
+        distance = jnp.maximum(distance, epsilon(y) ** 0.5 * length(y)) + length(y - problem.given)
+        firmness = jnp.mean(jnp.diag(problem.metric_matrix())) if problem.metric is not None else 1.0
+
+        warm, x, earlier = self.warmed(y)
+        near = where(warm, WARMTH * distance, distance)
+        x = self.inset(x, near)
+        if problem.call.warm is not None:
+            values, gradients, _ = rows.evaluate(x, jnp.zeros(rows.size, y.dtype))
+            slopes = rows.sides(length(gradients), 1)
+        product = firmness * near**2 / jnp.sqrt(self.count)
+        slacks = jnp.maximum(jnp.abs(values), _LEAST_SLACK * near * slopes)
+        slacks = where(warm & (earlier > 0), jnp.minimum(slacks, divide(product, earlier)), slacks)
+        slacks = where(slacks > 0, slacks, 1)
+        weights = where(rows.barred, product / slacks, 0)
+        weights = where(warm & (earlier != 0), where(rows.equal, earlier, jnp.maximum(weights, earlier)), weights)
+        # A clipped y that is feasible is the answer, unless the metric couples the variables.
+        inside = jnp.all(excess <= 0)
+        if problem.metric is not None and problem.metric.ndim == 2:
+            inside &= jnp.all(y == problem.given)
+        axes = np.eye(y.size, dtype=y.dtype) / jnp.sqrt(jnp.asarray(firmness, y.dtype))
+        return self.first_run(outcome, x, slacks, weights, axes, firmness * distance, first_status((inside, Status.SUCCESS)))
+
+    def cost(self, x: Array, values: Array) -> Array:
+        offset = x - self.problem.given
+        return dot(offset, self.problem.weighted(offset)) / 2
+
+    def model(self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State) -> tuple[Any, Array, Array]:
+        pull = self.problem.weighted(x - self.problem.given)
+        return pull, hessian + self.problem.metric_matrix(), jnp.maximum(length(pull), state.point.own / 16)
+
+    def least_gap(self, slope: Array) -> Array:
+        problem = self.problem
+        firmness = 1.0 if problem.metric is None else jnp.mean(jnp.diag(problem.metric_matrix()))
+        return epsilon(slope) ** 0.75 * slope**2 / firmness * ~jnp.any(self.rows.barred)
+
+    def judge(self, trial: Trial, state: State) -> tuple[Array, Array, Any]:
+        """The step that is left is short, and not because curvature hides a force."""
+        x, bold, eps = trial.x, trial.bold, epsilon(trial.x)
+        offset = x - self.problem.given
+        distance, step, rounding = length(offset), length(bold.x), 4 * eps * length(x)
+        # Newton's step squares the error, unless a row is only just tight.
+        allowed = where(trial.clear, eps**0.5, eps**0.7) * distance + rounding
+        pull = length(self.problem.weighted(offset))
+        force = length(dot(trial.hessian, bold.x))
+        balanced = force * distance <= (eps**0.4 * distance + 4 * rounding) * pull
+        closed = trial.gap + trial.infeasibility <= (eps**0.4 * distance + 4 * rounding) * pull
+        error = divide(trial.gap + trial.infeasibility + trial.decrement, distance * pull + state.point.own * rounding)
+        return (step <= allowed) & balanced & closed & (state.damping == 0), error, state.point.own
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        problem, ended = self.problem, self.landed(run, outcome, lambda x: True)
+        if not problem.bounded or ended.multipliers is None:
+            return ended
+        clipped = jnp.pad(problem.weighted(problem.given - ended.x), (ended.multipliers.size - ended.x.size, 0))
+        untouched = run.own.point.ceiling == np.inf
+        return ended._replace(multipliers=select(untouched, clipped, ended.multipliers))

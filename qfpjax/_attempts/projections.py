@@ -1,0 +1,169 @@
+"""The paper's iteration, x <- x - relaxation * v, for as long as its steps keep getting shorter."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._constraints.block import Block
+from qfpjax._constraints.linear import LinearBlock
+from qfpjax._core.control import select
+from qfpjax._core.node import PyTree
+from qfpjax._core.numerics import dot, joined, largest, root, where
+from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
+from qfpjax._methods.base import Method
+from qfpjax._methods.cuts import Cuts, memory_of
+from qfpjax._methods.extrapolated import Extrapolated
+from qfpjax._methods.guessing import Guessing
+from qfpjax._methods.search import MOST_PROBES
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+_DOMAIN_RELAXATION = 1.6  # a domain is open, so a step must go past its edge
+_PATIENCE = 96  # steps in which their length must halve, on a small problem
+_MOST_PATIENCES = 16  # then even a run that still makes progress is left to the fallback
+_SMOOTHING = 1 / 16  # the newest step's share in the mean length
+
+
+class Memory(NamedTuple):
+    method: PyTree
+    searches: list[Any]
+    domain_searches: list[Any]
+
+
+class Step(NamedTuple):
+    """What one turn has found at x."""
+
+    target: Array
+    size: Array  # the relaxation
+    length: Array  # before relaxation; zero if there is no step
+    pending: Any  # searches are under way, and x stays
+    flat: Any  # a violated row gave no cut
+    worst: Array  # of the rows that are not linear
+    solved: Array
+    memory: Memory
+
+
+class State(NamedTuple):
+    memory: Memory
+    worst: Array
+    watch: Any
+
+
+class Progress(NamedTuple):
+    pace: Array  # the mean length of recent steps
+    record: Array  # the pace when it last halved
+    deadline: Array
+
+
+class Projections(Stage):
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        self.method: Method = problem.call.method if isinstance(problem.call.method, Method) else default_method(problem)
+        # Linear-fractional cuts are valid on both sides of a pole, so the fallback can see to that.
+        self.domains = [b for b in problem.domains if self.is_last_resort() or not isinstance(b, LinearBlock)]
+        self.slopes = [block.rough_slopes(problem.start) for block in problem.blocks]
+        self.searches = not self.method.guesses and any(b.searches for b in problem.blocks + self.domains)
+        # The fallback's steps cost the square of the size, so large problems wait longer.
+        self.patience = _PATIENCE + problem.start.size**2 // 64
+
+    def is_last_resort(self) -> bool:
+        return False
+
+    def most_turns(self, max_steps: int) -> int:
+        steps = min(max_steps, _MOST_PATIENCES * self.patience)
+        return (steps + 1) * (MOST_PROBES + 1 if self.searches else 1)
+
+    def numbers_held(self) -> int:
+        def gradients(block: Block) -> int:
+            if isinstance(block, LinearBlock):
+                return 0
+            return (8 if self.searches else 2) * block.size
+
+        return super().numbers_held() + self.problem.start.size * sum(map(gradients, self.problem.blocks))
+
+    def start(self, outcome: Outcome) -> Run:
+        x = outcome.x
+
+        def memories(blocks: list[Block]) -> list[Any]:
+            return [memory_of(block, x) if self.searches else None for block in blocks]
+
+        memory = Memory(self.method.init(x), memories(self.problem.blocks), memories(self.domains))
+        return begin_run(outcome, State(memory, outcome.violation, self.first_watch(outcome)))
+
+    def first_watch(self, outcome: Outcome) -> Any:
+        return Progress(outcome.radius, outcome.violation, outcome.steps + self.patience)
+
+    def step(self, run: Run) -> Step:
+        problem, x, memory = self.problem, run.x, run.own.memory
+        cuts = Cuts(problem, problem.blocks, x, run.steps, memory.searches, self.slopes)
+        direction, method = self.method.direction(cuts, memory.method)
+        size = jnp.asarray(self.method.step_size(run.steps), x.dtype)
+        memory = memory._replace(method=select(cuts.pending, memory.method, method), searches=cuts.remembered())
+        found = direction, size, cuts.pending, cuts.flat, memory
+
+        curved = [cuts.values_of(k) for k, b in enumerate(problem.blocks) if not isinstance(b, LinearBlock)]
+        worst = lax.stop_gradient(largest(joined(curved))) if curved else run.own.worst
+        solved = worst <= problem.tol if curved else np.True_
+        for block in problem.linear:
+            if not block.strict:
+                solved &= block.seems_to_hold(x, problem.tol, x if self.is_last_resort() else problem.start)
+        if self.domains:
+            fences = Cuts(problem, self.domains, x, run.steps, memory.domain_searches, [])
+            inward = fences.projection(fences.most_violated())
+            outside = ~jnp.all(fences.values() < 0)
+            memory = run.own.memory._replace(domain_searches=fences.remembered())
+            relaxation = jnp.asarray(_DOMAIN_RELAXATION, x.dtype)
+            found = select(outside, (inward, relaxation, fences.pending, ~jnp.any(inward != 0), memory), found)
+            solved &= ~outside
+
+        direction, size, pending, flat, memory = found
+        square = dot(direction, direction)
+        moves = (square < np.inf) & ~pending
+        target = where(moves, problem.clip(x - size * direction), x)
+        length = lax.stop_gradient(root(where(moves, square, 0)))
+        return Step(target, size, length, pending, flat | ~(square < np.inf), worst, solved, memory)
+
+    def turn(self, run: Run) -> Run:
+        step, watch = self.step(run), run.own.watch
+        # The mean starts as that of all steps so far.
+        share = jnp.maximum(_SMOOTHING, 1 / (run.steps + 1).astype(run.x.dtype))
+        pace = where(step.pending, watch.pace, watch.pace + share * (step.length - watch.pace))
+        halved = ~step.pending & (pace < watch.record / 2)
+        deadline = jnp.minimum(run.steps + self.patience, _MOST_PATIENCES * self.patience)
+        watch = Progress(pace, where(halved, pace, watch.record), where(halved, deadline, watch.deadline))
+        stuck = ~step.pending & (step.flat if self.searches else True) & (step.length == 0)
+        status = first_status(
+            (step.solved, Status.SUCCESS),
+            (run.steps >= self.max_steps, Status.MAX_STEPS),
+            (stuck | (run.steps >= watch.deadline), Status.STALLED),
+        )
+        return self.advanced(run, step, status, watch)
+
+    def advanced(self, run: Run, step: Step, status: Array, watch: Any) -> Run:
+        going = status == RUNNING
+        steps = run.steps + (going & ~step.pending)
+        return Run(where(going, step.target, run.x), steps, status, State(step.memory, step.worst, watch))
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        problem, x = self.problem, lax.stop_gradient(run.x)
+        values = [b.values(x) if isinstance(b, LinearBlock) else run.own.worst[None] for b in problem.blocks]
+        violation, solved = problem.assess(x, values)
+        solved &= run.status != Status.INFEASIBLE
+        status = first_status(
+            (solved & (run.status != Status.NON_FINITE), Status.STALLED if problem.objective else Status.SUCCESS),
+            (run.status == Status.SUCCESS, Status.STALLED),
+            default=run.status,
+        )
+        return outcome._replace(
+            x=run.x,
+            status=status,
+            violation=lax.stop_gradient(violation),
+            steps=run.steps,
+            differentiable=status == Status.SUCCESS,
+        )
+
+
+def default_method(problem: Problem) -> Method:
+    return Extrapolated() if all(block.convex for block in problem.blocks + problem.domains) else Guessing()

@@ -1,1 +1,0 @@
-"""Exact projection onto linear rows and many remembered cuts, and what its multipliers prove."""

@@ -1,0 +1,1 @@
+"""The second tier: one cutting-plane loop with valid cuts, for the members that are left."""

@@ -1,0 +1,87 @@
+"""The remembered cuts of the curved constraints and the objective."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._core.numerics import added_up, divide, dot, power_of_two, take, where
+from qfpjax._fallback.active_set import Basis, empty_basis
+from qfpjax._fallback.oracle import Cuts, counts
+from qfpjax._model.matrices import Dense, Matrix, Stack, row_norms
+from qfpjax._problem import Problem
+
+_LARGEST_FULL_MEMORY = 1000  # variables; beyond that, a fixed number of cuts is kept
+_FIXED_MEMORY = 128
+_LARGEST_BASIS = 2_000_000  # numbers
+_SCALE_TOLERANCE = 2.0**8  # variables whose scales differ by less are left alone
+_WIDEST_SCALE = 2.0**24
+
+
+class Bundle(NamedTuple):
+    cuts: Cuts
+    used: Array  # the last step at which each was made or active
+    basis: Basis
+    scale: Array  # of the variables: the metric of all projections
+
+
+def capacities(problem: Problem) -> tuple[int, int]:
+    """Places for cuts, and slots in the basis."""
+    size = problem.start.size
+    places = 2 * size + 12 if size <= _LARGEST_FULL_MEMORY else _FIXED_MEMORY
+    places = places + sum(counts(problem)) if problem.smooth else 0
+    return places, size if problem.objective else min(size, problem.polyhedron_size + places)
+
+
+def is_affordable(problem: Problem) -> bool:
+    """Whether the dense factors are small enough to be worth a try."""
+    return capacities(problem)[1] * problem.start.size <= _LARGEST_BASIS
+
+
+def numbers_held(problem: Problem) -> int:
+    (places, slots), size = capacities(problem), problem.start.size
+    return 8 * (size * (2 * places + slots) + slots**2) + 48 * problem.polyhedron_size + 16 * problem.smooth_size
+
+
+def empty_bundle(problem: Problem, scale: Array) -> Bundle:
+    places, slots = capacities(problem)
+    vectors, numbers = jnp.zeros((places, scale.size), scale.dtype), jnp.zeros(places, scale.dtype)
+    rows = jnp.zeros(places, jnp.int32)
+    cuts = Cuts(vectors, numbers + np.inf, numbers, numbers, numbers, rows, vectors)
+    return Bundle(cuts, rows - 1, empty_basis(slots, scale), scale)
+
+
+def keep(bundle: Bundle, cuts: Cuts, step: Array) -> Bundle:
+    """Put new cuts in the places of those that have been idle longest."""
+    places = np.arange(bundle.used.size, dtype=np.int32)
+    active = jnp.any(bundle.basis.rows[:, None] == places, axis=0)
+    used = where(active, step, bundle.used)
+    older = (used[:, None] < used) | ((used[:, None] == used) & (places[:, None] < places))
+    rank = jnp.sum(older, axis=0, dtype=jnp.int32)
+    source = jnp.minimum(rank, len(cuts.row) - 1)
+    new = jax.tree.map(lambda field: take(field, source), cuts)
+    taken = (rank == source) & (new.offset < np.inf) & ~active
+    cuts = jax.tree.map(lambda a, b: where(taken[:, None] if a.ndim == 2 else taken, a, b), new, bundle.cuts)
+    return bundle._replace(cuts=cuts, used=where(taken, step, used))
+
+
+def rescaled(problem: Problem, bundle: Bundle, allowed: Array) -> tuple[Bundle, Array]:
+    """Give the columns of the known rows one length, if theirs are far apart; and whether so."""
+    parts: list[Matrix] = [block.matrix for block in problem.linear]
+    matrix = lax.stop_gradient(Stack(parts + [Dense(bundle.cuts.normal)] * bool(problem.smooth)))
+    scale = bundle.scale
+    columns = jnp.sqrt(matrix.map(jnp.square).combine(row_norms(matrix, scale) ** -2)) * scale
+    longest = jnp.max(columns)
+    change = where(columns > 0, jnp.minimum(longest / columns, _WIDEST_SCALE), 1)
+    far = allowed & (jnp.max(change) > _SCALE_TOLERANCE)
+    wanted = scale * change
+    wanted = power_of_two(wanted * lax.rsqrt(jnp.max(change)))
+    far &= jnp.max(wanted) < _WIDEST_SCALE**2 * jnp.min(wanted)
+    return bundle._replace(scale=where(far, wanted, scale)), far
+
+
+def by_row(problem: Problem, bundle: Bundle, weights: Array) -> Array:
+    """Turn weights on the cuts' normals into weights on the smooth rows' gradients."""
+    return added_up(divide(weights, bundle.cuts.slope), bundle.cuts.row, problem.smooth_size)

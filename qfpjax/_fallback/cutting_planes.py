@@ -1,0 +1,277 @@
+"""The fallback's loop: cut at x, then project exactly onto the linear rows and remembered cuts.
+
+A point, a nearest point and a minimum differ in what is projected, and in when the loop ends. Cuts
+are always valid. Steps aim a *margin* beyond them, which is a guess, and which narrows whenever it
+leaves no room. So only a conflict among the cuts themselves counts as a proof.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._core.control import select
+from qfpjax._core.numerics import between, divide, dot, length, power_of_two, take, where
+from qfpjax._fallback import bundle as bundles
+from qfpjax._fallback.active_set import Answer
+from qfpjax._fallback.bundle import Bundle
+from qfpjax._fallback.conflict import Conflict, examine, prove_empty, rows_involved
+from qfpjax._fallback.oracle import Findings, consult
+from qfpjax._fallback.region import Region
+from qfpjax._loop.escape import MOST_MISSES, escape
+from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+_RESCALING_PERIOD = 8
+_MOST_FAILURES = 8
+_MOST_PATIENCES = 32
+_FIRST_REACH = 1 / 16  # of the size of x
+
+
+class State(NamedTuple):
+    bundle: Bundle
+    projected: Array  # x is the result of a projection
+    fresh: Array  # x has not been cut at yet
+    reach: Array  # the widest margin inside the constraints' cuts
+    failures: Array  # recent steps that neither moved nor learnt
+    misses: Array  # recent points that gave no cut
+    trouble: Array  # the status if they go on
+    sound: Array  # the last x that gave one
+    records: Array  # the measures of progress when they last halved
+    deadline: Array
+    last_step: Array
+    violation: Array
+    weights: Array  # by side, from the last projection or conflict
+    radius: Array  # of a proof
+    goal: Any  # a subclass's own state
+
+
+class Projection(NamedTuple):
+    """One turn's attempt to move."""
+
+    region: Region
+    margins: Array
+    target: Array
+    answer: Answer
+    conflict: Conflict
+
+
+class CuttingPlanes(Stage):
+    """Project each iterate onto all that is known. Ends with a solution or a proof of none."""
+
+    rescales: ClassVar[bool] = True
+    precision: ClassVar[float] = 1e-3  # of the searches
+
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        # Cuts at tol / 2 give equalities some width, and keep proofs clear of the tolerance.
+        self.level = problem.tol / 2
+        self.patience = 64 + 8 * problem.start.size if problem.smooth else 16
+        self.of_domains = problem.by_row(lambda block: block.strict)
+
+    def most_turns(self, max_steps: int) -> int:
+        return min(max_steps, _MOST_PATIENCES * self.patience) + 1
+
+    def numbers_held(self) -> int:
+        return bundles.numbers_held(self.problem)
+
+    def first_state(self, outcome: Outcome, scale: Array, goal: Any = None) -> State:
+        x, steps, zero = outcome.x, outcome.steps, 0 * self.level
+        bundle = bundles.empty_bundle(self.problem, scale)
+        sides = bundle.used.size + 2 * (self.problem.linear_size + x.size * self.is_boxed())
+        fields: Any = {
+            "projected": np.False_,
+            "fresh": np.True_,
+            "reach": power_of_two(_FIRST_REACH * (length(x / scale) + 1)),
+            "failures": np.int32(0),
+            "misses": np.int32(0),
+            "trouble": np.int32(Status.STALLED),
+            "records": np.full(3, np.inf, x.dtype),
+            "weights": jnp.zeros(sides, x.dtype),
+        }
+        return State(
+            bundle=bundle,
+            sound=lax.stop_gradient(self.problem.start),
+            deadline=steps + self.patience,
+            last_step=steps + _MOST_PATIENCES * self.patience,
+            violation=outcome.violation,
+            radius=zero,
+            goal=goal,
+            **fields,
+        )
+
+    def is_boxed(self) -> bool:
+        return self.problem.bounded
+
+    def start(self, outcome: Outcome) -> Run:
+        # A first attempt may have ended anywhere.
+        lost = ~(outcome.violation < np.inf) & (outcome.steps > 0) & self.problem.in_domain(outcome.x)
+        outcome = outcome._replace(x=where(lost, self.problem.start, outcome.x))
+        return begin_run(outcome, self.first_state(outcome, jnp.ones_like(outcome.x)))
+
+    def turn(self, run: Run) -> Run:
+        state, found, blind = self.learn(run)
+        arrived = self.has_arrived(state, found)
+        if self.rescales:
+            bundle, changed = bundles.rescaled(self.problem, state.bundle, (run.steps % _RESCALING_PERIOD == 0) | (state.failures == 1) | (state.records[0] == np.inf))
+            state = self.remeasured(state._replace(bundle=bundle), changed)
+        else:
+            changed = np.False_
+        state = state._replace(bundle=state.bundle._replace(basis=state.bundle.basis.emptied(changed | (state.failures > 0))))
+
+        anchor = self.anchor(run.x, state)
+        if self.problem.smooth:
+            anchor = where(blind, escape(self.problem, run.x, state.sound, state.misses - 1), anchor)
+        region = self.region(state, anchor)
+        margins = self.margins(region, state, blind)
+        wanted = (run.status == RUNNING) & ~arrived
+        target, answer = region.project(margins + self._push(region, state), wanted, self.differentiable)
+        projection = Projection(region, margins, target, answer, examine(region, answer))
+
+        moved = answer.solved & jnp.any(target != run.x)
+        state, learnt, progress, ending = self.respond(run, state, projection, found, moved)
+        empty, radius = prove_empty(self.problem, anchor, projection.conflict)
+        empty &= self.may_be_empty(state)
+        failures = where(moved | learnt | blind, state.failures >> 1, state.failures + 1)
+        deadline = where(progress, run.steps + self.patience, state.deadline + blind)
+        stuck = (failures >= _MOST_FAILURES) | (run.steps >= jnp.minimum(deadline, state.last_step))
+        status = first_status(
+            (arrived, Status.SUCCESS),
+            (empty, Status.INFEASIBLE),
+            (ending != RUNNING, ending),
+            (run.steps >= self.max_steps, Status.MAX_STEPS),
+            (state.misses > where(stuck, 0, np.int32(MOST_MISSES)), state.trouble),
+            (stuck, Status.STALLED),
+        )
+        weights = where(answer.blocked, projection.conflict.weights, answer.weights) / region.lengths
+        state = state._replace(
+            bundle=state.bundle._replace(basis=answer.basis),
+            projected=where(answer.solved, ~blind, state.projected),
+            fresh=answer.solved | blind,
+            failures=failures,
+            deadline=deadline,
+            violation=found.violation,
+            weights=where(arrived, state.weights, weights),
+            radius=radius,
+        )
+        status, state = self.conclude(run, status, state)
+        going = status == RUNNING
+        x = where(going & answer.solved, target, where(going & blind, anchor, run.x))
+        return Run(x, run.steps + going, status, state)
+
+    def consult(self, run: Run, best: Any = None, heading: Any = 0.0) -> Findings:
+        state = run.own
+        alive = (run.status == RUNNING) & state.fresh
+        return consult(self.problem, run.x, state.bundle.scale, self.level, best, heading, self.precision, alive, self.differentiable)
+
+    def learn(self, run: Run) -> tuple[State, Findings, Any]:
+        """Evaluate at x and keep the cuts; also say whether x needed one and gave none."""
+        if self.problem.smooth:
+            return self.kept(run, run.own, self.consult(run))
+        violation, solved = self.problem.assess(lax.stop_gradient(run.x))
+        trouble = first_status((jnp.isnan(violation), Status.NON_FINITE), default=Status.STALLED)
+        nothing: Any = None
+        found = Findings(violation, solved, violation, nothing, -self.level[None] * 0, nothing, nothing)
+        return run.own._replace(trouble=trouble, misses=jnp.isnan(violation).astype(jnp.int32)), found, np.False_
+
+    def kept(self, run: Run, state: State, found: Findings) -> tuple[State, Findings, Array]:
+        made = jnp.any(found.cuts.offset < np.inf)
+        blind = state.fresh & ~made & jnp.any(found.wanted & ((found.distance > 0) | ~found.defined))
+        trouble = first_status((found.defined, Status.ZERO_GRADIENT), default=Status.NON_FINITE)
+        return state._replace(
+            bundle=bundles.keep(state.bundle, found.cuts, run.steps),
+            misses=jnp.maximum(state.misses + blind - made, 0),
+            trouble=where(blind & (state.misses == 0), trouble, state.trouble),
+            sound=where(made, lax.stop_gradient(run.x), state.sound),
+        ), found, blind
+
+    def has_arrived(self, state: State, found: Findings) -> Any:
+        return found.solved
+
+    def may_be_empty(self, state: State) -> Any:
+        return np.True_
+
+    def remeasured(self, state: State, changed: Array) -> State:
+        """Forget what was measured in another scale."""
+        return state._replace(records=where(changed, np.finfo(state.reach.dtype).max, state.records))
+
+    def anchor(self, x: Array, state: State) -> Array:
+        return x
+
+    def region(self, state: State, anchor: Array) -> Region:
+        return Region(self.problem, state.bundle, anchor, self.level)
+
+    def margins(self, region: Region, state: State, blind: Any) -> Array:
+        margins = jnp.minimum(region.of_cuts(state.bundle.cuts.guess) / region.lengths, state.reach)
+        return where(self.in_domains(region), self.domain_margin(region, state), margins) if self.problem.domains else margins
+
+    def domain_margin(self, region: Region, state: State) -> Array:
+        """A domain is open, so its edge will not do."""
+        return state.reach
+
+    def in_domains(self, region: Region) -> Any:
+        linear = region.of_linear(lambda block: block.strict)
+        return linear | region.of_cuts(take(self.of_domains, region.bundle.cuts.row)) if self.of_domains.any() else linear
+
+    def _push(self, region: Region, state: State) -> Array:
+        """Move the sides by a few rounding errors after a failure.
+
+        Inward if x did not move, since it may be on the boundary and still miss `tol`. Outward
+        after a conflict too slight to prove anything, so that the next is clearer, or gone.
+        """
+        errors = (state.failures > 0) * jnp.exp2(2 * jnp.minimum(state.failures, 3).astype(region.noise.dtype))
+        inward = jnp.minimum(errors * region.noise, region.widths / region.lengths / 4)
+        return where(state.fresh, inward, -jnp.minimum(errors, 4) * region.noise)
+
+    def respond(self, run: Run, state: State, projection: Projection, found: Findings, moved: Array) -> tuple[State, Array, Array, Any]:
+        """The next state; whether a conflict taught something; whether there is progress; an ending."""
+        conflict, margins = projection.conflict, lax.stop_gradient(projection.margins)
+        taken = dot(conflict.weights, margins)
+        crowded = taken > jnp.abs(conflict.room) / 2 + conflict.rounding
+        widest = jnp.max(where(conflict.weights > 0, margins, 0))
+        narrower = power_of_two(widest * between(divide(conflict.room, taken) / 2, 1 / 16, 1 / 2))
+        stride = length(lax.stop_gradient(projection.target - run.x) / state.bundle.scale)
+        measures = jnp.stack([where(moved, stride, np.inf), where(taken > 0, narrower, np.inf), jnp.abs(found.violation)])
+        halved = measures < state.records / 2
+        reach = where(found.violation < state.violation, 2 * state.reach, state.reach)
+        state = state._replace(
+            reach=where(taken > 0, narrower, jnp.minimum(reach, np.finfo(stride.dtype).max ** 0.25)),
+            records=where(halved, measures, state.records),
+        )
+        return state, crowded, jnp.any(halved), RUNNING
+
+    def conclude(self, run: Run, status: Array, state: State) -> tuple[Array, State]:
+        return status, state
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        state, empty = run.own, (run.status == Status.INFEASIBLE) & (run.own.radius > 0)
+        involved = rows_involved(self.region(state, run.x), where(empty, state.weights, 0))
+        return outcome._replace(
+            x=run.x,
+            status=run.status,
+            violation=state.violation,
+            steps=run.steps,
+            radius=where(empty, state.radius, 0),
+            conflict=involved,
+            differentiable=run.status == Status.SUCCESS,
+        )
+
+
+class ProofOnly(CuttingPlanes):
+    """After a named method has ended without a solution: look for a proof, and keep its iterate."""
+
+    records_iterates: ClassVar[bool] = False
+
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        return Stage.takes(outcome) | (outcome.status == int(Status.INFEASIBLE))
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        found, proved = super().finish(run, outcome), run.status == Status.INFEASIBLE
+        # A solution inside the radius of an earlier proof shows that stated constants were wrong.
+        refuted = (run.status == Status.SUCCESS) & (length(run.x - self.problem.start) < outcome.radius)
+        status = first_status((proved, Status.INFEASIBLE), (refuted, Status.STALLED), default=outcome.status)
+        radius, conflict = select(proved | refuted, (found.radius, found.conflict), (outcome.radius, outcome.conflict))
+        return outcome._replace(status=status, radius=radius, conflict=conflict)

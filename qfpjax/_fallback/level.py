@@ -1,0 +1,204 @@
+"""The fallback for `minimize`: a level method (Lemaréchal, Nemirovskii and Nesterov, 1995).
+
+Each step projects a point just ahead of the best to a margin behind every cut of the objective.
+When the cuts leave no such point, the weights of the conflict bound how deep a better one can lie.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.control import select
+from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
+from qfpjax._fallback.oracle import Findings, by_cut
+from qfpjax._fallback.polish import multipliers_of, polished
+from qfpjax._fallback.region import Region
+from qfpjax._loop.stage import RUNNING, Outcome, Run, begin_run, first_status
+from qfpjax._optimality.gap import LEAST_SIZE, RESOLUTION, extent, reported
+from qfpjax._optimality.rounds import Best, Round, Rounds
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+_FIRST_MARGIN = 0.05  # in units of x
+_GROWTH, _DECAY = 1.5, 0.95  # of the margin, after a step that improves, and one that does not
+_MOMENTUM = 1.5
+
+
+class Descent(NamedTuple):
+    best: Best
+    now: Round
+    stride: Array  # momentum, without which a long thin valley is crawled along
+    margin: Array  # behind the objective's cuts
+    widest: Array  # the widest margin that the cuts may still leave
+    least: Array  # the margin at which a conflict would close the gap
+    gained: Array  # the last point improved on the best by more than the gap
+    drop: Array  # how far below the best value the optimum may be, by the last conflict
+    enclosed: Array
+    reach: Array  # how far from the best point that holds
+    tight: Array  # weights by side, of the conflict that closed a round
+
+
+class LevelMethod(CuttingPlanes):
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        assert problem.objective is not None
+        self.rounds, self.level = Rounds(problem), 0 * problem.tol
+        self.first_row = problem.smooth_size - problem.objective.size
+        self.patience = 160 + 80 * problem.start.size
+
+    def is_boxed(self) -> bool:
+        return True
+
+    def start(self, outcome: Outcome) -> Run:
+        unit, zero = self.rounds.unit, self.level
+        state = self.first_state(outcome, where(unit > 0, unit, 1))
+        margin = where(outcome.rough, epsilon(unit) ** 0.5, zero + _FIRST_MARGIN)
+        no: Any = np.False_
+        goal = Descent(*self.rounds.first(outcome.x), 0 * unit, margin, zero + np.inf, zero, no, zero, no, zero, state.weights)
+        return begin_run(outcome, state._replace(goal=goal, sound=outcome.x))
+
+    def learn(self, run: Run) -> tuple[State, Findings, Any]:
+        problem, x, state, goal = self.problem, run.x, run.own, run.own.goal
+        found = self.consult(run, goal.best.value)
+        cuts, of_objective = found.cuts, by_cut(problem, lambda block: block is problem.objective)
+        # `tol` alone would let x profit from the slack, which at a small scale is all there is.
+        met = found.solved & state.fresh & jnp.all((found.distance <= 0) | of_objective)
+        met &= state.projected | (found.violation <= 0)
+        best = goal.best.offered(x, found.value, met, self.rounds.stepped)
+        # A valid cut never takes the best point away.
+        size = extent(cuts.normal, x, self.rounds.unit)
+        loses = dot(cuts.normal, best.x) - cuts.offset > epsilon(x) ** 0.5 * size
+        tied = of_objective & (found.value - best.value <= self.rounds.gap * jnp.abs(best.value))
+        applies = ~of_objective | met | ((found.value >= best.value) & (best.value < np.inf))
+        valid = applies & ~(loses & ~tied & (best.value < np.inf)) & (cuts.offset < np.inf)
+        cuts = cuts._replace(normal=cuts.normal * valid[:, None], offset=where(valid, cuts.offset, np.inf))
+        found = found._replace(cuts=cuts, wanted=found.wanted & applies, distance=where(of_objective, 1, found.distance))
+        state, found, blind = self.kept(run, state, found)
+
+        levelled = valid & of_objective
+        least = jnp.min(where(levelled, self.rounds.closing_width(best, cuts.slope, size), np.inf)) / 4
+        least = where(met & levelled.any(), least, goal.least)
+        improved, first = jnp.any(best.x != goal.best.x) | (best.value < goal.best.value), goal.best.value == np.inf
+        margin = goal.margin * where(improved, _GROWTH, where(met, _DECAY, 1 + 0 * least))
+        stride = where(improved & ~first, _MOMENTUM * (x - goal.best.x), where(met, 0.5, 1 + 0 * least) * goal.stride)
+        goal = goal._replace(
+            best=best,
+            now=goal.now._replace(centre=where(first, x, goal.now.centre)),
+            stride=stride,
+            margin=jnp.minimum(jnp.maximum(margin, least), goal.widest),
+            least=least,
+            gained=goal.best.value - best.value > self.rounds.gap * jnp.abs(best.value),
+        )
+        sound = where(best.value < np.inf, best.x, state.sound)
+        return state._replace(goal=goal, sound=sound), found, blind
+
+    def has_arrived(self, state: State, found: Findings) -> Any:
+        return np.False_
+
+    def may_be_empty(self, state: State) -> Array:
+        return state.goal.best.value == np.inf
+
+    def remeasured(self, state: State, changed: Array) -> State:
+        goal = state.goal._replace(widest=where(changed, np.inf, state.goal.widest))
+        return super().remeasured(state, changed)._replace(goal=goal)
+
+    def anchor(self, x: Array, state: State) -> Array:
+        return where(self.may_be_empty(state), x, state.goal.best.x + state.goal.stride)
+
+    def region(self, state: State, anchor: Array) -> Region:
+        problem, now = self.problem, state.goal.now
+        reach = where(self.may_be_empty(state), np.inf, now.radius * self.rounds.unit)
+        box = jnp.maximum(problem.lower, now.centre - reach), jnp.minimum(problem.upper, now.centre + reach)
+        return Region(problem, state.bundle, anchor, self.level, box)
+
+    def _kinds(self, region: Region) -> tuple[Array, Array]:
+        """The sides that are the objective's cuts, and those that a margin must clear."""
+        cuts = region.bundle.cuts
+        levelled = region.of_cuts(cuts.row >= self.first_row)
+        return levelled, (region.of_cuts(cuts.offset < np.inf) & ~levelled) | self.in_domains(region)
+
+    def margins(self, region: Region, state: State, blind: Any) -> Array:
+        (levelled, curved), goal = self._kinds(region), state.goal
+        margins = where(levelled, goal.margin * ~blind, curved * jnp.minimum(state.reach, goal.margin))
+        clearance = self.problem.clearance(region.noise * region.lengths / epsilon(margins))
+        margins += region.of_linear(lambda block: True) * jnp.minimum(clearance, region.widths / 2) / region.lengths
+        if self.rounds.stepped:  # its best set may be one point on a boundary, so look just beyond
+            margins -= ~(levelled | curved) * 4 * (region.noise + goal.least)
+        return where(self.may_be_empty(state), super().margins(region, state, blind), margins)
+
+    def respond(self, run: Run, state: State, projection: Projection, found: Findings, moved: Array) -> tuple[State, Array, Array, Any]:
+        """Learn from a conflict: close the gap, or narrow whichever margin took the room."""
+        region, conflict, goal, cuts = projection.region, projection.conflict, state.goal, state.bundle.cuts
+        (levelled, curved), weights, x = self._kinds(region), conflict.weights, goal.best.x
+        on_objective, on_curved = dot(weights, levelled), dot(weights, curved)
+        shares = divide(weights * levelled, on_objective)
+        slope = dot(shares, region.of_cuts(cuts.slope) * region.lengths)
+        sizes = jnp.abs(x) + LEAST_SIZE * self.rounds.unit
+        size = dot(shares, region.magnitudes.times(sizes) / region.lengths)
+        # What the weighted sides fail to cancel counts against the bound.
+        room = jnp.maximum(conflict.room, 0)
+        leftover = dot(conflict.residual, sizes + jnp.abs(region.anchor - x))
+        width = where(on_objective > 0, divide(room + leftover, on_objective), np.inf)
+        allowed = self.rounds.closing_width(goal.best, slope, size)
+        closed = width <= allowed
+        spare = jnp.maximum(jnp.minimum(allowed - width, width + RESOLUTION * epsilon(x) * size), 0)
+        pushes = region.split(weights)[1][-x.size :]
+        fenced = where(pushes > 0, region.box[1] < self.problem.upper, region.box[0] > self.problem.lower)
+
+        clearance = jnp.minimum(state.reach, goal.margin)
+        crowded = on_curved * clearance > on_objective * goal.margin
+        learnt = projection.answer.blocked & (leftover <= dot(weights, projection.margins)) & (goal.margin > goal.least * 0.01)
+        widest = jnp.minimum(where(crowded, goal.widest, goal.margin / 2), width / 2)
+        widest = where(learnt, jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin)), goal.widest)
+        repeats = projection.answer.solved & ~moved
+        goal = goal._replace(
+            margin=where(repeats, 2 * goal.margin, jnp.minimum(goal.margin, widest)),
+            widest=where(repeats, np.inf, widest),
+            drop=0 * width if self.rounds.stepped else 2 * slope * (width + spare),
+            enclosed=dot(jnp.abs(pushes), fenced) == 0,
+            reach=jnp.maximum(divide(spare * on_objective, length(conflict.residual) + np.finfo(x.dtype).tiny), jnp.min(sizes)) + where(jnp.any(conflict.residual > 0), 0, np.inf + 0 * room),
+            tight=where(closed, where(weights > jnp.sum(weights) * divide(region.slacks - region.matrix.times(x - region.anchor) / region.lengths, size), weights / region.lengths, 0), goal.tight),
+        )
+        reach = where(learnt & crowded, jnp.minimum(clearance / 4, divide(room, on_curved) / 2), state.reach)
+        descending = state._replace(goal=goal, reach=reach), learnt, goal.gained, first_status((closed, Status.SUCCESS))
+        seeking = super().respond(run, state, projection, found, moved)
+        return select(self.may_be_empty(state), (*seeking[:3], np.int32(RUNNING)), descending)
+
+    def conclude(self, run: Run, status: Array, state: State) -> tuple[Array, State]:
+        goal, rounds = state.goal, self.rounds
+        # A wider round that only confirms a local optimum is not worth a long search.
+        confirming = (goal.now.covered > 0) & ~rounds.has_improved(goal.best, goal.now)
+        tired = confirming & (run.steps > state.deadline - self.patience * 15 // 16)
+        status = first_status(((status == RUNNING) & (tired | (goal.best.value == -np.inf)), Status.STALLED), default=status)
+        ends = (status != RUNNING) & ~self.may_be_empty(state)
+        verdict, best, now = rounds.conclude(goal.best, goal.now, status, goal.best.value - goal.drop, goal.enclosed, goal.reach)
+        verdict = first_status(((verdict == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS), default=verdict)
+        margin = jnp.min(where(rounds.unit > 0, now.radius * rounds.unit / state.bundle.scale, np.inf)) / 100
+        endless, none = margin + np.inf, 0 * state.failures
+        following = state._replace(
+            goal=goal._replace(best=best, now=now, margin=margin, widest=endless),
+            reach=margin,
+            failures=none,
+            misses=none,
+            deadline=run.steps + self.patience,
+        )
+        return where(ends, verdict, status), select(ends, following, state)
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        problem, goal = self.problem, run.own.goal
+        x = where(self.may_be_empty(run.own), run.x, goal.best.x)
+        ended = super().finish(run, outcome)._replace(x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=np.False_)
+        bound, radius = goal.now.bound, goal.now.covered
+        if problem.call.polish and not self.rounds.stepped:
+            region = self.region(run.own, x)
+            multipliers = multipliers_of(region, goal.tight)
+            total = jnp.sum(multipliers[self.first_row : problem.smooth_size])
+            ended = polished(region, ended, divide(multipliers, total), goal.tight)
+        ended = reported(problem, ended, bound, radius)._replace(rough=np.False_)
+        # A minimum that only came for its polish stands, whatever becomes of that.
+        unpolished = outcome.rough & (ended.status != Status.SUCCESS) & (ended.value >= outcome.bound)
+        return select(unpolished, outcome._replace(rough=np.False_, steps=run.steps), ended)

@@ -1,0 +1,98 @@
+"""The polyhedron of the remembered cuts, the linear rows and the bounds, seen from one point."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._core.numerics import clip, epsilon, finite, joined, length, where
+from qfpjax._fallback import active_set
+from qfpjax._fallback.active_set import Answer
+from qfpjax._fallback.bundle import Bundle
+from qfpjax._model.matrices import Dense, Matrix, Mirrored, Stack, as_dense, row_norms
+from qfpjax._problem import Problem
+
+
+class Region:
+    """Its sides are the cuts, the upper sides of the polyhedron, and then the lower ones.
+
+    Distances are from `anchor`, in variables divided by the bundle's scale; or, with `axes`, in
+    the coordinates u of anchor + axes @ u.
+    """
+
+    def __init__(
+        self, problem: Problem, bundle: Bundle, anchor: Array, level: Array, box: Any = None, axes: Array | None = None
+    ) -> None:
+        self.problem, self.bundle, self.anchor, self.axes = problem, bundle, anchor, axes
+        cuts, self.places = bundle.cuts, bundle.used.size
+        self.box = box or ((problem.lower, problem.upper) if problem.bounded else None)
+        parts: list[Matrix] = [Dense(cuts.normal)] if self.places else []
+        limits, self.rows = [cuts.offset], 0
+        self.widths: Any = np.full(self.places, np.inf, anchor.dtype)
+        if problem.linear or self.box:
+            matrix, lower, upper = problem.within(self.box)
+            self.rows = len(upper)
+            gives = [block.give(0 * level if block.strict else level) for block in problem.linear]
+            give = joined([*gives, np.zeros(self.rows - problem.linear_size, anchor.dtype)])
+            parts.append(Mirrored(matrix))
+            limits += [upper + give, give - lower]
+            self.widths = lax.stop_gradient(joined([self.widths, *[upper - lower + 2 * give] * 2]))
+        self.matrix = Stack(parts)
+        if axes is None:
+            self.lengths = row_norms(self.matrix, bundle.scale)
+        else:
+            self.lengths = length(as_dense(self.matrix, anchor) @ axes)
+            self.lengths = where(self.lengths > 0, self.lengths, 1)
+        self.slacks = (joined(limits) - self.matrix.times(anchor)) / self.lengths
+        self.magnitudes = lax.stop_gradient(self.matrix.map(jnp.abs))
+        terms = self.magnitudes.times(jnp.abs(lax.stop_gradient(anchor)))
+        self.noise = (2 * epsilon(anchor) * terms + self.of_cuts(cuts.noise)) / self.lengths
+
+    def of_cuts(self, by_cut: Array) -> Array:
+        """Extend something that is known for each remembered cut to all sides, with zeros."""
+        return joined([by_cut, np.zeros(2 * self.rows, by_cut.dtype)])
+
+    def of_linear(self, fact: Any) -> np.ndarray:
+        """Which sides belong to a linear block of which something is true."""
+        flags = self.problem.by_row(fact, self.problem.linear)
+        return np.r_[np.zeros(self.places, bool), np.tile(np.pad(flags, (0, self.rows - flags.size)), 2)]
+
+    def split(self, by_side: Array, sign: int = -1) -> tuple[Array, Array]:
+        """By cut, and by row of the polyhedron with its two sides added up."""
+        if not self.rows:
+            return by_side, by_side[:0]
+        cuts, upper, lower = lax.split(by_side, [self.places, self.rows, self.rows])
+        return cuts, upper + sign * lower
+
+    def to_x(self, u: Array) -> Array:
+        return u * self.bundle.scale if self.axes is None else self.axes @ u
+
+    def to_u(self, normal: Array) -> Array:
+        return normal * self.bundle.scale if self.axes is None else normal @ self.axes
+
+    def combine(self, weights: Array) -> Array:
+        """The weighted sum of the sides' unit normals, as it acts on x."""
+        return self.matrix.combine(weights / self.lengths)
+
+    def project(self, inward: Array, wanted: Array, differentiable: bool) -> tuple[Array, Answer]:
+        """The point nearest to the anchor, with each side moved inward by so much."""
+        sides, matrix = self.slacks - inward, lax.stop_gradient(self.matrix)
+        rows = active_set.Rows(
+            lambda u: matrix.times(self.to_x(u)) / self.lengths,
+            lambda index: self.to_u(matrix.row(index)) / lax.dynamic_index_in_dim(self.lengths, index, allow_negative_indices=False),
+            lax.stop_gradient(sides),
+            self.noise,
+        )
+        answer = active_set.shortest(rows, self.bundle.basis, wanted)
+        u = answer.u + self._tangent(answer, sides) if differentiable else answer.u
+        x = self.anchor + self.to_x(u)
+        return clip(x, *self.box) if self.box else x, answer
+
+    def _tangent(self, answer: Answer, sides: Array) -> Array:
+        """Zero, with the derivative that u has while the active rows stay the same."""
+        basis = answer.basis
+        miss = basis.of_slots(finite(sides) - self.matrix.times(self.to_x(answer.u)) / self.lengths)
+        push = self.to_u(self.combine(answer.weights))
+        change = basis.displacement(miss) - push + (basis.frame @ push) @ basis.frame
+        return change - lax.stop_gradient(change)

@@ -1,0 +1,1 @@
+"""What a stage is, and the one loop that runs it."""

@@ -1,0 +1,79 @@
+"""The one loop. It runs any stage, alone, under `vmap`, or for a batch driven from the host."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qfpjax._core.compiling import own_settings
+from qfpjax._core.control import checkpointed_while, select
+from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, first_outcome, first_status
+from qfpjax._model.tracing import Constant
+from qfpjax._problem import Call, Problem
+from qfpjax._solution import Status
+
+Plan = tuple[type[Stage], ...]
+
+
+class Recorded(NamedTuple):
+    run: Run
+    trail: Array | None
+
+
+def is_running(state: Recorded) -> Array:
+    return state.run.status == RUNNING
+
+
+def begin(stage: Stage, earlier: Outcome | None) -> Recorded:
+    """`earlier` is None in a call's first stage, which takes every member."""
+    problem = stage.problem
+    outcome = earlier or first_outcome(problem)
+    run = stage.start(outcome)
+    cases = [] if earlier is None else [(~stage.takes(earlier), earlier.status)]
+    if problem.bounded:
+        cases.append((jnp.isnan(problem.lower).any() | jnp.isnan(problem.upper).any(), Status.NON_FINITE))
+        cases.append((jnp.any(problem.lower > problem.upper), Status.INFEASIBLE))
+    if problem.metric is not None:
+        cases.append((~problem.has_metric(), Status.NON_FINITE))
+    state = Recorded(run._replace(status=first_status(*cases, default=run.status)), outcome.trail)
+    return jax.tree.map(jnp.asarray, state)
+
+
+def turn(stage: Stage, state: Recorded) -> Recorded:
+    run, trail = stage.turn(state.run), state.trail
+    if trail is not None and stage.records_iterates:
+        trail = trail.at[run.steps].set(run.x, mode="drop")
+    return Recorded(run, trail)
+
+
+def end(stage: Stage, state: Recorded, earlier: Outcome | None) -> Outcome:
+    outcome = earlier or first_outcome(stage.problem)
+    ended = stage.finish(state.run, outcome._replace(trail=state.trail))
+    if not stage.problem.call.fallback and stage.problem.call.method is None:
+        # Only the fallback can tell a NaN or a plateau that matters from one on the way.
+        ended = ended._replace(status=jnp.minimum(ended.status, int(Status.STALLED)))
+    ended = ended if earlier is None else select(stage.takes(earlier), ended, earlier)
+    return jax.tree.map(jnp.asarray, ended)
+
+
+@own_settings()
+def run_stage(kind: type[Stage], call: Call, earlier: Outcome | None, limit: int | None = None) -> Outcome:
+    """With a `limit` on the steps, the run can be differentiated."""
+    stage = kind(Problem(call), differentiable=limit is not None)
+    state = begin(stage, earlier)
+    if limit is None:
+        state = lax.while_loop(is_running, lambda state: turn(stage, state), state)
+    else:
+        state = checkpointed_while(is_running, lambda state: turn(stage, state), state, stage.most_turns(limit))
+    return end(stage, state, earlier)
+
+
+@own_settings()
+def bytes_held(kind: type[Stage], call: Call) -> int:
+    """Roughly the working memory of one member, of whose call only the shapes are read."""
+
+    def count(call: Call) -> Constant:
+        return Constant(kind(Problem(call)).numbers_held() + 2 * call.history * call.layout.size)
+
+    return int(jax.eval_shape(count, call).value * call.layout.dtype.itemsize)

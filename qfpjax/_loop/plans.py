@@ -1,0 +1,58 @@
+"""Run the stages of a call in order, and compile no more of them than is needed."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+
+from qfpjax._core.compaction import compacted
+from qfpjax._core.compiling import QUICK, QUICKEST, Options, is_staging, known_options
+from qfpjax._core.control import any_member
+from qfpjax._loop.driver import Plan, bytes_held, run_stage
+from qfpjax._loop.stage import Outcome, Stage
+from qfpjax._model.validate import is_traced
+from qfpjax._problem import Call
+
+# Up to so many variables and numbers of data, unoptimised code is soon done.
+_MOST_QUICKEST_VARIABLES, _MOST_QUICKEST_NUMBERS = 32, 4096
+_MOST_QUICK_NUMBERS = 1 << 16
+
+
+def options_for(call: Call) -> Options:
+    """By the problem's size and never by the clock, so that a call stays repeatable."""
+    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(call))
+    if jax.default_backend() != "cpu" or numbers > _MOST_QUICK_NUMBERS or is_staging():
+        return ()
+    small = call.layout.size <= _MOST_QUICKEST_VARIABLES and numbers <= _MOST_QUICKEST_NUMBERS
+    # Under vmap, the size of the batch is not known.
+    return QUICKEST if small and not is_traced(call) else QUICK
+
+
+@functools.cache
+def compiled(function: Callable[..., Any], options: Options, *static: str) -> Callable[..., Any]:
+    return jax.jit(function, static_argnames=static, compiler_options=known_options(options) or None)
+
+
+def _if_needed(kind: type[Stage], call: Call, earlier: Outcome, limit: int | None) -> Outcome:
+    needed, run = kind.takes(earlier), functools.partial(run_stage, kind, limit=limit)
+    if limit is None:
+        return compacted(needed, run, call, earlier, bytes_held(kind, call))
+    return lax.cond(any_member(needed), run, lambda _, earlier: earlier, call, earlier)
+
+
+def run_plan(call: Call, plan: Plan, limit: int | None = None) -> Outcome:
+    """With a `limit` on the steps, the run can be differentiated."""
+    options = options_for(call) if limit is None else ()
+    run = compiled(run_stage, options, "kind", "limit")
+    outcome = run(plan[0], call, None, limit)
+    for kind in plan[1:]:
+        # Outside jit, a stage that no member needs is not even compiled.
+        if not is_traced(outcome):
+            if kind.takes(outcome._replace(status=jax.device_get(outcome.status), rough=jax.device_get(outcome.rough))):
+                outcome = run(kind, call, outcome, limit)
+        elif is_traced(needed := any_member(kind.takes(outcome))) or needed:
+            outcome = compiled(_if_needed, options, "kind", "limit")(kind, call, outcome, limit)
+    return outcome

@@ -1,0 +1,136 @@
+"""What a stage is, and what passes from one to the next."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.numerics import where
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+RUNNING = -1
+
+
+class Kinks(NamedTuple):
+    """Points around an answer, on all sides of any kink there, and their shares of the gradient.
+
+    At a smooth answer the first offset is zero and has the whole share.
+    """
+
+    offsets: Array
+    shares: Array
+
+
+class Outcome(NamedTuple):
+    """A member's result so far. `value` and `bound` are those of a minimisation."""
+
+    x: Array
+    status: Array
+    violation: Array
+    steps: Array
+    radius: Array
+    conflict: tuple[Array, ...]  # by constraint
+    value: Array
+    bound: Array
+    rough: Array  # a minimum that still waits for its polish
+    differentiable: Array
+    trail: Array | None  # the recorded iterates
+    multipliers: Array | None  # by row, in the order of `Problem`; positive at an upper side
+    kinks: Kinks | None
+
+
+class Run(NamedTuple):
+    """The state of a stage's loop."""
+
+    x: Array
+    steps: Array
+    status: Array
+    own: Any
+
+
+class Stage:
+    """A solver as pure functions over a `Run`. A turn evaluates the problem at x, and moves on."""
+
+    records_iterates: ClassVar[bool] = True
+
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        self.problem, self.differentiable = problem, differentiable
+        self.max_steps = problem.call.max_steps
+
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        """Whether the stage works on a member that an earlier one left. The arrays may be NumPy's."""
+        return (outcome.status >= int(Status.STALLED)) | outcome.rough
+
+    def start(self, outcome: Outcome) -> Run:
+        raise NotImplementedError
+
+    def turn(self, run: Run) -> Run:
+        raise NotImplementedError
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        raise NotImplementedError
+
+    def most_turns(self, max_steps: int) -> int:
+        """A limit that reverse mode needs."""
+        return max_steps + 1
+
+    def numbers_held(self) -> int:
+        """Roughly how many numbers one member keeps or makes in a turn."""
+        return 16 * self.problem.start.size + 4 * self.problem.size
+
+
+def code(status: Any) -> Any:
+    return status if isinstance(status, Array) else np.int32(status)
+
+
+def first_status(*cases: tuple[Any, Any], default: Any = RUNNING) -> Array:
+    """The status of the first case whose condition holds."""
+    status = code(default)
+    for condition, value in reversed(cases):
+        status = where(condition, code(value), status)
+    return jnp.asarray(status)
+
+
+def begin_run(outcome: Outcome, own: Any, status: Any = RUNNING) -> Run:
+    return Run(outcome.x, outcome.steps, code(status), own)
+
+
+def first_outcome(problem: Problem) -> Outcome:
+    """Nothing is decided yet."""
+    x, call = problem.start, problem.call
+    zero, no = x.dtype.type(0), np.False_
+    rows = problem.smooth_size + problem.polyhedron_size
+    fields: Any = {
+        "x": x,
+        "status": code(Status.STALLED),
+        "violation": zero + np.inf,
+        "steps": np.int32(0),
+        "radius": zero,
+        "conflict": tuple(np.zeros(block.size, bool) for block in problem.blocks),
+        "value": zero + np.inf,
+        "bound": zero - np.inf,
+        "rough": no,
+        "differentiable": no,
+        "trail": jnp.broadcast_to(x, (call.history, x.size)) if call.history else None,
+        "multipliers": jnp.zeros(rows, x.dtype) if call.multipliers else None,
+        "kinks": no_kinks(x, kink_samples(problem)) if call.keeps_kinks else None,
+    }
+    return Outcome(**fields)
+
+
+_MOST_KINKED_VARIABLES = 256  # beyond this, a Hessian for each sample costs too much
+_SPARE_SAMPLES = 8
+
+
+def kink_samples(problem: Problem) -> int:
+    """One for each cut that can be active, and enough at random to meet n kinks."""
+    size = problem.start.size
+    sampled = problem.smooth and problem.call.fallback and size <= _MOST_KINKED_VARIABLES
+    return 2 * size + 1 + _SPARE_SAMPLES if sampled else 1
+
+
+def no_kinks(x: Array, samples: int = 1) -> Kinks:
+    return Kinks(jnp.zeros((samples, x.size), x.dtype), jnp.asarray(np.eye(1, samples, dtype=x.dtype)[0]))

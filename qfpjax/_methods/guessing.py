@@ -1,0 +1,52 @@
+"""The default for plain functions: `Extrapolated`, with depths that are guessed.
+
+Its cuts may be invalid, so it proves nothing. It need not: a point that passes the rows is a
+solution however it was found.
+"""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from qfpjax._core.numerics import divide, dot, norm, where
+from qfpjax._methods.cuts import Cuts
+from qfpjax._methods.extrapolated import Extrapolated, Remembered, onto_both, remember, summed_cut
+
+_LEAST_SINE_SQUARED = 0.1  # guessed half-spaces that are more nearly parallel meet too far away
+_LONGEST_STEP = 2  # in units of the reach, before relaxation
+# Cosines between one direction and the next, at which the guesses are revised
+_STRAIGHT, _ONWARD, _BACKWARD = 0.97, 0.8, -0.5
+
+
+class Guesses(NamedTuple):
+    remembered: Remembered
+    normal: Array  # of the last sum of cuts
+    reach: Array  # no guessed depth exceeds it, as f / |grad f| would where f saturates
+    gain: Array  # on f / |grad f|, which falls short where f grows fast
+
+
+class Guessing(Extrapolated):
+    fejer: ClassVar[bool] = False
+    guesses: ClassVar[bool] = True
+    opening: ClassVar[float] = 1.5
+
+    def init(self, x: Array) -> Guesses:
+        return Guesses(super().init(x), jnp.zeros_like(x), (1 + norm(x)) / 2, jnp.ones((), x.dtype))
+
+    def direction(self, cuts: Cuts, state: Guesses) -> tuple[Array, Guesses]:
+        sweep, valid = cuts.linearised(), cuts.problem.by_row(lambda block: block.convex, cuts.blocks)
+        depths = where(valid, sweep.depths, jnp.minimum(state.gain * sweep.depths, state.reach))
+        cut = summed_cut(cuts, sweep._replace(depths=depths))
+        step = onto_both(cut, state.remembered.seen_from(cuts.x), _LEAST_SINE_SQUARED)
+        remembered, deepest = remember(step, cuts.x), jnp.max(depths)
+        step *= jnp.minimum(1, divide(_LONGEST_STEP * jnp.maximum(state.reach, deepest), remembered.length))
+
+        turn = dot(cut.normal, state.normal)
+        reach = where(turn > _ONWARD, 2 * state.reach, where(turn < _BACKWARD, state.reach / 2, state.reach))
+        return step, Guesses(
+            remembered,
+            cut.normal,
+            where(deepest >= state.reach, reach, state.reach),
+            where(turn > _STRAIGHT, 2 * state.gain, jnp.maximum(1, state.gain / 4)),
+        )

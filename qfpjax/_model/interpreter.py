@@ -1,0 +1,123 @@
+"""Evaluate a traced function with derivative rules that do not fail at special points.
+
+JAX gives `sqrt` an infinite slope at zero, so one zero among many norms makes a whole gradient
+NaN, and one row's NaN spoils the others in reverse mode. It finds the entry that a maximum came
+from by comparing with the result, which fails when XLA computes that entry twice and rounds it in
+two ways. The values here are JAX's own; only those derivatives differ.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from qfpjax._core.compiling import own_settings
+from qfpjax._core.numerics import argmax, where
+
+
+def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
+    """The outputs, given the constants and then the arguments."""
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for step in jaxpr.eqns:
+        known.update(zip(step.outvars, _apply(step, list(map(read, step.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _closed(inner: ClosedJaxpr, *inputs: Any) -> list[Any]:
+    return evaluate(inner.jaxpr, *inner.consts, *inputs)
+
+
+def _apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    name, params = step.primitive.name, step.params
+    if name == "jit":
+        return _closed(params["jaxpr"], *inputs)
+    if name == "cond" and params.get("branches_platforms") is None:
+        return lax.switch(inputs[0], [functools.partial(_closed, b) for b in params["branches"]], *inputs[1:])
+    if name in _RULES and all(jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars):  # type: ignore[attr-defined]
+        return [_RULES[name](*inputs, *([params["axes"]] if "axes" in params else []))]
+    with step.ctx.manager:
+        results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(params))
+    return results if step.primitive.multiple_results else [results]
+
+
+def _tiny(like: Array) -> float:
+    """Stands in for zero in a slope. Its reciprocal can be cubed."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.3
+
+
+def _with_slope(function: Callable[[Array], Array], slope: Callable[[Array, Array], Array]) -> Any:
+    @jax.custom_jvp
+    def guarded(x: Array) -> Array:
+        return function(x)
+
+    @guarded.defjvp
+    @own_settings()
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        result = guarded(*primals)
+        return result, tangents[0] * slope(primals[0], result)
+
+    return guarded
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """A power below one is as steep at zero as a square root, and one below two as curved."""
+    steep = (base == 0) & (exponent > 0) & (exponent < 2)
+    near = lax.pow(base + where(steep, _tiny(jnp.asarray(base)), 0 * base), exponent)
+    return near - where(steep, lax.stop_gradient(near), 0)
+
+
+def _of_two(function: Callable[..., Array], wins: Callable[..., Array]) -> Any:
+    @jax.custom_jvp
+    def guarded(a: Array, b: Array) -> Array:
+        return function(a, b)
+
+    @guarded.defjvp
+    @own_settings()
+    def rule(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        (a, b), (of_a, of_b) = primals, tangents
+        tied = (of_a + of_b) / 2
+        return guarded(a, b), where(wins(a, b), of_a, where(wins(b, a), of_b, tied))
+
+    return guarded
+
+
+def _of_many(function: Callable[..., Array], sign: int) -> Any:
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+    def guarded(x: Array, axes: tuple[int, ...]) -> Array:
+        return function(x, axes)
+
+    @guarded.defjvp
+    @own_settings()
+    def rule(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+        result = guarded(primals[0], axes)
+        if not primals[0].size:
+            return result, jnp.zeros_like(result)
+        x, tangent = (
+            jnp.moveaxis(a, axes, range(-len(axes), 0)).reshape(*result.shape, -1)
+            for a in (primals[0], tangents[0])
+        )
+        winner = argmax(sign * x, result.ndim)[..., None] == np.arange(x.shape[-1], dtype=np.int32)
+        return result, jnp.sum(where(winner, tangent, 0), axis=-1)
+
+    return guarded
+
+
+_RULES = {
+    "sqrt": _with_slope(lax.sqrt, lambda x, y: 0.5 / where(y > 0, y, _tiny(y))),
+    "log": _with_slope(lax.log, lambda x, y: 1 / where(x > 0, x, _tiny(y))),
+    "exp": _with_slope(lax.exp, lambda x, y: where(y < np.inf, y, 1 / _tiny(y))),
+    "pow": _power,
+    "max": _of_two(lax.max, jnp.greater),
+    "min": _of_two(lax.min, jnp.less),
+    "reduce_max": _of_many(lax.reduce_max, 1),
+    "reduce_min": _of_many(lax.reduce_min, -1),
+}

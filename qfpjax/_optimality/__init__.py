@@ -1,0 +1,1 @@
+"""What both tiers know about optima: when a gap is closed, and the KKT conditions."""

@@ -1,0 +1,57 @@
+"""When `value` and `bound` are close enough, and how they are reported."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.numerics import dot, epsilon, where
+from qfpjax._loop.stage import Outcome, first_status
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+LEAST_SIZE = 1e-3  # of a variable that is near zero, as a share of its unit
+RESOLUTION = 16  # rounding errors of x, within which no two points are told apart
+
+
+def relative_gap(problem: Problem) -> Array:
+    x = problem.start
+    return jnp.maximum(jnp.asarray(problem.call.gap, x.dtype), 32 * epsilon(x))
+
+
+def extent(normal: Array, x: Array, unit: Any) -> Array:
+    """The size of x along a direction, entry by entry, so that rescaling a variable cancels."""
+    return dot(jnp.abs(normal), jnp.abs(x) + LEAST_SIZE * unit)
+
+
+def plateau_width(problem: Problem) -> Array:
+    """The share of the size of x to which better points must be confined.
+
+    The value alone would not do: a plateau's tiny slope makes any width look like a small gap.
+    """
+    return jnp.sqrt(relative_gap(problem)) / 10
+
+
+def allowed_gap(problem: Problem, value: Array, rise: Array, bend: Any) -> Array:
+    """`gap` of the value, or what rounding x leaves of it, if that is more.
+
+    `rise` and `bend` are the objective's change across the size of x, to first and second order.
+    """
+    floor = RESOLUTION * epsilon(value) * rise + epsilon(value) ** 1.5 * bend
+    return jnp.maximum(0.9 * relative_gap(problem) * jnp.abs(value), floor)
+
+
+def reported(problem: Problem, outcome: Outcome, bound: Array, radius: Any) -> Outcome:
+    """A minimum stands only if the objective is of the kind for which a local one is global."""
+    assert problem.objective is not None
+    credible = problem.objective.is_credible(outcome.x, problem.lower, problem.upper)
+    status = first_status(((outcome.status == Status.SUCCESS) & ~credible, Status.STALLED), default=outcome.status)
+    optimal, value = status == Status.SUCCESS, outcome.value
+    bound = jnp.minimum(bound, value - 2 * epsilon(value) * jnp.abs(value))
+    return outcome._replace(
+        status=status,
+        bound=where(optimal, bound, -np.inf),
+        radius=where(optimal | (status == Status.UNBOUNDED), radius, outcome.radius),
+        differentiable=outcome.differentiable & optimal,
+    )

@@ -1,0 +1,20 @@
+"""Names for what the public calls take."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+from jax.typing import ArrayLike
+
+from qfpjax._constraints.base import Constraint
+from qfpjax._core.node import PyTree
+from qfpjax._methods.optimisers import Ellipsoid, Level
+from qfpjax._model.members import PerMember
+
+Function: TypeAlias = Callable[..., Any]  # f(x, *args), which returns arrays
+Objective: TypeAlias = Function | Constraint
+Constraints: TypeAlias = Function | Constraint | Sequence[Function | Constraint]
+Bounds: TypeAlias = tuple[PyTree, PyTree] | list[PyTree]  # each side None, a scalar, or like x
+Number: TypeAlias = ArrayLike | PerMember  # one number; in a _batch call, it may differ by member
+Metric: TypeAlias = ArrayLike | Sequence[float] | Sequence[Sequence[float]] | PerMember
+Optimiser: TypeAlias = Ellipsoid | Level
+Axes: TypeAlias = int | Sequence[PyTree] | None
