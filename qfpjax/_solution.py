@@ -88,6 +88,8 @@ class Solution(Node):
     value: Any = None
     bound: Any = None
     history: History | None = None
+    multipliers: Any = None
+    bound_multipliers: PyTree = None
 
     @property
     def success(self) -> Any:

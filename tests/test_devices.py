@@ -12,7 +12,7 @@ import pytest
 
 import qfpjax as qfp
 
-PROGRAM = """
+PRELUDE = """
 import sys
 import jax
 import numpy as np
@@ -23,7 +23,8 @@ if rank >= 0:
     jax.distributed.initialize("127.0.0.1:7531", 2, rank, initialization_timeout=60,
                                coordinator_bind_address="127.0.0.1:7531")
 import qfpjax as qfp
-
+"""
+PROGRAM = """
 random = np.random.default_rng(0)
 rows = qfp.Linear(random.normal(size=(9, 4)), upper=qfp.PerMember(random.uniform(0.1, 1, (103, 9))))
 starts = qfp.RandomStarts(103, 4, low=-5, high=5)
@@ -35,8 +36,40 @@ print(jax.device_count())
 """
 
 
-def start(folder, rank):
-    return [sys.executable, "-c", PROGRAM, str(folder), str(rank)]
+DISAGREEMENTS = """
+import contextlib, os, pathlib
+import pytest
+from qfpjax._bulk.disk import locked
+
+def call(limit=1.0, starts=np.ones((4, 2)), **options):
+    limits = np.array([1, limit])
+    return qfp.solve_batch(qfp.Convex(jax.jit(lambda x: x - limits)), starts, **options)
+
+for message, change in [
+    ("their arguments differ", {"limit": 1.0 + rank}),
+    ("their arguments differ", {"limit": 1.0 + rank, "out": folder}),
+    ("the starts", {"starts": np.ones((4, 2)) + rank}),
+    ("the starts", {"starts": np.ones((4 * rank, 2))}),
+    ("`out` differ", {"out": folder if rank else None}),
+]:
+    with pytest.raises(ValueError, match=f"{message}.* between process 0 and process 1"):
+        call(**change)
+assert not os.path.exists(folder)
+
+own = pathlib.Path(f"{folder}-{rank}")
+own.mkdir()
+with contextlib.nullcontext() if rank else locked(own):
+    with pytest.raises(qfp.StoreError, match="in use"):
+        call(out=own)
+assert call(out=own).success.all()
+with pytest.raises(qfp.StoreError, match="see different chunks"):
+    call(out=own)
+(own / "done").touch()
+"""
+
+
+def start(folder, rank, program=PROGRAM):
+    return [sys.executable, "-c", PRELUDE + program, str(folder), str(rank)]
 
 
 @pytest.fixture(scope="module")
@@ -62,7 +95,7 @@ def test_four_devices(alone, tmp_path):
     assert_same(tmp_path / "run", alone)
 
 
-def test_two_processes(alone, tmp_path):
+def run_two_processes(folder, program):
     # A namespace of their own has only a loopback device, which starts out down.
     up = (
         "import fcntl, socket, struct; socket.sethostname('localhost'); "
@@ -74,9 +107,18 @@ def test_two_processes(alone, tmp_path):
     except (OSError, subprocess.CalledProcessError) as error:
         pytest.skip(f"cannot make a network namespace: {error}")
     first, second = (
-        shlex.join(["timeout", "200", *start(tmp_path / "run", rank)]) for rank in (0, 1)
+        shlex.join(["timeout", "200", *start(folder, rank, program)]) for rank in (0, 1)
     )
     subprocess.run([*isolated, f"{prepare}; {first} & {second}; wait $!"], check=True)
+
+
+def test_hosts_refuse_together(tmp_path):
+    run_two_processes(tmp_path / "run", DISAGREEMENTS)
+    assert len(list(tmp_path.glob("run-*/done"))) == 2
+
+
+def test_two_processes(alone, tmp_path):
+    run_two_processes(tmp_path / "run", PROGRAM)
     assert_same(tmp_path / "run", alone)
     for rank in (0, 1):
         np.testing.assert_allclose(

@@ -5,13 +5,20 @@ import json
 import os
 import shutil
 import signal
+import stat
+import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import qfpjax as qfp
+from qfpjax._batch_api import make_job
+from qfpjax._bulk.fingerprint import Fingerprint, read_choices
+from qfpjax._bulk.opening import open_for_run
+from qfpjax._bulk.store import Store
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 
@@ -82,7 +89,7 @@ def flip_a_byte(folder):
 
 def raise_the_format(folder):
     manifest = json.loads((folder / "manifest.json").read_text())
-    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 2}))
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 3}))
 
 
 @pytest.mark.parametrize(
@@ -96,7 +103,7 @@ def raise_the_format(folder):
         ("another place", lambda f: shutil.copy(f / "chunk-000000.npz", f / "chunk-000001.npz")),
         ("manifest.json is damaged", lambda folder: (folder / "manifest.json").write_text("[1")),
         ("manifest.json", lambda folder: (folder / "manifest.json").unlink()),
-        ("format 2.*Upgrade", raise_the_format),
+        ("format 3.*Upgrade", raise_the_format),
     ],
 )
 def test_a_spoilt_folder_is_named_and_left_alone(tmp_path, message, spoil):
@@ -120,6 +127,99 @@ def test_a_full_disk_or_ctrl_c_keeps_finished_chunks(tmp_path, monkeypatch, erro
         run(tmp_path)
     assert sorted(contents(tmp_path)) == ["chunk-000000.npz", "manifest.json"]
     assert_same(run(tmp_path), run(None))
+
+
+def test_a_second_writer_in_another_thread_is_refused(tmp_path, monkeypatch):
+    write, refusals = Store.write, []
+
+    def write_and_intrude(store, chunk, solution):
+        (tmp_path / "under-way.unfinished").touch()
+        before = contents(tmp_path)
+        with ThreadPoolExecutor(1) as pool:
+            refusals.append(pool.submit(run, tmp_path).exception())
+        assert contents(tmp_path) == before
+        write(store, chunk, solution)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "write", write_and_intrude)
+        first = run(tmp_path)
+    assert [isinstance(e, qfp.StoreError) and "in use" in str(e) for e in refusals] == [True] * 3
+    assert_same(run(tmp_path), first)
+
+
+def test_another_process_holds_the_folder_until_it_is_killed(tmp_path):
+    whole = run(tmp_path)
+    (tmp_path / "chunk-000001.npz").unlink()
+    program = (
+        "import pathlib, sys; from qfpjax._bulk.disk import locked\n"
+        "with locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", program, tmp_path], **pipes) as holder:
+        holder.stdout.readline()
+        with pytest.raises(qfp.StoreError, match="in use"):
+            run(tmp_path)
+        assert len(qfp.load(tmp_path, partial=True).status) == 4
+        holder.kill()
+    assert_same(run(tmp_path), whole)
+
+
+def test_a_file_system_that_cannot_lock_or_sync_folders_still_serves(tmp_path, monkeypatch):
+    def refuse_folders(descriptor, *options):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            raise OSError(errno.EINVAL, "not supported")
+
+    monkeypatch.setattr("fcntl.flock", refuse_folders)
+    monkeypatch.setattr(os, "fsync", refuse_folders)
+    assert_same(run(tmp_path), qfp.load(tmp_path))
+
+
+def test_every_new_name_is_synced(tmp_path, monkeypatch):
+    listings = []
+
+    def note(descriptor):
+        if stat.S_ISDIR(os.fstat(descriptor).st_mode):
+            listings.append(sorted(os.listdir(descriptor)))
+
+    monkeypatch.setattr(os, "fsync", note)
+    run(tmp_path / "new")
+    chunks = [f"chunk-00000{k}.npz" for k in range(3)]
+    assert listings == [["new"], *([*chunks[:k], "manifest.json"] for k in range(4))]
+
+
+@pytest.mark.parametrize("name", ["chunk-000001.npz", "manifest.json"])
+def test_a_failing_disk_is_not_called_damage(tmp_path, monkeypatch, name):
+    run(tmp_path)
+    read = Path.read_bytes
+
+    def fail(path):
+        if path.name == name:
+            raise OSError(errno.EIO, "Input/output error")
+        return read(path)
+
+    monkeypatch.setattr(Path, "read_bytes", fail)
+    for call in (run, qfp.load):
+        with pytest.raises(OSError, match=f"{name}: Input/output error.*may be intact") as caught:
+            call(tmp_path)
+        assert caught.value.errno == errno.EIO
+
+
+def test_multipliers_are_stored_in_format_2(tmp_path):
+    plain = run(tmp_path / "plain", chunk_size=10)
+    solution = plain.replace(multipliers=np.arange(10.0)[:, None], bound_multipliers=plain.x)
+    batch = make_job(plain.x, (1.0,), constraints=disc).batch
+    fingerprint = Fingerprint(batch, read_choices(batch.call)._replace(multipliers=True))
+    with open_for_run(tmp_path / "more", fingerprint, 10) as (store, _):
+        store.write(0, solution)
+    with open_for_run(tmp_path / "more", fingerprint, 10) as (_, finished):
+        assert finished == {0}
+    for name, number, written in (("plain", 1, plain), ("more", 2, solution)):
+        assert json.loads((tmp_path / name / "manifest.json").read_text())["format"] == number
+        with np.load(tmp_path / name / "chunk-000000.npz") as chunk:
+            assert chunk["format"] == number
+        loaded = qfp.load(tmp_path / name)
+        np.testing.assert_equal(loaded.multipliers, written.multipliers)
+        np.testing.assert_equal(loaded.bound_multipliers, written.bound_multipliers)
 
 
 def press_ctrl_c(call, at):

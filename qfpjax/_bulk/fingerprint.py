@@ -1,129 +1,163 @@
-"""Recognise a problem again in another process, so that a folder never mixes two."""
+"""Recognise a problem again in another process, so that neither a folder nor hosts mix two.
 
-import hashlib
-import importlib.metadata
-import json
+Every manifest ever written is compared with what is computed here. So an entry never changes
+for a call that an earlier release could make; tests/stored holds theirs.
+"""
+
+import functools
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+import qfpjax
 from qfpjax._bulk.batch import Batch
-from qfpjax._bulk.starts import RandomStarts
-from qfpjax._model.members import PerMember, Ragged, Varying
-from qfpjax._model.tracing import programs_in
-from qfpjax._problem import Call, Problem
-from qfpjax._stages.loop import full_precision
+from qfpjax._bulk.digests import digest, hash_json
+from qfpjax._bulk.embedded import exact_numbers, portable_numbers
+from qfpjax._bulk.probes import probe, probes_agree
+from qfpjax._methods.extrapolated import Extrapolated
+from qfpjax._model.members import Varying
+from qfpjax._model.tracing import Traced
+from qfpjax._optimisers import Ellipsoid, Level
+from qfpjax._problem import Call
 
-_BYTES_AT_ONCE = 1 << 24
-_PROBES = 6
-
-
-def fingerprint(batch: Batch, options: dict[str, Any]) -> dict[str, Any]:
-    """`data` and `probes` are stable across releases; `code` only under the same `versions`."""
-    call = batch.call
-    method = call.method
-    schedule = None
-    if method is not None:
-        schedule = [f"{float(method.step_size(jnp.int32(k))):.5g}" for k in (0, 1, 7, 100, 5000)]
-    by_field = {name: getattr(method, name, None) for name in ("weights", "order", "variant")}
-    settings = {
-        **options,
-        "method": None if method is None else type(method).__name__,
-        "schedule": schedule,
-        "method fields": {
-            name: _digest(value) for name, value in by_field.items() if value is not None
-        },
-        "limits": [None if a is None else _digest(a) for a in (call.tol, call.gap, call.radius)],
-        "steps": [int(call.max_steps), call.history],
-        "x": [
-            [list(shape), dtype.name]
-            for shape, dtype in zip(call.layout.shapes, call.layout.dtypes, strict=True)
-        ],
-        "bounds": [_digest(leaf) for leaf in jax.tree.leaves(call.bounds)],
-        "members": sorted(map(_digest, batch.varying)),
-    }
-    programs = [str(program.jaxpr) for program in programs_in(call)]
-    arrays = jax.tree.leaves((call.constraints, call.objective, call.args, call.method))
-    kinds = [type(item).__name__ for item in (*call.constraints, call.objective)]
-    code = [
-        kinds,
-        [re.sub("0x[0-9a-f]+", "", text) for text in programs],
-        sorted(_digest(leaf) for leaf in arrays if not isinstance(leaf, Varying)),
-    ]
-    return {
-        "data": _hash_json(settings),
-        "probes": _probes(batch),
-        "versions": [jax.__version__, _own_version()],
-        "code": _hash_json(code),
-    }
+# Manifests name the default optimiser by this size, whatever the solver does today.
+_LARGEST_NAMED_ELLIPSOID = 12
+_SAMPLED_STEPS = (0, 1, 7, 100, 5000)
+_INPUTS = "the starts, the members' data, the bounds or the options"
+_FUNCTIONS = "the constraints, the objective or their arguments"
 
 
-def difference(stored: dict[str, Any], present: dict[str, Any]) -> str | None:
-    """What sets two fingerprints apart, if anything."""
-    if stored["data"] != present["data"]:
-        return "the starts, the members' data, the bounds or the options differ"
-    old, new = (np.array(item["probes"]["values"]) for item in (stored, present))
-    same_values = old.shape == new.shape and np.allclose(
-        old, new, rtol=0, atol=present["probes"]["tolerance"]
+class Choices(NamedTuple):
+    method: Any
+    polish: bool
+    fallback: bool
+    multipliers: bool
+    projecting: bool
+    metric: Any
+
+
+def read_choices(call: Call, plan: Any = ()) -> Choices:
+    """What the user chose. The plan stands in for the fields that the call lacks."""
+    labels = [stage.label for stage in plan]
+    optimiser = Level() if "level" in labels else Ellipsoid() if "ellipsoid" in labels else None
+    return Choices(
+        method=optimiser if call.method is None else call.method,
+        polish=getattr(call, "polish", "polish" in labels),
+        fallback=getattr(call, "fallback", True),
+        multipliers=getattr(call, "multipliers", False),
+        projecting=getattr(call, "projecting", False),
+        metric=getattr(call, "metric", None),
     )
-    if not same_values or (
-        stored["versions"] == present["versions"] and stored["code"] != present["code"]
-    ):
-        return "the constraints, the objective or their arguments differ"
-    return None
 
 
-def _own_version() -> str:
-    try:
-        return importlib.metadata.version("qfpjax")
-    except importlib.metadata.PackageNotFoundError:
-        return "source"
+class Fingerprint:
+    """Nothing is computed until it is asked for: hashing reads all the members' data."""
+
+    def __init__(self, batch: Batch, choices: Choices) -> None:
+        self.batch, self.call, self.choices = batch, batch.call, choices
+        self._digests: dict[int, str] = {}
+
+    @functools.cached_property
+    def entries(self) -> dict[str, Any]:
+        """The manifest's `problem`."""
+        versions = [jax.__version__, qfpjax.__version__]
+        return {**self._hashes, "probes": probe(self.batch), "versions": versions}
+
+    def for_hosts(self) -> dict[str, Any]:
+        """What the hosts of one run must have in common, under the names that an error uses."""
+        hashes = self._hashes
+        return {
+            "the versions of JAX or qfpjax": [jax.__version__, qfpjax.__version__],
+            _INPUTS: hashes["data"],
+            _FUNCTIONS: [hashes["code"], hashes["exact_numbers"]],
+        }
+
+    def difference(self, stored: dict[str, Any]) -> str | None:
+        """What sets the problem of a manifest apart from this one, if anything."""
+
+        def differs(name: str) -> bool:  # the first release stored no numbers
+            return name in stored and stored[name] != self.entries[name]
+
+        if differs("data"):
+            return f"{_INPUTS} differ"
+        if not probes_agree(stored["probes"], self.entries["probes"]):
+            return f"{_FUNCTIONS} differ"
+        written_under = stored["versions"][0]
+        if written_under == jax.__version__:
+            return f"{_FUNCTIONS} differ" if differs("code") or differs("exact_numbers") else None
+        if differs("numbers"):
+            return (
+                f"the numbers in {_FUNCTIONS} differ (if you changed none, finish the run under "
+                f"JAX {written_under}, which began it)"
+            )
+        return None
+
+    @functools.cached_property
+    def _hashes(self) -> dict[str, str]:
+        call = self.call
+        inputs = call.constraints, call.objective, call.args, self.choices.method
+        parts = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, Traced))
+        functions = [part for part in parts if isinstance(part, Traced)]
+        kinds = [type(item).__name__ for item in (*call.constraints, call.objective)]
+        texts = [re.sub("0x[0-9a-f]+", "", str(f.program.jaxpr)) for f in functions]
+        shared = [leaf for leaf in jax.tree.leaves(inputs) if not isinstance(leaf, Varying)]
+        # In order, so that two arrays cannot change places unnoticed.
+        arrays = [self._digest(a) for a in (*call.start, *parts) if not isinstance(a, Traced)]
+        return {
+            "data": hash_json(self._settings()),
+            "code": hash_json([kinds, texts, sorted(map(self._digest, shared))]),
+            "numbers": hash_json([kinds, arrays, list(map(portable_numbers, functions))]),
+            "exact_numbers": hash_json([arrays, list(map(exact_numbers, functions))]),
+        }
+
+    def _settings(self) -> dict[str, Any]:
+        call, choices = self.call, self.choices
+        settings = {
+            **_method_settings(call, choices),
+            "maximize": call.maximizing,
+            "limits": [None if a is None else digest(a) for a in (call.tol, call.gap, call.radius)],
+            "steps": [int(call.max_steps), call.history],
+            "x": [
+                [list(shape), dtype.name]
+                for shape, dtype in zip(call.layout.shapes, call.layout.dtypes, strict=True)
+            ],
+            "bounds": [self._digest(leaf) for leaf in jax.tree.leaves(call.bounds)],
+            "members": sorted(map(self._digest, self.batch.varying)),
+        }
+        # Later options appear only when used, so that older folders keep their hash.
+        later = {
+            "no fallback": not choices.fallback,
+            "multipliers": choices.multipliers,
+            "projecting": choices.projecting,
+            "metric": [self._digest(leaf) for leaf in jax.tree.leaves(choices.metric)],
+        }
+        return settings | {name: value for name, value in later.items() if value}
+
+    def _digest(self, leaf: Any) -> str:
+        """Each array is read once. The call keeps it alive, so its id stays its own."""
+        if id(leaf) not in self._digests:
+            self._digests[id(leaf)] = digest(leaf)
+        return self._digests[id(leaf)]
 
 
-def _hash_json(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
-
-
-def _digest(leaf: Any) -> str:
-    if isinstance(leaf, RandomStarts):
-        return _hash_json([leaf.count, leaf.seed, _digest(leaf.low), _digest(leaf.high)])
-    if isinstance(leaf, Ragged):
-        return _hash_json([_digest(leaf.values), _digest(leaf.counts)])
-    if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        leaf = jax.random.key_data(leaf)
-    array = np.atleast_1d(np.asarray(leaf.values if isinstance(leaf, PerMember) else leaf))
-    digest = hashlib.sha256(f"{array.dtype.name}{array.shape}".encode())
-    rows = max(1, _BYTES_AT_ONCE // max(1, array[:1].nbytes))  # it may be a memory map
-    for start in range(0, len(array), rows):
-        digest.update(array[start : start + rows].tobytes())
-    return digest.hexdigest()
-
-
-def _probes(batch: Batch) -> dict[str, Any]:
-    """The functions' values at fixed points of the first member, squashed and summed up."""
-    call = batch.member(batch.take(np.arange(1), batch.longest))
-    values = np.asarray(_values_at_probes(call), float)
-    squashed = np.nan_to_num(np.arcsinh(values) / 16, nan=0.3, posinf=2, neginf=-2)
-    weights = (
-        np.cos(np.outer(np.arange(values.shape[1]), [0.0, 1.0, 2.5]))
-        / max(1, values.shape[1]) ** 0.5
-    )
-    return {
-        "values": (squashed @ weights).tolist(),
-        "tolerance": float(np.finfo(call.layout.dtype).eps ** 0.6),
+def _method_settings(call: Call, choices: Choices) -> dict[str, Any]:
+    method = choices.method
+    unset: dict[str, Any] = {"method": None, "schedule": None, "method fields": {}, "stages": []}
+    if choices.projecting:
+        return unset
+    if call.objective is not None:
+        if method is None:
+            method = Ellipsoid() if call.layout.size <= _LARGEST_NAMED_ELLIPSOID else Level()
+        return unset | {"stages": [type(method).__name__.lower()] + ["polish"] * choices.polish}
+    method = Extrapolated() if method is None else method
+    fields = {name: getattr(method, name, None) for name in ("weights", "order", "variant")}
+    # A schedule is the user's code, which a strict setting of JAX's should not stop here.
+    with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
+        sizes = [float(method.step_size(jax.device_put(np.int32(k)))) for k in _SAMPLED_STEPS]
+    return unset | {
+        "method": type(method).__name__,
+        "schedule": [f"{size:.5g}" for size in sizes],
+        "method fields": {name: digest(a) for name, a in fields.items() if a is not None},
     }
-
-
-@jax.jit
-@full_precision
-def _values_at_probes(call: Call) -> jax.Array:
-    problem = Problem(call)
-    blocks = [part.block for part in problem.parts + problem.domains]
-    blocks += [problem.objective] if problem.objective else []
-    turns = np.arange(1, _PROBES + 1)[:, None]
-    offsets = np.sin(turns * np.arange(1, problem.start.size + 1)) * 4.0 ** (turns - 4)
-    points = problem.clip(problem.start + offsets.astype(problem.start.dtype))
-    return jax.lax.map(lambda x: jnp.concatenate([block.values(x) for block in blocks]), points)

@@ -17,9 +17,10 @@ from tqdm import tqdm
 from qfpjax._bulk import hosts
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.engine import Engine
-from qfpjax._bulk.fingerprint import fingerprint
+from qfpjax._bulk.fingerprint import Fingerprint, read_choices
 from qfpjax._bulk.groups import stored
 from qfpjax._bulk.interrupts import deferred_interrupt
+from qfpjax._bulk.opening import open_for_run
 from qfpjax._bulk.store import Store, assemble
 from qfpjax._model.validate import as_count
 from qfpjax._problem import Call, Problem
@@ -58,6 +59,10 @@ class Job:
             raise TypeError(
                 "devices must be a list of this process's devices, such as jax.local_devices()[:1]."
             )
+        self._fingerprint = Fingerprint(self.batch, read_choices(call, plan))
+        if jax.process_count() > 1:
+            saving = {"the choices of `out`": resources.out is not None}
+            hosts.require_same(self._fingerprint.for_hosts() | saving)
         self.engine = Engine(self.batch, plan, memory, devices, self._count_done)
         self._report: Callable[[int], Any] = lambda count: None
         self._lock = threading.Lock()
@@ -79,8 +84,7 @@ class Job:
     def run(self, consume: Callable[[Iterator[Solution]], T]) -> T:
         """Pass on the results in order. Those on disk are read, the others solved and written."""
         size = hosts.leaders(self.chunk_size())
-        store, finished = self._open_store(size)
-        with self._threads() as pool:
+        with self._open_store(size) as (store, finished), self._threads() as pool:
             chunks = self._chunks(pool, store.chunk_size if store else size, store, finished)
             with contextlib.closing(chunks):
                 result = consume(chunks)
@@ -127,29 +131,12 @@ class Job:
         wanted = slices * self.engine.widest(main, batch.longest) * jax.device_count()
         return min(affordable, max(wanted, 256))
 
-    def _open_store(self, chunk_size: int) -> tuple[Store | None, set[int]]:
+    def _open_store(
+        self, chunk_size: int
+    ) -> contextlib.AbstractContextManager[tuple[Store | None, set[int]]]:
         if self.resources.out is None:
-            return None, set()
-        batch, call = self.batch, self.batch.call
-        goal = {
-            "maximize": call.maximizing,
-            "stages": [kind.label for kind in self.plan if kind.label],
-        }
-        store = Store.for_run(
-            Path(self.resources.out),
-            fingerprint(batch, goal),
-            batch.size,
-            chunk_size,
-            call.layout.template(),
-            sum(batch.rows),
-        )
-        finished = store.finished()
-        for chunk in finished:  # find damage now, not hours later
-            store.read(chunk)
-        hosts.wait_for_all("qfpjax: folder read")
-        if hosts.is_leader():
-            store.claim()
-        return store, finished
+            return contextlib.nullcontext((None, set()))
+        return open_for_run(Path(self.resources.out), self._fingerprint, chunk_size)
 
     @contextlib.contextmanager
     def _progress(self, already: int) -> Iterator[None]:

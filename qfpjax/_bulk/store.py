@@ -1,27 +1,30 @@
 """Results on disk: a manifest, and one file per chunk. docs/bulk.md specifies the format."""
 
-import errno
-import hashlib
+import io
 import json
 import os
 import zipfile
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from qfpjax._bulk.fingerprint import difference
+from qfpjax._bulk.digests import hash_json
+from qfpjax._bulk.disk import UNFINISHED, WINDOWS_LOCK, read_whole, write_atomically
+from qfpjax._bulk.fingerprint import Fingerprint
 from qfpjax._bulk.interrupts import deferred_interrupt
 from qfpjax._core.node import PyTree
 from qfpjax._solution import History, Solution
 
-FORMAT = 1
+# A folder gets the oldest format that holds its results, so that older releases can read it.
+_PLAIN_FORMAT, _FORMAT_WITH_MULTIPLIERS = 1, 2
+_NEWEST_FORMAT = _FORMAT_WITH_MULTIPLIERS
 _MANIFEST = "manifest.json"
-_UNFINISHED = ".unfinished"
-_PLAIN_FIELDS = ("status", "violation", "steps", "radius", "value", "bound")
+_REQUIRED_FIELDS = ("status", "violation", "steps", "radius")
+_OPTIONAL_FIELDS = ("value", "bound", "multipliers")
 
 
 class StoreError(ValueError):
@@ -35,7 +38,7 @@ class Store:
         self.chunk_size: int = manifest["chunk_size"]
         self.chunks = -(-self.members // self.chunk_size)
         # Chunks name the manifest that they belong to, so a stray or edited one is noticed.
-        self.run = hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+        self.run = hash_json(manifest)
 
     @classmethod
     def open(cls, folder: Path) -> "Store":
@@ -43,11 +46,11 @@ class Store:
         if not path.is_file():
             raise StoreError(f"{folder} holds no qfpjax results: {_MANIFEST} is missing.")
         try:
-            manifest = json.loads(path.read_bytes())
-            if manifest["format"] > FORMAT:
+            manifest = json.loads(read_whole(path))
+            if manifest["format"] > _NEWEST_FORMAT:
                 raise StoreError(
                     f"{folder} has format {manifest['format']}, and this release reads up to "
-                    f"{FORMAT}. Upgrade qfpjax, or use another folder."
+                    f"{_NEWEST_FORMAT}. Upgrade qfpjax, or use another folder."
                 )
             missing = {"data", "probes", "versions", "code"} - set(manifest["problem"])
             if missing or not {"x", "rows"} <= set(manifest):
@@ -65,43 +68,44 @@ class Store:
             ) from None
 
     @classmethod
-    def for_run(
-        cls,
-        folder: Path,
-        problem: dict[str, Any],
-        members: int,
-        chunk_size: int,
-        x: PyTree,
-        rows: int,
-    ) -> "Store":
-        """The store that this problem left in the folder, or a new one. Writes nothing."""
-        if folder.exists() and not folder.is_dir():
-            raise StoreError(f"out: {folder} is a file, not a folder.")
-        if (folder / _MANIFEST).exists():
+    def new(cls, folder: Path, fingerprint: Fingerprint, chunk_size: int) -> "Store":
+        """The store of a run that starts from nothing. Writes nothing."""
+        batch, multipliers = fingerprint.batch, fingerprint.choices.multipliers
+        manifest = {
+            "format": _FORMAT_WITH_MULTIPLIERS if multipliers else _PLAIN_FORMAT,
+            "members": batch.size,
+            "chunk_size": chunk_size,
+            "x": _describe(batch.call.layout.template()),
+            "rows": sum(batch.rows),
+            "problem": fingerprint.entries,
+        }
+        return cls(folder, manifest)
+
+    @classmethod
+    def left_by(cls, folder: Path, fingerprint: Fingerprint) -> "Store | None":
+        """The store that this problem left in the folder; None if that is empty. Writes nothing."""
+        names = os.listdir(folder) if folder.exists() else []
+        if _MANIFEST in names:
             store = cls.open(folder)
-            if reason := difference(store.manifest["problem"], problem):
+            if reason := fingerprint.difference(store.manifest["problem"]):
                 raise StoreError(
                     f"{folder} holds the results of a different problem: {reason}. "
                     "Use another folder, or remove this one."
                 )
             return store
-        if folder.exists() and any(
-            not path.name.endswith(_UNFINISHED) for path in folder.iterdir()
-        ):
+        if any(not name.endswith(UNFINISHED) and name != WINDOWS_LOCK for name in names):
             raise StoreError(
                 f"{folder} is not empty and has no {_MANIFEST}. Use an empty or a new folder."
             )
-        shape = {"members": members, "chunk_size": chunk_size, "x": _describe(x), "rows": rows}
-        return cls(folder, {"format": FORMAT, **shape, "problem": problem})
+        return None
 
     def claim(self) -> None:
-        """Make the folder ready for writing."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        for leftover in self.folder.glob(f"*{_UNFINISHED}"):
+        """Make the folder ready for writing. The caller holds its lock."""
+        for leftover in self.folder.glob(f"*{UNFINISHED}"):
             leftover.unlink(missing_ok=True)
         if not (self.folder / _MANIFEST).exists():
             text = json.dumps(self.manifest, indent=1).encode()
-            _write_atomically(self.folder / _MANIFEST, lambda file: file.write(text))
+            write_atomically(self.folder / _MANIFEST, lambda file: file.write(text))
 
     def path(self, chunk: int) -> Path:
         return self.folder / f"chunk-{chunk:06d}.npz"
@@ -110,15 +114,17 @@ class Store:
         return {chunk for chunk in range(self.chunks) if self.path(chunk).exists()}
 
     def write(self, chunk: int, solution: Solution) -> None:
-        arrays = {name: getattr(solution, name) for name in _PLAIN_FIELDS}
+        arrays = {name: getattr(solution, name) for name in _REQUIRED_FIELDS + _OPTIONAL_FIELDS}
         arrays |= _named("x", solution.x)
+        arrays |= _named("bound_multipliers", solution.bound_multipliers)
         arrays |= {"conflict": np.packbits(solution.conflict, axis=-1)}
-        arrays |= {"format": FORMAT, "run": self.run, "first": chunk * self.chunk_size}
+        arrays |= {"format": self.manifest["format"], "run": self.run}
+        arrays |= {"first": chunk * self.chunk_size}
         if solution.history is not None:
             arrays |= _named("history_x", solution.history.x)
             arrays |= {"history_violation": solution.history.violation}
         present = {name: array for name, array in arrays.items() if array is not None}
-        _write_atomically(self.path(chunk), lambda file: np.savez(file, **present))
+        write_atomically(self.path(chunk), lambda file: np.savez(file, **present))
 
     @deferred_interrupt()
     def read(self, chunk: int, structure: Any = None) -> Solution:
@@ -126,8 +132,9 @@ class Store:
         path, first = self.path(chunk), chunk * self.chunk_size
         stored = _rebuild(self.manifest["x"])
         structure = jax.tree.structure(stored) if structure is None else structure
+        content = io.BytesIO(read_whole(path))
         try:
-            with path.open("rb") as handle, np.load(handle, allow_pickle=False) as file:
+            with content, np.load(content, allow_pickle=False) as file:
                 if file.zip.testzip() is not None:
                     raise ValueError("wrong checksum")
                 arrays = dict(file)
@@ -138,6 +145,7 @@ class Store:
                 return structure.unflatten([arrays[key] for key in _named(name, stored)])
 
             recorded = "history_violation" in arrays
+            has_bounds = any(name.startswith("bound_multipliers") for name in arrays)
             return Solution(
                 x=tree("x"),
                 conflict=np.unpackbits(
@@ -146,10 +154,9 @@ class Store:
                 history=History(tree("history_x"), arrays["history_violation"])
                 if recorded
                 else None,
-                **{
-                    name: arrays.get(name) if name in ("value", "bound") else arrays[name]
-                    for name in _PLAIN_FIELDS
-                },
+                bound_multipliers=tree("bound_multipliers") if has_bounds else None,
+                **{name: arrays[name] for name in _REQUIRED_FIELDS},
+                **{name: arrays.get(name) for name in _OPTIONAL_FIELDS},
             )
         except (
             OSError,
@@ -200,27 +207,6 @@ def assemble(chunks: Iterable[Solution], members: int) -> Solution:
         first += count
     assert whole is not None
     return whole
-
-
-@deferred_interrupt()
-def _write_atomically(path: Path, write: Callable[[IO[bytes]], Any]) -> None:
-    temporary = path.with_name(f"{path.name}.{os.getpid()}{_UNFINISHED}")
-    try:
-        with temporary.open("wb") as file:
-            write(file)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise OSError(
-            error.errno,
-            f"No room to write {path}. Finished chunks are intact: "
-            "free some space and repeat the call",
-        ) from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _named(name: str, tree: PyTree) -> dict[str, Any]:
