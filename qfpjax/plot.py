@@ -20,33 +20,75 @@ except ModuleNotFoundError as error:
 
 __all__ = ["paths", "violations"]
 
-_FLOOR = 1e-8
+_DOUBLE_TOL, _SINGLE_TOL = 1e-6, 1e-4  # the defaults of `solve`
+_TOLERANCE_ID = "tolerance"
+_BANDS = ((0.05, 0.13, "middle 90%"), (0.25, 0.36, "middle 50%"))  # share left out, opacity, name
 _GRID = 301
 _MOST_PATHS = 64
 
 
-def violations(solution: Solution, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def violations(
+    solution: Solution,
+    *,
+    tol: float | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Violation against steps. For a batch: the median, in bands of the middle 50% and 90%.
 
-    A violation that is not positive is drawn at the bottom: at 1e-8, or below all that are.
+    `tol` is that of the run, by default 1e-6, or 1e-4 in float32. It is drawn as a dashed line.
+    Violations within it, and solved runs from their last step on, lie on a floor a decade below.
     """
     recorded = np.asarray(_history(solution).violation, float)
     recorded = recorded.reshape(-1, recorded.shape[-1])[:, : int(np.max(solution.steps)) + 1]
-    shown = recorded[np.isfinite(recorded) & (recorded > 0)]
-    low, high = (min(shown.min() / 10, _FLOOR), shown.max()) if shown.size else (_FLOOR, 1.0)
-    recorded = np.clip(np.nan_to_num(recorded, nan=high), low, high)
+    if tol is None:
+        double = all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(solution.x))
+        tol = _DOUBLE_TOL if double else _SINGLE_TOL
+    if not 0 <= tol < np.inf:
+        raise ValueError(f"tol must be zero or positive, and finite, but is {tol}.")
     steps = np.arange(recorded.shape[1])
+    solved = np.reshape(solution.success, (-1, 1)) & (steps >= np.reshape(solution.steps, (-1, 1)))
+    recorded = _on_a_floor(np.where(solved, 0, recorded), tol)
     ax = ax or plt.subplots(layout="constrained")[1]
-    (line,) = ax.semilogy(steps, np.median(recorded, axis=0), label=label)
-    for share in (0.05, 0.25) if len(recorded) > 1 else ():
-        band = np.quantile(recorded, [share, 1 - share], axis=0)
-        ax.fill_between(steps, *band, color=line.get_color(), alpha=0.18, linewidth=0)
+
+    def quantile(share: float) -> np.ndarray:  # of a real member: none lies just above the floor
+        return np.quantile(recorded, share, axis=0, method="inverted_cdf")
+
+    several = len(recorded) > 1
+    (line,) = ax.semilogy(steps, quantile(0.5), label=label or ("median" if several else None))
+    for share, opacity, name in _BANDS if several else ():
+        ax.fill_between(
+            steps,
+            quantile(share),
+            quantile(1 - share),
+            facecolor=(line.get_color(), opacity),
+            edgecolor=(line.get_color(), 0.6),
+            linewidth=0.5,
+            label=None if label else name,
+        )
+    _draw_tolerance(ax, tol)
     ax.set(xlabel="step", ylabel="violation")
     if ax.get_xscale() == "linear":
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if label:
+    if ax.get_legend_handles_labels()[0]:
         ax.legend()
     return ax
+
+
+def _on_a_floor(violations: np.ndarray, tol: float) -> np.ndarray:
+    """Values for a logarithmic axis: met ones at the bottom, undefined ones at the top."""
+    unmet = violations[np.isfinite(violations) & (violations > tol)]
+    floor = (tol or unmet.min(initial=_DOUBLE_TOL)) / 10
+    top = unmet.max() if unmet.size else max(1.0, 10 * tol)
+    return np.where(violations <= tol, floor, np.fmin(violations, top))
+
+
+def _draw_tolerance(ax: Axes, tol: float) -> None:
+    """Once, however many runs share the axes."""
+    drawn = [np.ravel(line.get_ydata())[0] for line in ax.lines if line.get_gid() == _TOLERANCE_ID]
+    if tol > 0 and tol not in drawn:
+        style: dict[str, Any] = {"color": "0.3", "linestyle": "--", "linewidth": 1}
+        ax.axhline(tol, gid=_TOLERANCE_ID, label=f"tolerance {tol:g}", **style)
 
 
 def paths(
