@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import re
 import runpy
 import sys
 import traceback
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from qfpjax._bulk.starts import RandomStarts
+from qfpjax._cli.starts_file import read_starts_file
 from qfpjax._model.members import PerMember
 
 _DEFAULT_COUNT = 4096
@@ -20,7 +22,7 @@ _KNOWN = (*_PASSED_ON, "maximize", "shape", "starts")
 
 
 def read_problem(path: Path, starts: str | None, seed: int) -> dict[str, Any]:
-    """The arguments of a `_batch` call. `starts`, a count or a .npy file, overrides the file's."""
+    """The arguments of a `_batch` call. `starts`, a count or a file, overrides the file's."""
     if not path.is_file():
         raise ValueError(f"{path}: no such file.")
     folder = str(path.resolve().parent)
@@ -55,17 +57,12 @@ def _refuse_misspellings(path: Path, names: dict[str, Any]) -> None:
 def _read_starts(names: dict[str, Any], starts: str | None, seed: int) -> Any:
     if starts is None and "starts" in names:
         return jax.tree.map(_in_precision, names["starts"], is_leaf=lambda a: isinstance(a, list))
-    if starts is not None and not starts.replace("_", "").lstrip("-").isdigit():
-        try:
-            return _in_precision(np.lib.format.open_memmap(starts, mode="r"))
-        except (OSError, ValueError) as error:
-            raise ValueError(
-                f"--starts must be a count or a .npy file of numbers; {starts}: {error}"
-            ) from None
+    count = _DEFAULT_COUNT if starts is None else _as_count(starts)
+    if count is None:
+        return _in_precision(read_starts_file(Path(str(starts)), names.get("shape")))
     if "shape" not in names:
         raise ValueError(
-            "To draw starts, define `shape`, that of x. "
-            "Or define `starts`, or pass --starts FILE.npy."
+            "To draw starts, define `shape`, that of x. Or define `starts`, or pass --starts FILE."
         )
     try:
         lower, upper = names.get("bounds") or (None, None)
@@ -77,9 +74,20 @@ def _read_starts(names: dict[str, Any], starts: str | None, seed: int) -> Any:
         raise ValueError("bounds: lower is above upper. Swap them, or correct the entry.")
     low = np.where(np.isfinite(lower), lower, np.minimum(upper - 2, -1))
     high = np.where(np.isfinite(upper), upper, np.maximum(lower + 2, 1))
-    return RandomStarts(
-        _DEFAULT_COUNT if starts is None else int(starts), names["shape"], seed, low, high
-    )
+    return RandomStarts(count, names["shape"], seed, low, high)
+
+
+def _as_count(text: str) -> int | None:
+    """10000, 10_000 or 1e4. None for anything that is no number, which names a file."""
+    try:
+        number = float(text)
+    except ValueError:
+        return None
+    if not number.is_integer() or number < 0:
+        raise ValueError(f"--starts must be a whole number that is not negative, not {text}.")
+    if re.fullmatch(r"\d+\.000", text):
+        raise ValueError(f"--starts {text} could have a thousands separator. Leave out the point.")
+    return int(number)
 
 
 def _in_precision(starts: Any) -> Any:
