@@ -28,6 +28,11 @@ INTERRUPTIBLE = (
 )
 
 
+@pytest.fixture(autouse=True)
+def away_from_home(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "caches"))
+
+
 @pytest.fixture
 def command(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -66,6 +71,26 @@ def test_every_output(command, tmp_path):
     assert code == 2 and "different problem" in err
 
 
+def test_counts_and_files_of_starts(command, tmp_path):
+    (tmp_path / "starts.csv").write_text("x;y\n1,5;2\n3;4\n5;6\n")
+    assert "3 of 3" in command(DISC, "--starts", "starts.csv", "--no-cache")[1]
+    assert not (tmp_path / "caches").exists()
+    assert "20 of 20" in command(DISC, "--starts", "2e1")[1]
+    assert jax.config.jax_compilation_cache_dir != str(tmp_path / "caches" / "qfpjax")
+    np.save(tmp_path / "wide.npy", np.ones((2, 50)))
+    code, _, err = command(DISC, "--starts", "wide.npy")
+    assert code == 2 and "`shape` is (2,)" in err
+
+
+@pytest.mark.parametrize(("flags", "passed"), [([], "True"), (["--no-fallback"], "False")])
+def test_no_fallback_is_passed_on(command, monkeypatch, flags, passed):
+    def report(fallback=True, **others):
+        raise ValueError(f"fallback={fallback}")
+
+    monkeypatch.setattr("qfpjax._cli.main.make_job", report)
+    assert f"fallback={passed}" in command(DISC, *flags)[2]
+
+
 def test_some_unsolved(command):
     code, out, _ = command(DISC, "--starts", "5", "--method", "parallel", "--max-steps", "1")
     assert code == 1 and "MAX_STEPS" in out and "Raise `max_steps`" in out
@@ -87,6 +112,8 @@ def test_some_unsolved(command):
         ("shape = 1\nobjective = abs\ndef constraint(x): return x", "", "Call it `constraints`"),
         ("constraints = abs", "", "define `shape`"),
         (DISC, "--starts missing.npy", "--starts must be"),
+        (DISC, "--starts 2.5", "whole number"),
+        (DISC, "--starts 10.000", "thousands"),
         (DISC, "--starts 0", "no starts"),
         (DISC, "--tol -1", "tol must be"),
         (DISC, "--method level", "method must be"),

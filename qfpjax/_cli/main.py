@@ -12,6 +12,7 @@ import jax
 
 import qfpjax as qfp
 from qfpjax._batch_api import make_job
+from qfpjax._cli.cache import OFF_SWITCH, compilation_cache
 from qfpjax._cli.problem_file import describe_error, read_problem
 from qfpjax._cli.summary import Summary, as_text
 
@@ -40,16 +41,22 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("problem", nargs="?", type=Path, default=_DEMO, metavar="PROBLEM.py")
-    add("--starts", metavar="COUNT|FILE.npy", help="default: the file's own, or 4096 random ones")
+    add(
+        "--starts",
+        metavar="COUNT|FILE",
+        help="a count, or a .npy, .npz or CSV file; default: the problem's own, or 4096",
+    )
     add("--seed", type=int, default=0, help="of the random starts; default 0")
     add("--method", choices=_METHODS, metavar="NAME", help=", ".join(_METHODS))
     add("--tol", type=float, help="default 1e-6, or 1e-4 in float32")
     add("--max-steps", type=int, metavar="N", help="default 100000")
+    add("--no-fallback", action="store_true", help="stop after the first attempt")
     add("--precision", choices=["float32", "float64"], default="float64", help="default float64")
     add("--out", type=Path, metavar="FOLDER", help="save results here; the same command resumes")
     add("--chunk-size", type=int, metavar="N", help="members per saved chunk")
     add("--summary", type=Path, metavar="FILE.json", help="also write the summary as JSON")
     add("--plot", type=Path, metavar="FILE.png", help="draw violation against steps")
+    add("--no-cache", action="store_true", help=f"keep no compiled code; or set {OFF_SWITCH}=1")
     add("--version", action="version", version=f"qfpjax {qfp.__version__}")
     return parser
 
@@ -63,11 +70,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         problem = read_problem(options.problem, options.starts, options.seed)
         problem |= {"method": _METHODS.get(options.method), "tol": options.tol}
         problem |= {"max_steps": options.max_steps, "chunk_size": options.chunk_size}
-        job = make_job(**problem, out=options.out, progress=True)
-        if not job.batch.size:
-            raise ValueError("There are no starts; --starts must give at least one.")
-        solving = True
-        return _run(job, problem, options)
+        if options.no_fallback:
+            problem["fallback"] = False
+        # Only now, since the problem file may have configured a cache of its own.
+        with compilation_cache(wanted=not options.no_cache):
+            job = make_job(**problem, out=options.out, progress=True)
+            if not job.batch.size:
+                raise ValueError("There are no starts; --starts must give at least one.")
+            solving = True
+            return _run(job, problem, options)
     except KeyboardInterrupt:
         resume = (
             f" Finished chunks are in {options.out}; repeat the command to go on."
@@ -114,5 +125,6 @@ def _run(job: Any, problem: dict[str, Any], options: argparse.Namespace) -> int:
         steps = max(1, min(totals.most_steps, _PLOTTED_STEPS))
         sample = make_job(**problem, history=steps).first(_PLOTTED_MEMBERS)
         if jax.process_index() == 0:
-            violations(sample).figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]
+            axes = violations(sample, tol=options.tol)
+            axes.figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]
     return ALL_SOLVED if summary["solved"] == summary["members"] else SOME_UNSOLVED
