@@ -24,7 +24,7 @@ REPEATS = 21
 REPEAT_SECONDS = 3.0  # no further repeat starts after this long
 
 
-def start(doc: str | None, **defaults: float) -> argparse.Namespace:
+def start(doc: str | None, **defaults: float | str) -> argparse.Namespace:
     """Parse a program's options, one for each default; turn on float64; print the device."""
     parser = argparse.ArgumentParser(description=doc)
     parser.add_argument("--data", type=Path, help="the folder that holds the real data sets")

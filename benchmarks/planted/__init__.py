@@ -1,0 +1,1 @@
+"""Problems built around a chosen optimum, so that answers and derivatives are known."""
