@@ -18,16 +18,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from benchmarks import page
+from benchmarks.options import add_shared
 from benchmarks.workloads import Array
 
 REPEATS = 21
-REPEAT_SECONDS = 3.0  # no further repeat starts after this long
+REPEAT_SECONDS = 1.5  # no further repeat starts after this long
 
 
 def start(doc: str | None, **defaults: float | str) -> argparse.Namespace:
     """Parse a program's options, one for each default; turn on float64; print the device."""
     parser = argparse.ArgumentParser(description=doc)
-    parser.add_argument("--data", type=Path, help="the folder that holds the real data sets")
+    add_shared(parser)
+    parser.add_argument("--alone", action="store_true", help="leave out the peers and the release")
     for name, default in defaults.items():
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, type=type(default), default=default, help="default %(default)s")
@@ -61,6 +64,11 @@ def installed(*modules: str) -> bool:
     return True
 
 
+def wanted(options: argparse.Namespace, *modules: str) -> bool:
+    """Whether to run the peer that needs these modules."""
+    return not options.alone and installed(*modules)
+
+
 class Timing(NamedTuple):
     """What a call returned, and its seconds the first time and afterwards."""
 
@@ -69,13 +77,19 @@ class Timing(NamedTuple):
     steady: float
 
 
-def measure(run: Callable[..., Any], *args: Any, once: bool = False, **keywords: Any) -> Timing:
+def measure(
+    run: Callable[..., Any],
+    *args: Any,
+    once: bool = False,
+    clock: Callable[[], float] = time.perf_counter,
+    **keywords: Any,
+) -> Timing:
     """Time a call, then take the median of repeats. `once` suits slow code that is not compiled."""
 
     def timed() -> tuple[Any, float]:
-        began = time.perf_counter()
+        began = clock()
         result = jax.block_until_ready(run(*args, **keywords))
-        return result, time.perf_counter() - began
+        return result, clock() - began
 
     result, first = timed()
     if once:
@@ -111,6 +125,8 @@ def seconds(value: float) -> str:
 
 
 def number(value: float) -> str:
+    if math.isnan(value):
+        return "-"
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
@@ -136,20 +152,42 @@ class Race:
         self.title, self.columns = title, columns
         self.rows: list[list[object]] = []
         self.times: dict[str, float] = {}
+        self.firsts: dict[str, float] = {}
+        self.solved: dict[str, Array] = {}
 
     def add(self, name: str, timing: Timing, solved: Array, *cells: object) -> None:
         """`solved` holds NumPy's verdict on each member that the timed call handled."""
         self.times[name] = each = timing.steady / np.size(solved)
+        self.firsts[name], self.solved[name] = timing.first, solved
         extra = [*cells, *["-"] * (len(self.columns) - len(cells))]
         self.rows.append([name, share(solved), seconds(timing.first), seconds(each), *extra])
 
     def __getitem__(self, name: str) -> float:
         return self.times.get(name, math.nan)
 
+    def best(self, *prefixes: str) -> str:
+        """The fastest row whose name starts with one of `prefixes`, or "" if there is none."""
+        names = [name for name in self.times if name.startswith(prefixes)]
+        return min(names, key=self.times.__getitem__, default="")
+
     def fastest(self, *prefixes: str) -> float:
-        """The best time among the rows whose names start with one of `prefixes`."""
-        times = [each for name, each in self.times.items() if name.startswith(prefixes)]
-        return min(times, default=math.nan)
+        return self[self.best(*prefixes)]
+
+    def publish(self, workload: str, ours: str, *peers: str) -> None:
+        """A row of the page's speed table. Each of `peers` is a prefix, as for `best`."""
+        names = sorted(filter(None, map(self.best, peers)), key=self.times.__getitem__)
+        listed = [
+            f"{name} {seconds(self[name])}"
+            + ("" if np.all(self.solved[name]) else f" (solves {share(self.solved[name])})")
+            for name in names
+        ]
+        faster = "-"
+        if names:
+            lead = self[names[0]] / self[ours]
+            faster = f"{'qfpjax' if lead >= 1 else f'**{names[0]}**'}, {max(lead, 1 / lead):,.1f}x"
+        times = seconds(self.firsts[ours]), seconds(self[ours])
+        solved = share(self.solved[ours])
+        page.publish("speed", workload, solved, *times, "; ".join(listed) or "-", faster)
 
     def show(self) -> None:
         table(self.title, ["Solver", "Solved", "First call", "Per solve", *self.columns], self.rows)

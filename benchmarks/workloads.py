@@ -103,6 +103,19 @@ def balls(norm: float = 2, n: int = 20, m: int = 50, starts: int = 1024, seed: i
     return Balls(centres, scales, radii, 30 * rng.normal(size=(starts, n)), hidden)
 
 
+def curved(n: int = 20, m: int = 40, points: int = 256, seed: int = 0) -> Balls:
+    """2-norm balls with more room, and as `x0` points near them to project."""
+    tight = balls(2, n, m, points, seed)
+    return tight._replace(radii=tight.radii * 1.05 / 1.001, x0=tight.hidden + tight.x0 / 10)
+
+
+def assets(n: int = 31, seed: int = 0) -> tuple[Array, Array]:
+    """The mean and covariance of returns that follow a market and two lesser factors."""
+    rng = np.random.default_rng(seed)
+    loads = np.c_[rng.uniform(0.02, 0.045, n), 0.01 * rng.normal(size=(n, 2))]
+    return rng.uniform(0, 0.008, n), loads @ loads.T + np.diag(rng.uniform(0.02, 0.04, n) ** 2)
+
+
 def layer(
     n: int = 100, equalities: int = 50, inequalities: int = 50, batch: int = 1024, seed: int = 0
 ) -> Layer:

@@ -71,7 +71,8 @@ def draw(
             arrays, _ = build(rng, z + 10 * rng.normal(size=N), margins)
         data.append(arrays)
     subgradients, hessians, across = zip(*parts, strict=True)
-    return Penalty(weights, *data), Local(sum(subgradients), sum(hessians), np.vstack(across))
+    local = Local(np.sum(subgradients, 0), np.sum(hessians, 0), np.vstack(across))
+    return Penalty(weights, *data), local
 
 
 _Term = tuple[tuple[Array, ...], Local]
