@@ -13,13 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import workloads
-from benchmarks.harness import Race, Targets, installed, measure, seconds, share, start, table
+from benchmarks import fresh, release, workloads
+from benchmarks.harness import (
+    Race,
+    Targets,
+    Timing,
+    measure,
+    seconds,
+    share,
+    start,
+    table,
+    wanted,
+)
 from benchmarks.peers.balls import slsqp
 from benchmarks.workloads import DESCRIPTIONS, Array, Balls
 
 TOL = 1e-6
 NORMS = {"1-norm": 1.0, "2-norm": 2.0, "max-norm": math.inf}
+TIMED = ("linear", "log")  # the others take about as many steps, as `count_steps` shows
 FACTORS = (1.0, 1e-6, 1e6)
 
 
@@ -42,6 +53,9 @@ def vector_form(problem: Balls, norm: float, description: str, factor: float = 1
 
 def row_form(problem: Balls, norm: float, description: str) -> Any:
     return qfp.solve_batch(qfp.Rows(ball(norm, description), problem[:3]), problem.x0, tol=TOL)
+
+
+FORMS: dict[str, Callable[..., Any]] = {"row-wise": row_form, "vector": vector_form}
 
 
 def solved(problem: Balls, norm: float, description: str, x: Array) -> Array:
@@ -71,26 +85,47 @@ def race_slsqp(options: Namespace, targets: Targets) -> None:
     problem = workloads.balls(2.0, options.n, options.m, options.starts, options.seed)
     race = Race(f"2-norm, n = {options.n}, m = {options.m}, tolerance {TOL:g}")
     data, passed = jax.device_put(problem[:3]), []
-    for description in DESCRIPTIONS:
+    for description in TIMED:
         check = partial(solved, problem, 2.0, description)
-        for name, form in ("row-wise", row_form), ("vector", vector_form):
+        for name, form in FORMS.items():
             timing = measure(form, problem, 2.0, description)
             passed.append(check(timing.result.x))
-            race.add(f"{description}: qfpjax {name}", timing, passed[-1])
-        if installed("scipy.optimize"):
+            race.add(f"qfpjax {name}, {description}", timing, passed[-1])
+        if wanted(options, "scipy.optimize"):
             f = ball(2.0, description)
             values = jax.jit(partial(f, data=data))
             jacobian = jax.jit(partial(_by_row, f, data))
             timing = measure(slsqp, values, jacobian, problem.x0[: options.sample], TOL)
-            race.add(f"{description}: SLSQP", timing, check(timing.result))
-        speed = race[f"{description}: SLSQP"] / race[f"{description}: qfpjax row-wise"]
+            race.add(f"SLSQP, {description}", timing, check(timing.result))
+        speed = race[f"SLSQP, {description}"] / race[f"qfpjax row-wise, {description}"]
         targets.at_least(f"{description}: row-wise speed over SLSQP", speed, 10)
     race.show()
+    what = f"{options.m} plain functions, {options.n} variables, {options.starts:,} starts"
+    race.publish(what, "qfpjax vector, log", "SLSQP")
     targets.all_of("starts solved in those timed calls", np.array(passed))
 
 
 def _by_row(f: Callable[..., Any], data: Any, x: jax.Array) -> jax.Array:
     return jax.vmap(jax.grad(f), (None, 0))(x, data)
+
+
+def time_form(problem: Balls, form: str, description: str) -> Timing:
+    timing = measure(FORMS[form], problem, 2.0, description)
+    return timing._replace(result=np.asarray(timing.result.x))
+
+
+def race_release(options: Namespace, targets: Targets) -> None:
+    if not (library := release.folder(options)):
+        return
+    problem = workloads.balls(2.0, options.n, options.m, options.starts, options.seed)
+    race = Race("Beside the release, each in a fresh process, as log u")
+    for form in FORMS:
+        for name, folder in ("this tree", fresh.ROOT), ("the release", library):
+            timing = fresh.call(folder, time_form, problem, form, "log")
+            race.add(f"{name}, {form}", timing, solved(problem, 2.0, "log", timing.result))
+        speed = race[f"the release, {form}"] / race[f"this tree, {form}"]
+        targets.at_least(f"{form}: speed over the release", speed, 3)
+    race.show()
 
 
 def scale_up(options: Namespace, targets: Targets) -> None:
@@ -106,12 +141,14 @@ def scale_up(options: Namespace, targets: Targets) -> None:
 
 
 def main() -> None:
-    options = start(__doc__, n=20, m=50, starts=1024, step_starts=256, sample=16, seed=0)
+    options = start(__doc__, n=20, m=50, starts=1024, step_starts=128, sample=16, seed=0)
     targets = Targets()
     # The races come first so that their first calls include compilation.
     race_slsqp(options, targets)
-    scale_up(options, targets)
-    count_steps(options, targets)
+    race_release(options, targets)
+    if not options.alone:
+        scale_up(options, targets)
+        count_steps(options, targets)
     targets.show()
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import workloads
+from benchmarks import page, workloads
 from benchmarks.harness import Race, Targets, Timing, isolated, measure, number, start
 from benchmarks.ratios import TOL, solve_batch
 from benchmarks.workloads import Array
@@ -48,6 +48,9 @@ def main() -> None:
         race.add(name, timing, solved, number(timing.steady), number(peak / 1e9))
         steady.append(timing.steady)
     race.show()
+    what = f"{options.m} linear-fractional rows, {options.starts:,} starts, written to disk"
+    race.publish(what, name)
+    page.publish("memory", what, f"{number(peak / 1e9)} GB")
 
     small, tenth, full = steady
     targets = Targets()

@@ -10,16 +10,20 @@ import numpy as np
 
 import qfpjax as qfp
 from benchmarks import workloads
-from benchmarks.harness import Race, Targets, installed, measure, start
+from benchmarks.harness import Race, Targets, installed, measure, start, wanted
 from benchmarks.peers import layer as peers
 from benchmarks.workloads import Array, Layer
 
 ERRORS = {"float64": 1e-6, "float32": 1e-3}  # in the worst entry of a projection
 
 
-def projection(problem: Layer) -> peers.Projection:
+def project(problem: Layer, y: jax.Array, b: jax.Array, **options: Any) -> qfp.Solution:
     A, G, h = problem[:3]
-    return jax.vmap(lambda y, b: qfp.project([qfp.Linear(A, b, b), qfp.Linear(G, upper=h)], y).x)
+    return qfp.project([qfp.Linear(A, b, b), qfp.Linear(G, upper=h)], y, **options)
+
+
+def projection(problem: Layer) -> peers.Projection:
+    return jax.vmap(lambda y, b: project(problem, y, b).x)
 
 
 def run(
@@ -49,12 +53,14 @@ def run(
         return errors <= error
 
     solved = add("qfpjax", projection(problem))
-    if installed("pinet"):
+    if wanted(options, "pinet"):
         add("pinet", *peers.pinet(problem, cotangent, answer, error))
-    if installed("qpax"):
+    if wanted(options, "qpax"):
         add("qpax", *peers.qpax(problem, answer[0][: options.sample], error), options.sample)
     forward.show()
     backward.show()
+    what = f"Projection onto a polytope, {options.n} variables, with gradient, {dtype}"
+    backward.publish(what, "qfpjax", "pinet", "qpax")
     return forward, backward, solved
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from argparse import Namespace
 from typing import Any
 
 import jax
@@ -9,12 +10,13 @@ import numpy as np
 
 import qfpjax as qfp
 from benchmarks import workloads
-from benchmarks.harness import Race, Targets, installed, measure, seconds, start, table
+from benchmarks.harness import Race, Targets, measure, seconds, start, table, wanted
 from benchmarks.peers import ratios as peers
 from benchmarks.peers.sparse import METHODS
 
 TOL = 1e-7
 BOUNDS = (-1.0, 1.0)
+OTHER_SIZES = (0.4, 2, 4)  # multiples of --n and --m
 
 
 def constraint(problem: workloads.Ratios) -> qfp.LinearFractional:
@@ -32,6 +34,30 @@ def parallel_step(problem: workloads.Ratios) -> float:
         for steps in (20, 120)
     )
     return (long.steady - short.steady) / float(long.result.steps.sum() - short.result.steps.sum())
+
+
+def other_sizes(options: Namespace, targets: Targets) -> None:
+    for factor in OTHER_SIZES:
+        n, m = round(factor * options.n), round(factor * options.m)
+        starts = max(1, round(options.starts / max(1, factor)))
+        problem = workloads.ratios(n, m, starts, options.seed)
+        race = Race(f"n = {n}, m = {m}")
+        timing = measure(solve_batch, problem, problem.x0)
+        race.add("qfpjax", timing, problem.violation(np.asarray(timing.result.x)) <= TOL)
+        if wanted(options, "numba", "scipy"):
+            timing = measure(peers.compiled_loop, *problem.linearised(), problem.x0, TOL)
+            race.add("Numba compiled loop", timing, problem.violation(timing.result) <= TOL)
+        race.show()
+        if factor == max(OTHER_SIZES):
+            race.publish(label(problem), "qfpjax", "Numba")
+        speed = race["Numba compiled loop"] / race["qfpjax"]
+        targets.all_of(f"n = {n}: starts solved", race.solved["qfpjax"])
+        targets.at_least(f"n = {n}: speed over the compiled loop", speed, 3)
+
+
+def label(problem: workloads.Ratios) -> str:
+    m, n = problem.A.shape
+    return f"{m} linear-fractional rows, {n} variables, {len(problem.x0):,} starts"
 
 
 def main() -> None:
@@ -57,17 +83,19 @@ def main() -> None:
         race.add(name, timing, solved(timing.result.x), f"{np.mean(timing.result.steps):.1f}")
     step, floor = parallel_step(problem), peers.floor(G, problem.x0)
 
-    if installed("numba", "scipy"):
+    if wanted(options, "numba", "scipy"):
         peer("Numba compiled loop", peers.compiled_loop)
-    peer("batched NumPy", peers.batched_numpy)
-    if installed("scipy.optimize"):
+    if wanted(options, "numpy"):
+        peer("batched NumPy", peers.batched_numpy)
+    if wanted(options, "scipy.optimize"):
         peer("SLSQP", peers.slsqp, slow=True)
-    if installed("suppy.feasibility"):
+    if wanted(options, "suppy.feasibility"):
         for method in METHODS:
             peer(f"SupPy {method}", peers.suppy, method, slow=True)
-    if installed("highspy"):
+    if wanted(options, "highspy"):
         peer("HiGHS", peers.highs, slow=True)
     race.show()
+    race.publish(label(problem), "qfpjax solve_batch", "Numba", "batched", "SupPy", "HiGHS")
     costs = [
         ["`Parallel()` in solve_batch", seconds(step)],
         ["two matrix products", seconds(floor)],
@@ -76,11 +104,12 @@ def main() -> None:
 
     ours, targets = race["qfpjax solve_batch"], Targets()
     targets.all_of("starts solved", solved(batch.result.x))
-    targets.at_least("speed over the compiled loop", race["Numba compiled loop"] / ours, 2)
+    targets.at_least("speed over the compiled loop", race["Numba compiled loop"] / ours, 3)
     general = race.fastest("SLSQP", "SupPy", "HiGHS")
     targets.at_least("speed over the best of SLSQP, SupPy and HiGHS", general / ours, 250)
     targets.at_most("a `Parallel` step over its two products", step / floor, 2)
     targets.at_most("seconds of compilation in the first call", batch.first - batch.steady, 3)
+    other_sizes(options, targets)
     targets.show()
 
 

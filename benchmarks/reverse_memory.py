@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import workloads
+from benchmarks import page, workloads
 from benchmarks.harness import Targets, measure, number, seconds, start, table
 from benchmarks.ratios import BOUNDS, constraint
 
@@ -37,6 +37,8 @@ def main() -> None:
     sizes, rows = zip(*(run(problem, steps) for steps in (options.few, options.many)), strict=True)
     header = ["max_steps", "Steps taken", "Memory, kB", "Time", "Norm of the gradient"]
     table("`Parallel()` on one start of ratios, tolerance 0", header, rows)
+    what = f"The gradient through {options.many:,} steps of `solve`, by XLA's account"
+    page.publish("memory", what, f"{number(sizes[1] / 1e6)} MB")
     targets = Targets()
     what = f"memory of {options.many:,} steps over that of {options.few:,}"
     targets.at_most(what, sizes[1] / sizes[0], 10)

@@ -5,32 +5,48 @@ from __future__ import annotations
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks.datasets import read_schools
-from benchmarks.harness import Race, Targets, data_files, installed, measure, start
+from benchmarks.datasets import Schools, read_schools
+from benchmarks.harness import Race, Targets, data_files, measure, start, wanted
 from benchmarks.peers.schools import highs
 from benchmarks.workloads import Array
 
 TOL = 1e-6
+BOUNDS = (0.0, np.inf)
+
+
+class Model:
+    """With weights x = (u, v), school j's ratio is made[j] @ x / used[j] @ x."""
+
+    def __init__(self, schools: Schools) -> None:
+        inputs, outputs, _ = schools
+        self.made, self.used = np.c_[outputs, 0 * inputs], np.c_[0 * outputs, inputs]
+        zeros, one = np.zeros(len(inputs)), np.ones(1)
+        self.rules = [
+            qfp.LinearFractional(self.made, zeros, self.used, zeros, upper=1.0),
+            qfp.Linear(qfp.PerMember(self.used[:, None]), one, one),
+        ]
+        self.x0 = np.ones_like(self.made) / inputs.sum(1, keepdims=True)
+
+    def _own_ratio(self, sign: float, **limit: float) -> qfp.LinearFractional:
+        made, used = qfp.PerMember(sign * self.made[:, None]), qfp.PerMember(self.used[:, None])
+        return qfp.LinearFractional(made, np.zeros(1), used, np.zeros(1), **limit)
+
+    def reaching(self, level: float) -> qfp.Solution:
+        rows = [*self.rules, self._own_ratio(-1, upper=-level)]
+        return qfp.solve_batch(rows, self.x0, bounds=BOUNDS, tol=TOL)
+
+    def efficiencies(self) -> qfp.Solution:
+        score = self._own_ratio(1)
+        return qfp.maximize_batch(score, self.x0, constraints=self.rules, bounds=BOUNDS)
 
 
 def main() -> None:
     options = start(__doc__, level=0.9)
     if not (folders := data_files(options, "dea")):
         return
-    inputs, outputs, efficiency = read_schools(folders[0])
-    # With weights x = (u, v), school j's ratio is made[j] @ x / used[j] @ x.
-    made, used = np.c_[outputs, 0 * inputs], np.c_[0 * outputs, inputs]
-    zeros, zero, one = np.zeros(len(made)), np.zeros(1), np.ones(1)
-    own_used = qfp.PerMember(used[:, None])
-    rules = [
-        qfp.LinearFractional(made, zeros, used, zeros, upper=1.0),
-        qfp.Linear(own_used, one, one),
-    ]
-    score = qfp.LinearFractional(qfp.PerMember(made[:, None]), zero, own_used, zero)
-    reach = qfp.LinearFractional(
-        qfp.PerMember(-made[:, None]), zero, own_used, zero, upper=-options.level
-    )
-    x0, bounds = np.ones_like(made) / inputs.sum(1, keepdims=True), (0.0, np.inf)
+    schools = read_schools(folders[0])
+    model = Model(schools)
+    made, used, efficiency = model.made, model.used, schools.efficiency
 
     def scores(x: Array) -> Array:
         """Each school's ratio under its weights, or NaN if they break a rule."""
@@ -47,12 +63,12 @@ def main() -> None:
 
     reaching = Race(f"Weights that reach {options.level:g}, where there are any", "Successes")
     best = Race(f"Efficiencies, to {TOL:g}")
-    some = measure(qfp.solve_batch, [*rules, reach], x0, bounds=bounds, tol=TOL)
+    some = measure(model.reaching, options.level)
     exact = decided(some.result.x) & (some.result.success == (efficiency >= options.level))
     reaching.add("qfpjax", some, exact, some.result.success.sum())
-    most = measure(qfp.maximize_batch, score, x0, constraints=rules, bounds=bounds)
+    most = measure(model.efficiencies)
     best.add("qfpjax", most, matched(most.result.x))
-    if installed("highspy"):
+    if wanted(options, "highspy"):
         timing = measure(highs, made, used, options.level)
         reaching.add(
             "HiGHS", timing, decided(timing.result), np.isfinite(timing.result[:, 0]).sum()
@@ -61,6 +77,7 @@ def main() -> None:
         best.add("HiGHS", timing, matched(timing.result))
     reaching.show()
     best.show()
+    best.publish(f"Efficiencies of {len(made)} schools, a linear programme each", "qfpjax", "HiGHS")
 
     targets = Targets()
     targets.all_of(f"succeeds exactly where {options.level:g} can be reached", exact)

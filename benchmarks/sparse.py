@@ -7,8 +7,18 @@ from argparse import Namespace
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import workloads
-from benchmarks.harness import Race, Targets, Timing, installed, isolated, measure, number, start
+from benchmarks import page, workloads
+from benchmarks.harness import (
+    Race,
+    Targets,
+    Timing,
+    installed,
+    isolated,
+    measure,
+    number,
+    start,
+    wanted,
+)
 from benchmarks.peers.sparse import METHODS, suppy
 from benchmarks.workloads import Array
 
@@ -34,11 +44,14 @@ def main() -> None:
     race = Race(f"n = {options.n:,}, m = {options.m:,}, tolerance {TOL:g}", "Peak GB")
     (timing, solved), peak = isolated(run, options, None)
     race.add("qfpjax", timing, solved, number(peak / 1e9))
-    if installed("suppy.feasibility"):
+    if wanted(options, "suppy.feasibility"):
         for method in METHODS:
             outcome, used = isolated(run, options, method)
             race.add(f"SupPy {method}", *outcome, number(used / 1e9))
     race.show()
+    what = f"One sparse system, {options.m:,} rows, {options.n:,} variables"
+    race.publish(what, "qfpjax", "SupPy")
+    page.publish("memory", what, f"{number(peak / 1e9)} GB")
 
     targets = Targets()
     targets.all_of("solved", solved)

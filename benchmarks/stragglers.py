@@ -29,6 +29,8 @@ def main() -> None:
         x, steps = np.asarray(timing.result.x), np.asarray(timing.result.steps)
         race.add(name, timing, (x @ A.T).max(1) <= TOL, int(np.median(steps)), steps.max())
     race.show()
+    what = "`Parallel()`, one start in a hundred slow"
+    race.publish(what, "solve_batch", "jit(vmap(solve))")
 
     ends = batch.result
     same = [

@@ -12,7 +12,7 @@ import numpy as np
 
 import qfpjax as qfp
 from benchmarks.datasets import Tracks, read_tracks
-from benchmarks.harness import Race, Targets, data_files, installed, measure, share, start
+from benchmarks.harness import Race, Targets, data_files, installed, measure, share, start, wanted
 from benchmarks.peers import tracks as peers
 from benchmarks.workloads import Array
 
@@ -49,7 +49,7 @@ def feasibility(name: str, tracks: Tracks, options: Namespace, targets: Targets)
     passed &= ~ends.success | (tracks.worst_error(ends.x) <= LEVEL + TOL)
     proved = ends.status[tracks.optima > LEVEL] == qfp.Status.INFEASIBLE
     race.add("qfpjax", timing, passed, share(proved))
-    if installed("clarabel"):
+    if wanted(options, "clarabel"):
         sample = tracks.sample(options.sample, options.seed)
         within = partial(peers.clarabel_within, level=LEVEL)
         timing = measure(peers.each_point, within, sample, once=True)
@@ -75,26 +75,29 @@ def triangulation(name: str, tracks: Tracks, options: Namespace, targets: Target
     race.add("qfpjax", timing, passed, f"{ends.steps.mean():.0f}")
     targets.all_of(f"{name}: at the optimum", passed, 0.998)
     targets.at_most(f"{name}: false successes", np.sum(ends.success & ~passed), 0)
-    if installed("numba"):
+    if wanted(options, "numba"):
         from benchmarks.peers.interior import triangulate
 
         timing = measure(triangulate, tracks.views, tracks.counts, tracks.starts)
-        race.add("the same method in Numba", timing, right(tracks, timing.result))
-    peer("SLSQP on the epigraph", peers.slsqp, options.sample)
-    if installed("clarabel"):
+        race.add("Numba loop", timing, right(tracks, timing.result))
+    if wanted(options, "scipy.optimize"):
+        peer("SLSQP on the epigraph", peers.slsqp, options.sample)
+    if wanted(options, "clarabel"):
         peer("bisection on Clarabel", peers.clarabel_bisection, options.sample)
-    if installed("cvxpy", "clarabel"):
+    if wanted(options, "cvxpy", "clarabel"):
         peer("CVXPY DQCP", peers.dqcp, options.dqcp_sample)
     race.show()
+    what = f"Minimax triangulation, {len(tracks.starts):,} real points ({name})"
+    race.publish(what, "qfpjax", "Numba", "SLSQP", "CVXPY")
 
     ours, best = race["qfpjax"], race.fastest("SLSQP", "bisection")
     targets.at_least(f"{name}: speed over DQCP", race["CVXPY DQCP"] / ours, 10_000)
     targets.at_least(f"{name}: speed over the best peer", best / ours, 50)
-    targets.at_most(f"{name}: time over Numba's", ours / race["the same method in Numba"], 1.5)
+    targets.at_most(f"{name}: time over Numba's", ours / race["Numba loop"], 1.5)
 
 
 def main() -> None:
-    options = start(__doc__, sample=500, dqcp_sample=10, seed=0)
+    options = start(__doc__, sample=300, dqcp_sample=10, seed=0)
     if not installed("scipy.optimize"):
         return
     targets = Targets()

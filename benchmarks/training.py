@@ -15,6 +15,7 @@ import numpy as np
 import optax
 
 import qfpjax as qfp
+from benchmarks import page
 from benchmarks.harness import Targets, share, start, table
 from benchmarks.workloads import Array
 
@@ -91,6 +92,8 @@ def main() -> None:
         rows.append(
             [name, f"{before:.3f}", f"{after:.3f}", share(excess <= TOL), f"{excess.max():.1e}"]
         )
+        if policy is projected or penalty > 1:
+            page.publish("training", f"Transmit powers, float64: {name}", *rows[-1][1:4])
         if policy is projected:
             targets.all_of("held-out outputs that are feasible", excess <= TOL)
             targets.at_most("change of the held-out loss", after - before, 0)

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
+from benchmarks import page
 from benchmarks.harness import Targets, start, table
 from benchmarks.workloads import DESCRIPTIONS, Array
+
+UNDECIDED_PERCENT = {"float64": 1, "float32": 3}
 
 
 class Family(NamedTuple):
@@ -126,9 +129,17 @@ def main() -> None:
     ]
     title = f"{count:,} problems a row, half infeasible; n = {options.n}, m = {options.m}"
     table(title, ["Kind", "Precision", *map(str.capitalize, counts[0])], rows)
-    undecided = sum(found["undecided"] for found in counts) / (count * len(cases))
-    print(f"\nUndecided: {undecided:.1%}.")
     targets = Targets()
+    for precision, goal in UNDECIDED_PERCENT.items():
+        alike = [
+            f for (_, dtype), f in zip(cases, counts, strict=True) if dtype.__name__ == precision
+        ]
+        total = count * len(alike)
+        undecided = sum(found["undecided"] for found in alike) / total
+        false = sum(found["false successes"] + found["false proofs"] for found in alike)
+        what = f"Feasibility, half with no solution, {precision}"
+        page.publish("trust", what, f"{total:,}", false, f"{undecided:.2%}", "-", "-")
+        targets.at_most(f"{precision}: undecided, %", 100 * undecided, goal)
     for fault in ("false successes", "false proofs"):
         targets.at_most(fault, sum(found[fault] for found in counts), 0)
     targets.show()

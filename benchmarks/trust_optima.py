@@ -6,11 +6,12 @@ from collections import Counter
 
 import numpy as np
 
+from benchmarks import page
 from benchmarks.harness import Targets, start, table
 from benchmarks.planted.runs import FAMILIES
 from benchmarks.planted.verdicts import Verdicts, trial
+from benchmarks.trust import UNDECIDED_PERCENT
 
-UNDECIDED_PERCENT = {"float64": 1, "float32": 3}
 FLAGGED_PERCENT = 0.5
 COLUMNS = ("Problems", "False", "Undecided", "Wrong derivatives", "Flagged")
 SHOWN = 5  # faulty members named for each family
@@ -46,6 +47,9 @@ def main() -> None:
     targets = Targets()
     for precision, total in totals.items():
         undecided, flagged = (100 * total[k] / total["Problems"] for k in ("Undecided", "Flagged"))
+        cells = total["False"], f"{undecided:.2f}%", total["Wrong derivatives"], f"{flagged:.2f}%"
+        what = f"Optima and projections, {precision}"
+        page.publish("trust", what, f"{total['Problems']:,}", *cells)
         targets.at_most(f"{precision}: false endings", total["False"], 0)
         targets.at_most(f"{precision}: undecided, %", undecided, UNDECIDED_PERCENT[precision])
         targets.at_most(f"{precision}: wrong derivatives", total["Wrong derivatives"], 0)
