@@ -1,0 +1,81 @@
+"""The CPU time of one small call in a fresh process, compilation included and imports not."""
+
+from __future__ import annotations
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import qfpjax as qfp
+from benchmarks import fresh, page, portfolios, release
+from benchmarks.datasets import Portfolio
+from benchmarks.harness import Targets, number, seconds, start, table
+
+CENTRES = np.array([[0.0, 0, 0], [1.5, 0, 0], [0.7, 1, 0], [0.7, 0.3, 1]])
+START = np.array([5.0, 4.0, -3.0])
+STARTS = START + np.random.default_rng(0).normal(size=(64, 3))
+
+
+def in_range(x: jax.Array, reach: float) -> jax.Array:
+    return jnp.log(jnp.linalg.norm(x - CENTRES, axis=1) / reach)
+
+
+def smooth(x: jax.Array) -> jax.Array:
+    return jnp.log1p(jnp.sum((x - CENTRES) ** 2))
+
+
+def _loss(ys: jax.Array) -> tuple[jax.Array, qfp.Solution]:
+    found = jax.vmap(lambda y: qfp.project(in_range, y, (1.2,)))(ys)
+    return found.x.sum(), found
+
+
+INFEASIBLE = "`solve`, with no solution"
+CALLS: dict[str, Callable[[Portfolio], Any]] = {
+    "`solve`, four plain rows in three variables": lambda _: qfp.solve(in_range, START, (1.2,)),
+    INFEASIBLE: lambda _: qfp.solve(in_range, START, (0.5,)),
+    "`project` onto those rows": lambda _: qfp.project(in_range, START, (1.2,)),
+    "`minimize`, smooth": lambda _: qfp.minimize(smooth, START),
+    "`maximize`, a ratio over 31 assets": portfolios.best_ratio,
+    "`jit(vmap(solve))`": lambda _: jax.jit(jax.vmap(lambda x: qfp.solve(in_range, x, (1.2,))))(
+        STARTS
+    ),
+    "`jit(grad(vmap(project)))`": lambda _: jax.jit(jax.grad(_loss, has_aux=True))(STARTS)[1],
+}
+
+
+def first_answer(name: str, assets: Portfolio) -> tuple[float, bool]:
+    """The CPU seconds of all threads, and whether the call ended as it should."""
+    jax.devices()  # starting the backend is JAX's own cost
+    began = time.process_time()
+    status = np.asarray(jax.block_until_ready(CALLS[name](assets)).status)
+    spent = time.process_time() - began
+    expected = qfp.Status.INFEASIBLE if name == INFEASIBLE else qfp.Status.SUCCESS
+    return spent, bool(np.all(status == expected))
+
+
+def main() -> None:
+    options = start(__doc__, only="", seed=0)
+    assets, _ = portfolios.real_or_seeded(options, "port1")
+    rows, speeds, endings, targets = [], [], [], Targets()
+    for name in [name for name in CALLS if options.only in name]:
+        ours, right = fresh.call(fresh.ROOT, first_answer, name, assets)
+        theirs, _ = release.measure(options, first_answer, name, assets) or (math.nan, False)
+        speeds.append(theirs / ours)
+        endings.append(right)
+        rows.append([name, seconds(ours), seconds(theirs), number(speeds[-1])])
+        page.publish("first answers", name, seconds(ours) + ("" if right else ", undecided"))
+    table("CPU time of a first answer", ["Call", "This tree", "The release", "Speed-up"], rows)
+    targets.all_of("calls that end as they should", np.array(endings))
+    targets.at_least("speed-up, geometric mean", statistics.geometric_mean(speeds), 5)
+    targets.at_least("speed-up, least", min(speeds), 2.5)
+    targets.show()
+
+
+if __name__ == "__main__":
+    main()
