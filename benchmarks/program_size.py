@@ -1,0 +1,89 @@
+"""What XLA is handed under `jit(vmap(...))`. Compile time follows these counts on any machine."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+import qfpjax as qfp
+from benchmarks import release
+from benchmarks.harness import Targets, start, table
+
+CENTRES = np.random.default_rng(0).normal(size=(6, 4))
+MOST_COPIES_IN_SOLVE = 8
+Call = Callable[[jax.Array], jax.Array]
+
+
+class Size(NamedTuple):
+    operations: int
+    loops: int
+    copies: int  # of the user's function
+
+
+def rows(x: jax.Array) -> jax.Array:
+    """The library has no arctan of its own, so each one marks a copy of this function."""
+    return jnp.arctan(jnp.linalg.norm(x - CENTRES, axis=1) - 4)
+
+
+def as_printed(method: Any, **options: Any) -> Call:
+    """One of the paper's algorithms, with the Hölder constants that give its own steps."""
+    return lambda x: qfp.solve(qfp.Quasiconvex(rows, holder=(1, 1)), x, method=method, **options).x
+
+
+CALLS: dict[str, Call] = {
+    "solve": lambda x: qfp.solve(rows, x).x,
+    "Algorithm 17": as_printed(qfp.Parallel()),
+    "project": lambda x: qfp.project(rows, x).x,
+    "minimize": lambda x: qfp.minimize(rows, x).x,
+    "grad of solve": jax.grad(lambda x: qfp.solve(rows, x).x.sum()),
+    "grad of project": jax.grad(lambda x: qfp.project(rows, x).x.sum()),
+}
+PAPER_METHODS = {
+    "MostViolated": qfp.MostViolated(),
+    "Cyclic": qfp.Cyclic(),
+    "Parallel": qfp.Parallel(),
+    **{f"Eremin({variant})": qfp.Eremin(variant) for variant in (1, 2, 3)},
+    "DivergentSeries": qfp.DivergentSeries(),
+}
+
+
+def _primitives(jaxpr: Jaxpr) -> Counter[str]:
+    inner = (_primitives(part) for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
+    return sum(inner, Counter(step.primitive.name for step in jaxpr.eqns))
+
+
+def size(call: Call) -> Size:
+    """In float32, which is JAX's default."""
+    with jax.enable_x64(False):
+        found = _primitives(jax.make_jaxpr(jax.vmap(call))(jnp.ones((8, 4))).jaxpr)
+    return Size(found.total(), found["while"] + found["scan"], found["atan"])
+
+
+def sizes() -> dict[str, Size]:
+    return {name: size(call) for name, call in CALLS.items()}
+
+
+def main() -> None:
+    options = start(__doc__)
+    ours, theirs, targets = sizes(), release.measure(options, sizes) or {}, Targets()
+    header = ["Call", "Operations", "Loops", "Copies of the function"]
+    table("This tree", header, [[name, *found] for name, found in ours.items()])
+    if theirs:
+        table("The release", header, [[name, *found] for name, found in theirs.items()])
+    for name, before in theirs.items():
+        targets.at_most(f"{name}: operations", ours[name].operations, before.operations // 3)
+    targets.at_most("solve: copies of the function", ours["solve"].copies, MOST_COPIES_IN_SOLVE)
+    for name, method in PAPER_METHODS.items():
+        loops = size(as_printed(method, fallback=False)).loops
+        targets.at_most(f"{name} with fallback=False: loops", loops, 1)
+    targets.show()
+
+
+if __name__ == "__main__":
+    main()

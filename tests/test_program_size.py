@@ -1,0 +1,29 @@
+"""Compile time follows the size of the traced program, which no machine changes."""
+
+import pytest
+
+from benchmarks.program_size import CALLS, PAPER_METHODS, as_printed, size
+
+# Of commit 168cd8a under JAX 0.10; `python -m benchmarks.program_size` measures them again.
+RELEASE_OPERATIONS = {
+    "solve": 5_901,
+    "Algorithm 17": 5_512,
+    "project": 8_301,
+    "minimize": 12_320,
+    "grad of solve": 36_433,
+    "grad of project": 9_860,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_call_has_at_most_a_third_of_the_release_s_operations(name):
+    assert size(CALLS[name]).operations <= RELEASE_OPERATIONS[name] // 3
+
+
+def test_solve_holds_the_function_at_most_eight_times():
+    assert 1 <= size(CALLS["solve"]).copies <= 8
+
+
+@pytest.mark.parametrize("name", PAPER_METHODS)
+def test_an_algorithm_of_the_paper_alone_is_one_loop(name):
+    assert size(as_printed(PAPER_METHODS[name], fallback=False)).loops == 1
