@@ -1,0 +1,98 @@
+"""The kernels and waits of each first attempt under `jit(vmap(...))`, compiled for a GPU."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+
+import qfpjax as qfp
+from benchmarks import balls, curved, gpu_compiler, layer, page, ratios, workloads
+from benchmarks.harness import Targets, number, start, table
+from benchmarks.workloads import Array
+
+Workload = tuple[Callable[..., qfp.Solution], tuple[Array, ...]]  # one member's call; the batch
+
+
+class Census(NamedTuple):
+    """Of the loop with the most kernels; the waits are the most of any loop."""
+
+    kernels_a_step: float
+    steps_a_turn: int
+    waits_a_turn: int
+
+
+def _ratios() -> Workload:
+    problem = workloads.ratios()
+    call = partial(qfp.solve, ratios.constraint(problem), bounds=ratios.BOUNDS, tol=ratios.TOL)
+    return call, (problem.x0,)
+
+
+def _balls() -> Workload:
+    problem = workloads.balls()
+    return partial(qfp.solve, balls.ball(2.0, "log"), args=(problem[:3],)), (problem.x0,)
+
+
+def _curved() -> Workload:
+    problem = workloads.curved()
+    return curved.projection(problem, "linear"), (problem.x0,)
+
+
+def _layer() -> Workload:
+    problem = workloads.layer()
+    return partial(layer.project, problem), (problem.y, problem.b)
+
+
+WORKLOADS = {"ratios": _ratios, "balls": _balls, "curved": _curved, "layer": _layer}
+MOST_KERNELS = {"ratios": 15, "balls": 30, "curved": 60}
+
+
+def steps_a_turn(call: Callable[..., Any], *member: Array) -> int:
+    """Found by running one member with its loops in Python. It errs on the low side."""
+    turns: list[int] = []
+
+    def counted(going: Callable[[Any], Any], turn: Callable[[Any], Any], state: Any) -> Any:
+        count = 0
+        while going(state):
+            state, count = turn(state), count + 1
+        turns.append(count)
+        return state
+
+    with jax.disable_jit(), mock.patch("jax.lax.while_loop", counted):
+        steps = int(call(*member).steps)
+    return max(1, math.ceil(steps / max(turns))) if any(turns) else 1
+
+
+def census(name: str) -> Census:
+    call, batch = WORKLOADS[name]()
+    first_attempt = partial(call, fallback=False)
+    loops = gpu_compiler.cost(jax.vmap(first_attempt), *batch).loops
+    steps = steps_a_turn(first_attempt, *(array[0] for array in batch))
+    kernels = max(loop.kernels for loop in loops)
+    return Census(kernels / steps, steps, max(loop.waits for loop in loops))
+
+
+def main() -> None:
+    jax.config.update("jax_platforms", "cpu")  # the plugin only compiles
+    options = start(__doc__, only="")
+    if not gpu_compiler.available():
+        print(f"\nSkipped: this {gpu_compiler.MISSING}.")
+        return
+    rows, targets = [], Targets()
+    for name in [name for name in WORKLOADS if options.only in name]:
+        found = census(name)
+        rows.append([f"`{name}`", *map(number, found)])
+        page.publish("census", *rows[-1])
+        targets.at_most(f"{name}: waits a turn", found.waits_a_turn, 1)
+        if name in MOST_KERNELS:
+            targets.at_most(f"{name}: kernels a step", found.kernels_a_step, MOST_KERNELS[name])
+    table("With fallback=False, compiled for an H100", page.HEADERS["census"], rows)
+    targets.show()
+
+
+if __name__ == "__main__":
+    main()
