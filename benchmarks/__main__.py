@@ -1,4 +1,4 @@
-"""Run the benchmarks one after another, and rewrite their tables in docs/benchmarks.md."""
+"""Run the benchmarks one after another, and rewrite their rows in docs/benchmarks.md."""
 
 from __future__ import annotations
 
@@ -8,69 +8,109 @@ import platform
 import re
 import subprocess
 import sys
+import tempfile
+import time
 from importlib import metadata
 from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
-PAGE = ROOT / "docs" / "benchmarks.md"
+from benchmarks import page
+from benchmarks.fresh import ROOT
+from benchmarks.options import add_shared, shared_words
+
+SPEED = (
+    *("ratios", "stragglers", "bulk", "balls", "curved", "layer", "portfolio_layer"),
+    *("tracks", "schools", "portfolios", "netlib", "sparse"),
+)
 PROGRAMS = (
-    *("ratios", "stragglers", "balls", "netlib", "trust", "tracks", "schools", "portfolios"),
-    *("layer", "training", "reverse_memory", "sparse", "bulk", "profiles"),
+    *SPEED,
+    *("first_answers", "trust", "trust_optima", "training", "safety_filter", "warm_starts"),
+    *("reverse_memory", "profiles", "program_size", "census", "steady"),
 )
 PACKAGES = (
     *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel", "scs"),
-    *("suppy", "pinet-hcnn", "qpax"),
+    *("suppy", "pinet-hcnn", "qpax", "cvxpylayers"),
 )
 
 
-def machine(device: str) -> str:
-    """The hardware and versions. The device comes from a program: this process holds none."""
+def ask_jax(expression: str) -> str:
+    """From another process, so that this one holds no device while the programs run."""
+    command = [sys.executable, "-c", f"import jax; print({expression})"]
+    return subprocess.run(command, stdout=subprocess.PIPE, text=True).stdout.strip()
+
+
+def machine() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     processor = model[1] if model else platform.machine()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    device = ask_jax("jax.device_count(), 'x', jax.devices()[0].device_kind")
     present = {package.name.lower(): package.version for package in metadata.distributions()}
     versions = ", ".join(f"{name} {present[name]}" for name in PACKAGES if name in present)
     return (
-        f"- Processor: {processor}, {cores} cores, {platform.system()}.\n- {device}\n"
-        f"- Versions: Python {platform.python_version()}, {versions}."
+        f"Measured on {processor}, {cores} cores, {platform.system()}; device {device}.\n"
+        f"Python {platform.python_version()}, {versions}."
     )
 
 
-def rewrite(name: str, text: str) -> None:
-    opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
-    before, _, rest = PAGE.read_text(encoding="utf-8").partition(opening)
-    _, found, after = rest.partition(closing)
-    if not found:
-        sys.exit(f"{PAGE} needs the lines {opening} and {closing}")
-    PAGE.write_text(f"{before}{opening}\n\n{text.strip()}\n\n{closing}{after}", encoding="utf-8")
+def run(program: str, words: list[str]) -> dict[str, list[page.Row]] | None:
+    """The rows that a program published, or None if it failed."""
+    print(f"\n## {program}\n", flush=True)
+    began = time.monotonic()
+    with tempfile.TemporaryDirectory() as scratch:
+        rows = Path(scratch, "rows")
+        rows.touch()
+        command = [sys.executable, "-X", "utf8", "-m", f"benchmarks.{program}", *words]
+        done = subprocess.run(command, cwd=ROOT, env=os.environ | {page.ROWS_FILE: str(rows)})
+        print(f"\n{program} took {time.monotonic() - began:.0f} s.", flush=True)
+        return None if done.returncode else page.published(rows, program)
 
 
-def main() -> int:
+def rewrite(tables: dict[str, list[page.Row]], hardware: str) -> None:
+    text = page.PAGE.read_text(encoding="utf-8")
+    for table, rows in tables.items():
+        text = page.with_rows(text, table, rows, PROGRAMS)
+        if table == "speed":  # the census may well come from another environment
+            text = page.with_section(text, "machine", hardware)
+    page.PAGE.write_text(text, encoding="utf-8")
+
+
+def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder that holds the real data sets")
+    add_shared(parser)
+    parser.add_argument(
+        "--device",
+        choices=["gpu", "tpu", "cpu"],
+        help="print qfpjax's own rows of the speed table on this device; leave the page alone",
+    )
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(PROGRAMS))
     options = parser.parse_args()
     if unknown := [name for name in options.names if name not in PROGRAMS]:
         parser.error(f"no program {unknown[0]}; choose from {', '.join(PROGRAMS)}")
-    if options.data and not options.data.is_dir():
-        parser.error(f"--data: {options.data} is not a folder")
-    data = ["--data", str(options.data.resolve())] if options.data else []
+    if options.device == "cpu":
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    elif options.device and ask_jax("jax.default_backend()") != options.device:
+        parser.error(f"JAX finds no {options.device.upper()}; install its build for that device")
+    return options
 
-    failed = []
-    for name in options.names or PROGRAMS:
-        print(f"\n## {name}\n", flush=True)
-        command = [sys.executable, "-X", "utf8", "-m", f"benchmarks.{name}", *data]
-        run = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, encoding="utf-8")
-        print(run.stdout, end="", flush=True)
-        device, _, tables = run.stdout.partition("\n")
-        if run.returncode:
-            failed.append(name)
-        elif "\n|" in tables:  # a program that skipped everything leaves its old tables alone
-            rewrite(name, tables)
-            rewrite("machine", machine(device))
+
+def main() -> int:
+    options = parse()
+    # Some programs measure in child processes, which must find the device's memory free.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    words = shared_words(options) + (["--alone"] if options.device else [])
+    hardware, failed, speeds = machine(), [], []
+    for program in options.names or (SPEED if options.device else PROGRAMS):
+        tables = run(program, words)
+        if tables is None:
+            failed.append(program)
+        elif options.device:
+            speeds += tables.get("speed", [])
+        else:
+            rewrite(tables, hardware)
+    if options.device:
+        print(f"\n{hardware}\n\n{page.markdown('speed', speeds)}")
     if failed:
-        print(f"Failed, with tables left as they were: {', '.join(failed)}", file=sys.stderr)
+        print(f"Failed, with their rows left as they were: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0
 
 
