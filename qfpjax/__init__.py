@@ -1,7 +1,7 @@
 """Batched, differentiable quasiconvex feasibility, projection and minimisation in JAX."""
 
 from qfpjax._api import maximize, minimize, project, solve
-from qfpjax._batch_api import maximize_batch, minimize_batch, solve_batch
+from qfpjax._batch_api import maximize_batch, minimize_batch, project_batch, solve_batch
 from qfpjax._bulk.starts import RandomStarts
 from qfpjax._bulk.store import StoreError, load
 from qfpjax._check import CheckReport, Counterexample, check
@@ -11,11 +11,11 @@ from qfpjax._constraints.quasiconvex import Quasiconvex
 from qfpjax._methods.divergent import DivergentSeries
 from qfpjax._methods.eremin import Eremin
 from qfpjax._methods.extrapolated import Extrapolated
+from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._methods.parallel import Parallel
 from qfpjax._methods.sequential import Cyclic, MostViolated
 from qfpjax._model.functions import Rows
 from qfpjax._model.members import PerMember, Ragged
-from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._solution import History, Solution, Status
 from qfpjax._subgradients import lower_subgradient, star_subgradient
 
@@ -53,6 +53,7 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "project",
+    "project_batch",
     "solve",
     "solve_batch",
     "star_subgradient",

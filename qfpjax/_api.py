@@ -57,7 +57,16 @@ def solve(
     """
     return _run(
         make_call(
-            x0, args, constraints, bounds, method=method, tol=tol, max_steps=max_steps, radius=radius, history=history, fallback=fallback
+            x0,
+            args,
+            constraints,
+            bounds,
+            method=method,
+            tol=tol,
+            max_steps=max_steps,
+            radius=radius,
+            history=history,
+            fallback=fallback,
         )
     )
 
@@ -85,8 +94,26 @@ def project(
 
     The other arguments are `solve`'s.
     """
-    limits: Any = {"tol": tol, "max_steps": max_steps, "radius": radius, "history": history, "fallback": fallback}
-    return _run(make_call(y, args, constraints, bounds, projecting=True, metric=metric, warm=warm, multipliers=True, **limits))
+    limits: Any = {
+        "tol": tol,
+        "max_steps": max_steps,
+        "radius": radius,
+        "history": history,
+        "fallback": fallback,
+    }
+    return _run(
+        make_call(
+            y,
+            args,
+            constraints,
+            bounds,
+            projecting=True,
+            metric=metric,
+            warm=warm,
+            multipliers=True,
+            **limits,
+        )
+    )
 
 
 def minimize(
@@ -117,8 +144,27 @@ def minimize(
 
     The other arguments are those of `solve` and `project`.
     """
-    limits: Any = {"tol": tol, "gap": gap, "max_steps": max_steps, "radius": radius, "history": history, "fallback": fallback}
-    return _run(make_call(x0, args, constraints, bounds, objective=objective, method=method, warm=warm, multipliers=True, **limits))
+    limits: Any = {
+        "tol": tol,
+        "gap": gap,
+        "max_steps": max_steps,
+        "radius": radius,
+        "history": history,
+        "fallback": fallback,
+    }
+    return _run(
+        make_call(
+            x0,
+            args,
+            constraints,
+            bounds,
+            objective=objective,
+            method=method,
+            warm=warm,
+            multipliers=True,
+            **limits,
+        )
+    )
 
 
 def maximize(
@@ -138,8 +184,28 @@ def maximize(
     fallback: bool = True,
 ) -> Solution:
     """Maximise a quasiconcave objective; of a vector, its smallest entry. See `minimize`."""
-    limits: Any = {"tol": tol, "gap": gap, "max_steps": max_steps, "radius": radius, "history": history, "fallback": fallback}
-    return _run(make_call(x0, args, constraints, bounds, objective=objective, maximizing=True, method=method, warm=warm, multipliers=True, **limits))
+    limits: Any = {
+        "tol": tol,
+        "gap": gap,
+        "max_steps": max_steps,
+        "radius": radius,
+        "history": history,
+        "fallback": fallback,
+    }
+    return _run(
+        make_call(
+            x0,
+            args,
+            constraints,
+            bounds,
+            objective=objective,
+            maximizing=True,
+            method=method,
+            warm=warm,
+            multipliers=True,
+            **limits,
+        )
+    )
 
 
 @own_settings()

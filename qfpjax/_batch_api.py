@@ -1,36 +1,38 @@
 """The `_batch` calls: many members from the host, with results as NumPy arrays."""
 
-import inspect
 import os
 from collections.abc import Sequence
 from typing import Any
+
+import jax
 
 from qfpjax._bulk.batch import mark_args, mark_starts
 from qfpjax._bulk.job import Job, Resources
 from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
-from qfpjax._optimisers import Ellipsoid, Level
-from qfpjax._prepare import make_call, plan_feasibility, plan_minimum
+from qfpjax._prepare import make_call
 from qfpjax._solution import Solution
+from qfpjax._types import Axes, Bounds, Constraints, Metric, Number, Objective, Optimiser
 
 Folder = str | os.PathLike[str]
 
 
 def solve_batch(
-    constraints: Any,
+    constraints: Constraints,
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    in_axes: Any = None,
-    bounds: Any = None,
+    in_axes: Axes = None,
+    bounds: Bounds | None = None,
     method: Method | None = None,
-    tol: Any = None,
+    tol: Number | None = None,
     max_steps: int | None = None,
-    radius: Any = None,
+    radius: Number | None = None,
     history: bool | int = False,
+    fallback: bool = True,
     memory: int | None = None,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
     out: Folder | None = None,
 ) -> Solution:
@@ -48,58 +50,173 @@ def solve_batch(
 
     The other arguments are `solve`'s.
     """
-    return make_job(**locals()).solution()
+    limits = {
+        "tol": tol,
+        "max_steps": max_steps,
+        "radius": radius,
+        "history": history,
+        "fallback": fallback,
+    }
+    resources = Resources(memory, chunk_size, devices, progress, out)
+    return make_job(
+        x0,
+        args,
+        in_axes,
+        resources,
+        constraints=constraints,
+        bounds=bounds,
+        method=method,
+        **limits,
+    ).solution()
 
 
-def minimize_batch(
-    objective: Any,
-    x0: PyTree,
+def project_batch(
+    constraints: Constraints,
+    y: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    in_axes: Any = None,
-    constraints: Any = (),
-    bounds: Any = None,
-    method: Ellipsoid | Level | None = None,
-    tol: Any = None,
-    gap: Any = None,
-    polish: bool = True,
+    in_axes: Axes = None,
+    bounds: Bounds | None = None,
+    metric: Metric | None = None,
+    tol: Number | None = None,
+    multipliers: bool = False,
     max_steps: int | None = None,
-    radius: Any = None,
+    radius: Number | None = None,
     history: bool | int = False,
+    fallback: bool = True,
     memory: int | None = None,
     chunk_size: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool = False,
     out: Folder | None = None,
 ) -> Solution:
-    """`minimize` for every member of a batch; see `solve_batch`.
+    """`project` for every member of a batch; see `solve_batch`.
 
-    `polish=False` skips the Newton refinement of x that follows `Ellipsoid` and `Level`. The value
-    is then still within `gap` of the optimum.
+    `multipliers=True` fills the solution's `multipliers` and `bound_multipliers`.
     """
-    return make_job(**locals()).solution()
+    limits = {
+        "tol": tol,
+        "max_steps": max_steps,
+        "radius": radius,
+        "history": history,
+        "fallback": fallback,
+    }
+    goal = {"projecting": True, "metric": metric, "multipliers": multipliers}
+    resources = Resources(memory, chunk_size, devices, progress, out)
+    return make_job(
+        y, args, in_axes, resources, constraints=constraints, bounds=bounds, **goal, **limits
+    ).solution()
+
+
+def minimize_batch(
+    objective: Objective,
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    in_axes: Axes = None,
+    constraints: Constraints = (),
+    bounds: Bounds | None = None,
+    method: Optimiser | None = None,
+    tol: Number | None = None,
+    gap: Number | None = None,
+    polish: bool = True,
+    multipliers: bool = False,
+    max_steps: int | None = None,
+    radius: Number | None = None,
+    history: bool | int = False,
+    fallback: bool = True,
+    memory: int | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool = False,
+    out: Folder | None = None,
+) -> Solution:
+    """`minimize` for every member of a batch; see `solve_batch` and `project_batch`.
+
+    `polish=False` skips the last Newton steps, which refine x. The value is then still within `gap`
+    of the optimum.
+    """
+    limits = {
+        "tol": tol,
+        "max_steps": max_steps,
+        "radius": radius,
+        "history": history,
+        "fallback": fallback,
+    }
+    goal = {"objective": objective, "gap": gap, "polish": polish, "multipliers": multipliers}
+    resources = Resources(memory, chunk_size, devices, progress, out)
+    return make_job(
+        x0,
+        args,
+        in_axes,
+        resources,
+        constraints=constraints,
+        bounds=bounds,
+        method=method,
+        **goal,
+        **limits,
+    ).solution()
 
 
 def maximize_batch(
-    objective: Any, x0: PyTree, args: tuple[Any, ...] = (), **keywords: Any
+    objective: Objective,
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    in_axes: Axes = None,
+    constraints: Constraints = (),
+    bounds: Bounds | None = None,
+    method: Optimiser | None = None,
+    tol: Number | None = None,
+    gap: Number | None = None,
+    polish: bool = True,
+    multipliers: bool = False,
+    max_steps: int | None = None,
+    radius: Number | None = None,
+    history: bool | int = False,
+    fallback: bool = True,
+    memory: int | None = None,
+    chunk_size: int | None = None,
+    devices: Sequence[jax.Device] | None = None,
+    progress: bool = False,
+    out: Folder | None = None,
 ) -> Solution:
-    """`maximize` for every member of a batch. It takes the keywords of `minimize_batch`."""
-    inspect.signature(minimize_batch).bind(objective, x0, args, **keywords)
-    return make_job(x0, args, objective=objective, maximizing=True, **keywords).solution()
+    """`maximize` for every member of a batch; see `minimize_batch`."""
+    limits = {
+        "tol": tol,
+        "max_steps": max_steps,
+        "radius": radius,
+        "history": history,
+        "fallback": fallback,
+    }
+    goal = {
+        "objective": objective,
+        "maximizing": True,
+        "gap": gap,
+        "polish": polish,
+        "multipliers": multipliers,
+    }
+    resources = Resources(memory, chunk_size, devices, progress, out)
+    return make_job(
+        x0,
+        args,
+        in_axes,
+        resources,
+        constraints=constraints,
+        bounds=bounds,
+        method=method,
+        **goal,
+        **limits,
+    ).solution()
 
 
 def make_job(
     x0: PyTree,
     args: Any = (),
     in_axes: Any = None,
-    method: Any = None,
-    polish: bool = True,
+    resources: Resources | None = None,
     **keywords: Any,
 ) -> Job:
-    resources = Resources(
-        **{name: keywords.pop(name) for name in Resources._fields if name in keywords}
-    )
+    """`keywords` are those of `make_call`."""
     call = make_call(mark_starts(x0), mark_args(args, in_axes), **keywords)
-    if call.objective is None:
-        return Job(*plan_feasibility(call, method), resources)
-    return Job(call, plan_minimum(call, method, polish), resources)
+    return Job(call, resources or Resources())

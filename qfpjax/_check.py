@@ -11,15 +11,13 @@ import numpy as np
 from jax import Array
 
 from qfpjax._constraints.block import Block
-from qfpjax._constraints.convex import ConvexBlock
-from qfpjax._constraints.linear import LinearBlock
 from qfpjax._constraints.quasiconvex import HolderBlock
+from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import divide, dot, epsilon, norm, unit
 from qfpjax._model.validate import as_count
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call, Problem
-from qfpjax._core.compiling import own_settings
 
 _CLAIMS = {
     "quasiconvex": "is not quasiconvex: it is higher at the middle of a segment than at both ends",

@@ -103,7 +103,11 @@ def _for_minimum(call: Call, shape: Outline) -> Plan:
     if isinstance(call.method, Level):
         return (LevelMethod,)
     assert isinstance(call.method, Ellipsoid)
-    return (*[Projections] * shape.constrained, EllipsoidMethod, *[LevelMethod] * (call.fallback or call.polish))
+    return (
+        *[Projections] * shape.constrained,
+        EllipsoidMethod,
+        *[LevelMethod] * (call.fallback or call.polish),
+    )
 
 
 def _newton_first(call: Call, shape: Outline, newton: Any, fallback: Any) -> Plan:

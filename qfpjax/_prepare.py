@@ -14,7 +14,14 @@ from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.functions import Scope
 from qfpjax._model.members import PerMember, Ragged, Varying
 from qfpjax._model.tracing import Constant, Keys
-from qfpjax._model.validate import as_array, as_count, as_scalar, is_known, is_table, lists_to_arrays
+from qfpjax._model.validate import (
+    as_array,
+    as_count,
+    as_scalar,
+    is_known,
+    is_table,
+    lists_to_arrays,
+)
 from qfpjax._model.variables import Layout, read_bounds, read_variable
 from qfpjax._planning import outline
 from qfpjax._problem import Call, Warm
@@ -52,10 +59,14 @@ def make_call(
     listed = [] if constraints is None else listed
     if not listed and objective is _NO_OBJECTIVE:
         raise ValueError("constraints is empty; give at least one function or constraint.")
-    names = [f"constraints[{k}]" for k in range(len(listed))] if len(listed) > 1 else ["constraints"]
+    names = (
+        [f"constraints[{k}]" for k in range(len(listed))] if len(listed) > 1 else ["constraints"]
+    )
     prepared = tuple(_prepare(item, scope, name) for item, name in zip(listed, names, strict=False))
     if isinstance(objective, Linear):
-        raise TypeError("objective: write a linear objective as a function, such as lambda x: c @ x.")
+        raise TypeError(
+            "objective: write a linear objective as a function, such as lambda x: c @ x."
+        )
     for name, flag in ("fallback", fallback), ("polish", polish), ("multipliers", multipliers):
         if flag not in (True, False):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
@@ -101,7 +112,9 @@ def make_call(
 
 def _number(value: Any, name: str, zero_allowed: bool = True) -> Any:
     expected = "zero or positive, and finite" if zero_allowed else "positive and finite"
-    return as_scalar(value, name, lambda a: np.isfinite(a) & ((a > 0) | (zero_allowed & (a == 0))), expected)
+    return as_scalar(
+        value, name, lambda a: np.isfinite(a) & ((a > 0) | (zero_allowed & (a == 0))), expected
+    )
 
 
 def read_args(args: Any) -> tuple[PyTree, ...]:
@@ -110,12 +123,16 @@ def read_args(args: Any) -> tuple[PyTree, ...]:
 
     def read(leaf: Any) -> Any:
         if isinstance(leaf, Ragged):
-            raise TypeError("args: Ragged can stand only for the data of Rows or of a built-in constraint.")
+            raise TypeError(
+                "args: Ragged can stand only for the data of Rows or of a built-in constraint."
+            )
         if isinstance(leaf, PerMember) and leaf.key_kind is not None:
             return Keys(leaf.key_kind, leaf)
         if is_table(leaf):
             return as_array(leaf, "args")
-        numeric = isinstance(leaf, int | float | np.number | np.bool_ | np.ndarray | jax.Array | Varying)
+        numeric = isinstance(
+            leaf, int | float | np.number | np.bool_ | np.ndarray | jax.Array | Varying
+        )
         return leaf if numeric else Constant(leaf)
 
     return tuple(jax.tree.map(read, lists_to_arrays(arg)) for arg in args)
@@ -135,10 +152,14 @@ def _read_method(method: Any, call: Call, scope: Scope, rows: int) -> Any:
         return None
     if call.objective is not None:
         if not isinstance(method, Ellipsoid | Level):
-            raise TypeError(f"method must be qfp.Ellipsoid() or qfp.Level() for an objective, not {method!r}.")
+            raise TypeError(
+                f"method must be qfp.Ellipsoid() or qfp.Level() for an objective, not {method!r}."
+            )
         return method
     if not isinstance(method, Method):
-        raise TypeError(f"method must be an instance of a method, such as qfp.Parallel() or qfp.Cyclic(); not {method!r}.")
+        raise TypeError(
+            f"method must be an instance of a method, such as qfp.Parallel() or qfp.Cyclic(); not {method!r}."
+        )
     return method.prepare(scope, rows)
 
 
@@ -152,7 +173,10 @@ def _read_metric(metric: Any, layout: Layout) -> Any:
     if is_known(metric):
         entries = np.asarray(metric, float)
         finite = np.isfinite(entries).all()
-        if not finite or (entries if metric.ndim == 1 else np.linalg.eigvalsh(entries + entries.T)).min() <= 0:
+        if (
+            not finite
+            or (entries if metric.ndim == 1 else np.linalg.eigvalsh(entries + entries.T)).min() <= 0
+        ):
             raise ValueError("metric must be finite and positive definite.")
     return metric
 
@@ -167,6 +191,8 @@ def _read_warm(warm: Any, layout: Layout, rows: int) -> Warm:
             f"{list(layout.shapes)}. For a batch, pass warm through jax.vmap with the other inputs."
         )
     fits = warm.multipliers is not None and np.shape(warm.multipliers) == (rows,)
-    bounds = jax.tree.leaves(warm.bound_multipliers) if fits else [np.zeros((), layout.dtype)] * len(x)
+    bounds = (
+        jax.tree.leaves(warm.bound_multipliers) if fits else [np.zeros((), layout.dtype)] * len(x)
+    )
     usable = warm.success | (warm.status == int(Status.MAX_STEPS))
     return Warm(x, usable, warm.multipliers if fits else np.zeros(rows, layout.dtype), bounds)

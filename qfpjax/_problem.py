@@ -169,7 +169,10 @@ class Problem:
         assert self.metric is not None
         if self.metric.ndim == 1:
             return jnp.all((self.metric > 0) & (self.metric < np.inf))
-        return jnp.all(jnp.isfinite(self.metric)) & whitening(self.metric / jnp.abs(self.metric).max())[1]
+        return (
+            jnp.all(jnp.isfinite(self.metric))
+            & whitening(self.metric / jnp.abs(self.metric).max())[1]
+        )
 
     def metric_matrix(self) -> Any:
         if self.metric is None:

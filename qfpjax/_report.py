@@ -42,7 +42,9 @@ def to_solution(call: Call, outcome: Outcome, extras: Extras) -> Solution:
     xp: Any = np if isinstance(outcome.x, np.ndarray) else jnp
     layout, conflict = call.layout, outcome.conflict
     if len(conflict) != 1:
-        conflict = (xp.concatenate([xp.zeros((*outcome.steps.shape, 0), bool), *conflict], axis=-1),)
+        conflict = (
+            xp.concatenate([xp.zeros((*outcome.steps.shape, 0), bool), *conflict], axis=-1),
+        )
     solution = Solution(
         x=layout.unflatten(outcome.x),
         status=outcome.status,
@@ -50,7 +52,9 @@ def to_solution(call: Call, outcome: Outcome, extras: Extras) -> Solution:
         steps=outcome.steps,
         radius=outcome.radius,
         conflict=conflict[0],
-        history=History(layout.unflatten(extras.trail), extras.violations) if call.history else None,
+        history=History(layout.unflatten(extras.trail), extras.violations)
+        if call.history
+        else None,
     )
     if extras.multipliers is not None:
         rows, bounds = extras.multipliers

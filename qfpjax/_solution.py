@@ -90,6 +90,7 @@ class Solution(Node):
     history: History | None = None
     multipliers: Any = None
     bound_multipliers: PyTree = None
+    differentiable: Any = None
 
     @property
     def success(self) -> Any:

@@ -122,12 +122,7 @@ def paths(
 
     def rows(x: jax.Array) -> jax.Array:
         return jax.numpy.concatenate(
-            [
-                jax.numpy.where(
-                    problem.request(part, problem.tol).allows(x), part.block.values(x), np.nan
-                )
-                for part in problem.parts
-            ]
+            [jax.numpy.where(block.allows(x), block.values(x), np.nan) for block in problem.blocks]
         )
 
     points = np.stack(grid, axis=-1).reshape(-1, 2).astype(problem.start.dtype)

@@ -1,16 +1,9 @@
 import gc
-import importlib.metadata
 import os
 from pathlib import Path
 
 import pytest
 
-# The suite's time is almost all compilation. These settings, which subprocesses inherit, halve it.
-flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
-flags.append("--xla_cpu_parallel_codegen_split_count=1")
-if importlib.metadata.version("jaxlib").startswith("0.10."):
-    flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)

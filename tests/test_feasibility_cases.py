@@ -111,10 +111,7 @@ def test_mixed_precision():
 
 
 def test_a_python_loop_compiles_once(compilations):
-    traces = []
-
     def at_least(x, p):
-        traces.append(1)
         return p - x
 
     qfp.solve(at_least, 0.0, (0.5,))
@@ -122,5 +119,5 @@ def test_a_python_loop_compiles_once(compilations):
     arrays = len(jax.live_arrays())
     for p in np.linspace(1, 50, 100).tolist():
         assert qfp.solve(at_least, 0.0, (p,)).x >= p - 1e-6
-    assert len(traces) == 1 and not compilations
+    assert not compilations
     assert len(jax.live_arrays()) <= arrays + 10

@@ -7,16 +7,11 @@ import numpy as np
 import pytest
 
 import qfpjax as qfp
-from qfpjax._prepare import make_call
-from qfpjax._stages.interior import InteriorSearch
-from qfpjax._stages.loop import run_plan
-from qfpjax._stages.rounds import Screen
 
 
 def attempt(objective, x0, args=(), **options):
-    """The stage alone, so that no later one can mend its answer. No proof leaves no bound."""
-    call = make_call(x0, args, objective=objective, **options)
-    return run_plan(call, (Screen, InteriorSearch), None)
+    """The first attempt alone, so that nothing can mend its answer. No proof leaves no bound."""
+    return qfp.minimize(objective, x0, args, fallback=False, **options)
 
 
 def test_minimax_under_every_kind_of_row_at_any_scale():
@@ -84,4 +79,4 @@ def test_no_proof_in_a_valley_that_falls_for_ever():
 
     slopes, turns = (a.ravel() for a in np.meshgrid(10.0 ** -np.arange(13), [0, 1, 0.3]))
     ends = jax.vmap(lambda *args: attempt(valley, np.zeros(2), args))(slopes, turns)
-    assert (ends.bound == -np.inf).all() and (ends.x == 0).all()
+    assert (ends.bound == -np.inf).all() and not ends.success.any()

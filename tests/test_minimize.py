@@ -8,6 +8,7 @@ import scipy.optimize
 
 import qfpjax as qfp
 from qfpjax import Status
+from qfpjax._fallback.oracle import consult
 from qfpjax._prepare import make_call
 from qfpjax._problem import Problem
 
@@ -120,8 +121,9 @@ def test_cuts_stay_valid_where_the_gradient_overflows():
 
     problem = Problem(make_call(np.zeros(3), (), slab))
     points = np.linspace(600, 800, 201)[:, None] * units / 3
-    cuts = jax.jit(jax.vmap(lambda x: problem.separate(x, np.ones(3)).cut))(points)
-    made = np.asarray(cuts.slope > 0)
+    options = np.ones(3), jnp.zeros(()), None, 0.0, 1e-3, jnp.asarray(True), False
+    cuts = jax.jit(jax.vmap(lambda x: consult(problem, x, *options).cuts))(points)
+    made = np.asarray(cuts.offset < np.inf)
     assert made[:100].all()
     across = 1 / units / np.linalg.norm(1 / units)
     np.testing.assert_allclose(cuts.normal[made] / across, 1)

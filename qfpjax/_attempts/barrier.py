@@ -46,14 +46,18 @@ class Inequalities:
         self.of_objective = np.pad(of_objective, (0, self.size - self.smooth_size))
         self.has_level = of_objective.sum() > 1
         self.levelled = self.of_objective & self.has_level
-        self.of_bounds = self.sides(np.arange(self.smooth_size + linear) >= self.smooth_size + problem.linear_size, 1)
+        self.of_bounds = self.sides(
+            np.arange(self.smooth_size + linear) >= self.smooth_size + problem.linear_size, 1
+        )
         # Sides with a slack and a positive weight; and equalities, whose weight has any sign
         self.barred: Any = ~self.of_objective | self.has_level
         self.equal: Any = np.zeros(self.size, bool)
         if linear:
             matrix, lower, upper = problem.polyhedron()
             self.matrix, self.linear_gradients = matrix, as_dense(matrix, problem.start)
-            limits = joined([np.zeros(self.smooth_size, upper.dtype), upper, *[-lower] * self.mirrored])
+            limits = joined(
+                [np.zeros(self.smooth_size, upper.dtype), upper, *[-lower] * self.mirrored]
+            )
             self.limits, self.barred = finite(limits), self.barred & ~(limits == np.inf)
             if self.mirrored:
                 equal = self.sides(jnp.pad(lower == upper, (self.smooth_size, 0)), 1)
@@ -82,7 +86,9 @@ class Inequalities:
         """The sides' values, the rows' gradients, and the weighted sum of their Hessians."""
         values, gradients, hessian = [], [], 0.0
         if self.smooth:
-            value, gradient, hessian = second_order(self.smooth_values, x, weights[: self.smooth_size])
+            value, gradient, hessian = second_order(
+                self.smooth_values, x, weights[: self.smooth_size]
+            )
             values, gradients = [value], [gradient]
         if not self.problem.polyhedron_size:
             return values[0], gradients[0], hessian
@@ -126,7 +132,9 @@ class NewtonSystem:
             self._pull = dot(gradients.T, self._shares[:count])
             gradients -= rows.levelled[:count, None] * self._pull
         self._gradients, images = gradients, product(gradients, axes)
-        matrix = product(images.T * rows.rows(stiffness, 1), images) + product(axes.T, product(hessian, axes))
+        matrix = product(images.T * rows.rows(stiffness, 1), images) + product(
+            axes.T, product(hessian, axes)
+        )
         change, self.definite = whitening(matrix + damping * np.eye(len(axes), dtype=axes.dtype))
         self.axes = product(axes, change)
 
@@ -144,5 +152,7 @@ class NewtonSystem:
         along = dot(self.axes.T, dot(self._gradients.T, rows.rows(pushes)) + self._pull)
         x = -dot(self.axes, along)
         rises = rows.sides(dot(self._gradients, x))
-        move = Move(x, where(rows.barred, slacks - rises, 0), pushes + self._stiffness * rises - weights)
+        move = Move(
+            x, where(rows.barred, slacks - rises, 0), pushes + self._stiffness * rises - weights
+        )
         return move, dot(along, along)

@@ -6,10 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qfpjax._attempts.equalities import Equalities
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select, when
-from qfpjax._core.numerics import argmax, between, divide, dot, epsilon, length, nan_to_inf, scattered, unit, where
-from qfpjax._attempts.equalities import Equalities
+from qfpjax._core.numerics import (
+    argmax,
+    between,
+    divide,
+    dot,
+    epsilon,
+    length,
+    nan_to_inf,
+    scattered,
+    unit,
+    where,
+)
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._optimality.gap import RESOLUTION, extent, reported
 from qfpjax._optimality.rounds import Best, Round, Rounds
@@ -76,7 +87,9 @@ class EllipsoidMethod(Stage):
             if isinstance(block, LinearBlock):
                 worst += jnp.max(where(values == worst, block.rounding(x), 0)) * (worst > -np.inf)
             near = distance <= RESOLUTION * epsilon(x) * extent(normal, x, self.unit)
-            excused = (worst <= problem.tol) & near & ((slope > 0) | (worst <= 0)) & (not block.strict)
+            excused = (
+                (worst <= problem.tol) & near & ((slope > 0) | (worst <= 0)) & (not block.strict)
+            )
             cuts = block.violated(worst, 0) & ~excused
             depth = where(distance < np.inf, distance, 0) * block.convex
             met, found = met & ~cuts, select(cuts, Cut(normal, depth, slope), found)
@@ -87,7 +100,9 @@ class EllipsoidMethod(Stage):
         if not problem.bounded:
             return met, found
         beyond = x - problem.clip(x)
-        normal = where(np.arange(x.size) == argmax(divide(jnp.abs(beyond), self.unit)), jnp.sign(beyond), 0)
+        normal = where(
+            np.arange(x.size) == argmax(divide(jnp.abs(beyond), self.unit)), jnp.sign(beyond), 0
+        )
         outside = jnp.any(beyond != 0)
         return met & ~outside, select(outside, Cut(normal, dot(normal, beyond), zero + 1), found)
 
@@ -95,7 +110,9 @@ class EllipsoidMethod(Stage):
         x, state, n, eps = run.x, run.own, self.dimension, epsilon(run.x)
         values = nan_to_inf(self.objective.values(x))
         value = jnp.max(values)
-        descent, slope = unit(self.objective.function.gradient(self.problem.inside(x), argmax(values)))
+        descent, slope = unit(
+            self.objective.function.gradient(self.problem.inside(x), argmax(values))
+        )
         met, cut = self._separate(x, state.now)
         best = state.best.offered(x, value, met)
         cut = select(met, Cut(descent, 0 * slope, slope), cut)
@@ -108,15 +125,30 @@ class EllipsoidMethod(Stage):
         image = dot(state.axes.T, cut.normal)
         width = length(image)
         share = divide(cut.depth + dot(cut.normal, state.centre - x), width)
-        useful = (cut.slope > 0) & (~loses | tied) & (~met | steep | self.rounds.stepped) & (share > -0.5 / n)
+        useful = (
+            (cut.slope > 0)
+            & (~loses | tied)
+            & (~met | steep | self.rounds.stepped)
+            & (share > -0.5 / n)
+        )
 
         remaining = width * between(1 - share, 0, 1)
-        closed = met & useful & (share >= 0) & (remaining <= self.rounds.closing_width(best, slope, size))
-        closed &= (value - best.value <= 2 * slope * width + 8 * eps * jnp.abs(value)) & (not self.rounds.stepped)
+        closed = (
+            met
+            & useful
+            & (share >= 0)
+            & (remaining <= self.rounds.closing_width(best, slope, size))
+        )
+        closed &= (value - best.value <= 2 * slope * width + 8 * eps * jnp.abs(value)) & (
+            not self.rounds.stepped
+        )
         collapsed = useful & ((share >= 1) | ~(width > eps * 1e-3 * size))
 
         share = jnp.minimum(share, 0.9)
-        across, along = jnp.sqrt(n * n * (1 - share * share) / (n * n - 1)), n * (1 - share) / (n + 1)
+        across, along = (
+            jnp.sqrt(n * n * (1 - share * share) / (n * n - 1)),
+            n * (1 - share) / (n + 1),
+        )
         axis = divide(image, width)
         stride = dot(state.axes, axis)
         centre = self.equalities.onto(state.centre - (1 + n * share) / (n + 1) * stride)
@@ -130,7 +162,9 @@ class EllipsoidMethod(Stage):
         )
         state = when(run.steps % _TRIMMING_PERIOD == 0, self._trimmed, state)
         bound = best.value - 2 * slope * jnp.maximum(remaining, RESOLUTION * eps * size / 2)
-        status, state = when(ending != RUNNING, lambda _: self._end_round(run, state, ending, bound), (ending, state))
+        status, state = when(
+            ending != RUNNING, lambda _: self._end_round(run, state, ending, bound), (ending, state)
+        )
         x = where(state.misses == 0, state.centre, self._elsewhere(state, run.steps))
         return Run(x, run.steps + (status == RUNNING), status, state)
 
@@ -155,18 +189,28 @@ class EllipsoidMethod(Stage):
         axes = across * state.axes + (along - across) * dot(state.axes, axis)[:, None] * axis
         return state._replace(axes=where((width > 0) & (along < 0.25), axes, state.axes))
 
-    def _end_round(self, run: Run, state: State, ending: Array, bound: Array) -> tuple[Array, State]:
+    def _end_round(
+        self, run: Run, state: State, ending: Array, bound: Array
+    ) -> tuple[Array, State]:
         now = state.now
         span = length(divide(state.axes, self.unit[:, None]).ravel())
         enclosed = length(divide(state.centre - now.centre, self.unit)) + span < 0.99 * now.radius
-        status, best, now = self.rounds.conclude(state.best, now, ending, bound, enclosed, span + np.inf)
-        status = first_status(((status == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS), default=status)
+        status, best, now = self.rounds.conclude(
+            state.best, now, ending, bound, enclosed, span + np.inf
+        )
+        status = first_status(
+            ((status == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS), default=status
+        )
         return status, self._opened(best, now)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, best, now = self.problem, run.own.best, run.own.now
         violation, solved = problem.assess(best.x)
-        status = first_status(((run.status == Status.SUCCESS) & ~solved, Status.STALLED), default=run.status)
-        ended = outcome._replace(x=best.x, status=status, violation=violation, steps=run.steps, value=best.value)
+        status = first_status(
+            ((run.status == Status.SUCCESS) & ~solved, Status.STALLED), default=run.status
+        )
+        ended = outcome._replace(
+            x=best.x, status=status, violation=violation, steps=run.steps, value=best.value
+        )
         ended = reported(problem, ended._replace(differentiable=np.False_), now.bound, now.covered)
         return ended._replace(rough=(ended.status == Status.SUCCESS) & problem.call.polish)

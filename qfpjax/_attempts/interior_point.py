@@ -84,7 +84,9 @@ class InteriorPoint(Stage):
     def cost(self, x: Array, values: Array) -> Array:
         raise NotImplementedError
 
-    def model(self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State) -> tuple[Any, Array, Array]:
+    def model(
+        self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State
+    ) -> tuple[Any, Array, Array]:
         """What pulls on x besides the rows, the Hessian to use, and the size of the cost's slope."""
         raise NotImplementedError
 
@@ -108,7 +110,16 @@ class InteriorPoint(Stage):
         sides = self.rows.sides(multipliers[self.problem.smooth_size - self.rows.smooth_size :])
         return usable, where(usable, point, x), where(self.rows.equal, sides, jnp.maximum(sides, 0))
 
-    def first_run(self, outcome: Outcome, x: Array, slacks: Array, weights: Array, axes: Any, own: Any, status: Any = RUNNING) -> Run:
+    def first_run(
+        self,
+        outcome: Outcome,
+        x: Array,
+        slacks: Array,
+        weights: Array,
+        axes: Any,
+        own: Any,
+        status: Any = RUNNING,
+    ) -> Run:
         rows, zero = self.rows, outcome.radius
         slacks = where(rows.barred, slacks, 1)
         weights = where(rows.barred | rows.equal, weights, rows.of_objective.astype(x.dtype))
@@ -125,12 +136,16 @@ class InteriorPoint(Stage):
         values, gradients, hessian = rows.evaluate(x, weights)
         # Bounds hold exactly, but any other row must clear its own rounding.
         terms = rows.sides(dot(jnp.abs(gradients), jnp.abs(x)), 1)
-        values += where(rows.barred & ~rows.of_objective & ~rows.of_bounds, problem.clearance(terms), 0)
+        values += where(
+            rows.barred & ~rows.of_objective & ~rows.of_bounds, problem.clearance(terms), 0
+        )
         slacks, misses = self._slacks(values, old.slacks + state.share * old.move.slacks, weights)
         gap = dot(slacks, where(rows.barred, weights, 0))
 
         pull, hessian, slope = self.model(x, gradients, hessian, weights, gap, state)
-        stiffness = where(rows.barred, weights / slacks, self._equality_stiffness(gradients, weights, slope, gap))
+        stiffness = where(
+            rows.barred, weights / slacks, self._equality_stiffness(gradients, weights, slope, gap)
+        )
         system = NewtonSystem(rows, gradients, hessian, pull, stiffness, old.axes, state.damping)
         unbarred = where(rows.barred, 0, weights)
         bold, decrement = system.move(unbarred, misses, weights)
@@ -138,23 +153,50 @@ class InteriorPoint(Stage):
         change = where(tight, bold.weights / weights, bold.slacks / slacks)
         clear = jnp.all((jnp.abs(change) < _CLEAR) | ~rows.barred)
         infeasibility = dot(jnp.abs(weights), jnp.abs(misses))
-        trial = Trial(x, values, gradients, hessian, weights, gap, infeasibility, system, bold, decrement, clear)
+        trial = Trial(
+            x,
+            values,
+            gradients,
+            hessian,
+            weights,
+            gap,
+            infeasibility,
+            system,
+            bold,
+            decrement,
+            clear,
+        )
         reached, error, own = self.judge(trial, state)
 
         # The further the bold step gets, the less the real one centres. A gap that closed ahead of
         # the other errors would jam x against the rows.
         primal, dual = self._shares(slacks, weights, bold, 1)
-        after = dot(slacks + primal * bold.slacks, where(rows.barred, weights + dual * bold.weights, 0))
-        wanted = between(jnp.maximum(after * divide(after, gap) ** 2, (infeasibility + decrement) / 32), gap / 1000, 2 * gap)
+        after = dot(
+            slacks + primal * bold.slacks, where(rows.barred, weights + dual * bold.weights, 0)
+        )
+        wanted = between(
+            jnp.maximum(after * divide(after, gap) ** 2, (infeasibility + decrement) / 32),
+            gap / 1000,
+            2 * gap,
+        )
         targets = wanted / self.count - jnp.minimum(primal, dual) ** 2 * bold.slacks * bold.weights
         move, _ = system.move(where(rows.barred, targets / slacks, weights), misses, weights)
         primal, dual = self._shares(slacks, weights, move, _MOST_USED)
         move = Move(primal * move.x, primal * move.slacks, dual * move.weights)
 
         cost = self.cost(x, values)
-        violations = where(rows.of_objective, 0, where(rows.equal, jnp.abs(values), jnp.maximum(values, 0) * rows.barred))
+        violations = where(
+            rows.of_objective,
+            0,
+            where(rows.equal, jnp.abs(values), jnp.maximum(values, 0) * rows.barred),
+        )
         prices = 2 * jnp.maximum(jnp.abs(weights), jnp.abs(weights + move.weights))
-        ceiling = cost + dot(prices, violations) + gap / 4 + 4 * epsilon(x) * (jnp.abs(cost) + dot(prices, terms))
+        ceiling = (
+            cost
+            + dot(prices, violations)
+            + gap / 4
+            + 4 * epsilon(x) * (jnp.abs(cost) + dot(prices, terms))
+        )
         landed = where(tight, weights + bold.weights, 0)
         landed = where(rows.barred, jnp.maximum(landed, 0), landed)
         new = Point(x, slacks, weights, system.axes, move, x + bold.x, landed, prices, ceiling, own)
@@ -190,13 +232,17 @@ class InteriorPoint(Stage):
         slacks = where(rows.barred, jnp.maximum(where(room > 0, planned / 10, planned), room), 1)
         return slacks, where(rows.barred, slacks - room, where(rows.equal, values, 0))
 
-    def _equality_stiffness(self, gradients: Array, weights: Array, slope: Array, gap: Array) -> Any:
+    def _equality_stiffness(
+        self, gradients: Array, weights: Array, slope: Array, gap: Array
+    ) -> Any:
         """An equality is held by a spring that stiffens as the gap closes, as a tight row's does."""
         rows = self.rows
         if isinstance(rows.equal, np.ndarray):
             return 0.0
         usual = divide(slope, rows.sides(length(gradients * self.scale()), 1))
-        stiffness = divide(_EQUALITY_STIFFNESS * (weights**2 + usual**2), gap / self.count + self.least_gap(slope))
+        stiffness = divide(
+            _EQUALITY_STIFFNESS * (weights**2 + usual**2), gap / self.count + self.least_gap(slope)
+        )
         return where(rows.equal, stiffness, 0)
 
     def scale(self) -> Any:
@@ -206,7 +252,9 @@ class InteriorPoint(Stage):
     def least_gap(self, slope: Array) -> Array:
         raise NotImplementedError
 
-    def _shares(self, slacks: Array, weights: Array, move: Move, most: float) -> tuple[Array, Array]:
+    def _shares(
+        self, slacks: Array, weights: Array, move: Move, most: float
+    ) -> tuple[Array, Array]:
         """How much of a move the slacks, and the weights, can take and lose at most `most`."""
         primal = jnp.max(-move.slacks / slacks)
         dual = jnp.max(where(self.rows.barred, -move.weights / weights, 0))
@@ -221,7 +269,10 @@ class InteriorPoint(Stage):
         status = first_status((reached & ~lands & ~solved[1], Status.STALLED), default=run.status)
         multipliers = None
         if outcome.multipliers is not None:
-            multipliers = jnp.pad(finite(self.rows.rows(point.multipliers)), (problem.smooth_size - self.rows.smooth_size, 0))
+            multipliers = jnp.pad(
+                finite(self.rows.rows(point.multipliers)),
+                (problem.smooth_size - self.rows.smooth_size, 0),
+            )
         return outcome._replace(
             x=where(lands, candidates[0], candidates[1]),
             status=status,

@@ -7,8 +7,18 @@ import numpy as np
 from jax import Array
 
 from qfpjax._attempts.interior_point import WARMTH, InteriorPoint, State, Trial
-from qfpjax._core.numerics import between, divide, dot, epsilon, is_double, length, product, scattered, where
-from qfpjax._loop.stage import Outcome, Run, first_status
+from qfpjax._core.numerics import (
+    between,
+    divide,
+    dot,
+    epsilon,
+    is_double,
+    length,
+    product,
+    scattered,
+    where,
+)
+from qfpjax._loop.stage import Outcome, Run
 from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap, plateau_width, reported
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
@@ -35,7 +45,9 @@ class MinimumByNewton(InteriorPoint):
         super().__init__(problem, differentiable)
         self.unit = problem.unit()
         self.moving = where(self.unit > 0, self.unit, 1)
-        self.widest = 1e4 if is_double(self.unit) else 1e2  # valley, in units, that counts as closed
+        self.widest = (
+            1e4 if is_double(self.unit) else 1e2
+        )  # valley, in units, that counts as closed
 
     def scale(self) -> Array:
         return self.moving
@@ -51,19 +63,35 @@ class MinimumByNewton(InteriorPoint):
         reach = rows.sides(length(gradients * self.unit), 1)
         value, steepest = rows.top(values), rows.top(reach)
         # A guess at how far the value may fall: to zero, unless that is out of reach, or here.
-        fall = jnp.minimum(where(jnp.abs(value) > 1e-6 * steepest, jnp.abs(value), np.inf), steepest)
+        fall = jnp.minimum(
+            where(jnp.abs(value) > 1e-6 * steepest, jnp.abs(value), np.inf), steepest
+        )
         fall = where(fall > 0, jnp.maximum(fall, 1e-3 * jnp.abs(value)), 1)
         span, fall = 2 * fall, fall * warmth**2
         slacks = where(rows.of_bounds, -values, jnp.maximum(jnp.abs(values), warmth * reach / 20))
         slacks = where(rows.levelled, value + fall / 2 - values, slacks)
-        mean = 1 / dot(1 / slacks, rows.levelled) if rows.has_level else fall / 2 / jnp.sqrt(self.count)
-        slacks = where(warm & (earlier > 0) & ~rows.of_bounds, jnp.minimum(slacks, divide(mean, earlier)), slacks)
+        mean = (
+            1 / dot(1 / slacks, rows.levelled)
+            if rows.has_level
+            else fall / 2 / jnp.sqrt(self.count)
+        )
+        slacks = where(
+            warm & (earlier > 0) & ~rows.of_bounds,
+            jnp.minimum(slacks, divide(mean, earlier)),
+            slacks,
+        )
         slacks = where(slacks > 0, slacks, 1)
         weights = where(rows.barred, mean / slacks, 0)
-        weights = where(warm & (earlier != 0), where(rows.equal, earlier, jnp.maximum(weights, earlier)), weights)
+        weights = where(
+            warm & (earlier != 0),
+            where(rows.equal, earlier, jnp.maximum(weights, earlier)),
+            weights,
+        )
         zero, no = outcome.radius, np.False_
         axes = jnp.diag(self.moving) / jnp.sqrt(span)
-        evidence = Evidence(span, 0 * axes, no, outcome.steps, value, zero, no, outcome.x, zero + np.inf)  # type: ignore[arg-type]
+        evidence = Evidence(
+            span, 0 * axes, no, outcome.steps, value, zero, no, outcome.x, zero + np.inf
+        )  # type: ignore[arg-type]
         return self.first_run(outcome, x, slacks, weights, axes, evidence)
 
     def cost(self, x: Array, values: Array) -> Array:
@@ -74,7 +102,9 @@ class MinimumByNewton(InteriorPoint):
         gap = dot(point.slacks, where(self.rows.barred, point.weights, 0))
         return where(state.share < 1, between(10 * gap, own.span / 8, own.span / 2), 3 * own.span)
 
-    def model(self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State) -> tuple[Any, Array, Array]:
+    def model(
+        self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State
+    ) -> tuple[Any, Array, Array]:
         # A quasiconvex row may bend the wrong way along its gradient, and nothing bends along a
         # valley of equal values. Neither cure moves the optimum.
         own, count = state.point.own, self.rows.smooth_size
@@ -83,14 +113,24 @@ class MinimumByNewton(InteriorPoint):
         size = self.widest * (self.moving + jnp.abs(x))
         hessian += jnp.diag((gap + own.drop / _SAFETY + epsilon(x) * jnp.abs(own.value)) / size**2)
         slope = dot(length(gradients[:count] * self.moving), of_objective)
-        return 0.0, hessian, slope + dot(jnp.abs(jnp.diag(hessian)), self.moving**2) * epsilon(x) ** 0.25
+        return (
+            0.0,
+            hessian,
+            slope + dot(jnp.abs(jnp.diag(hessian)), self.moving**2) * epsilon(x) ** 0.25,
+        )
 
     def least_gap(self, slope: Array) -> Array:
         return epsilon(slope) ** 0.75 * slope * ~jnp.any(self.rows.barred)
 
     def judge(self, trial: Trial, state: State) -> tuple[Array, Array, Evidence]:
         """The gap is closed, the nearly optimal points lie close by, and this is no mere ledge."""
-        problem, rows, old, x, eps = self.problem, self.rows, state.point.own, trial.x, epsilon(trial.x)
+        problem, rows, old, x, eps = (
+            self.problem,
+            self.rows,
+            state.point.own,
+            trial.x,
+            epsilon(trial.x),
+        )
         value, size = rows.top(trial.values), jnp.abs(x) + LEAST_SIZE * self.unit
         error = trial.gap + trial.infeasibility + trial.decrement
         drop, weights = _SAFETY * error, rows.rows(trial.weights)
@@ -108,13 +148,29 @@ class MinimumByNewton(InteriorPoint):
         quadratic &= bend > 1e3 * (trial.gap + old.drop + eps * jnp.abs(value)) / self.widest**2
         balanced |= quadratic & (length(force * size) <= eps**0.4 * bend)
 
-        enclosed = jnp.all(length(trial.system.axes) * jnp.sqrt(drop) <= self.widest**0.5 * (jnp.abs(x) + self.moving))
+        enclosed = jnp.all(
+            length(trial.system.axes) * jnp.sqrt(drop)
+            <= self.widest**0.5 * (jnp.abs(x) + self.moving)
+        )
         closed = drop <= allowed_gap(problem, value, rise, bend)
-        proved = closed & balanced & enclosed & (value - drop <= old.best_value) & (state.damping == 0)
-        accurate = trial.clear & (length(trial.bold.x / self.moving) <= eps**0.4 * length(size / self.moving))
-        reached = proved & (accurate | (old.proofs >= _MOST_EXTRA_STEPS) | (not problem.call.polish))
+        proved = (
+            closed & balanced & enclosed & (value - drop <= old.best_value) & (state.damping == 0)
+        )
+        accurate = trial.clear & (
+            length(trial.bold.x / self.moving) <= eps**0.4 * length(size / self.moving)
+        )
+        reached = proved & (
+            accurate | (old.proofs >= _MOST_EXTRA_STEPS) | (not problem.call.polish)
+        )
 
-        met = jnp.all(where(rows.equal, jnp.abs(trial.values) <= 16 * eps * rows.sides(dot(jnp.abs(trial.gradients), size), 1), (trial.values <= 0) | ~rows.barred | rows.of_objective))
+        met = jnp.all(
+            where(
+                rows.equal,
+                jnp.abs(trial.values)
+                <= 16 * eps * rows.sides(dot(jnp.abs(trial.gradients), size), 1),
+                (trial.values <= 0) | ~rows.barred | rows.of_objective,
+            )
+        )
         better = met & (value < old.best_value)
         evidence = Evidence(
             span=self._span(state),
@@ -132,14 +188,21 @@ class MinimumByNewton(InteriorPoint):
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, own = self.problem, run.own.point.own
         # With a budget the last point is the answer. Otherwise the best is, or is passed on.
-        falls_back = (run.status != Status.SUCCESS) & (problem.call.fallback & ((run.status == Status.STALLED) | (own.best_value < np.inf)))
+        falls_back = (run.status != Status.SUCCESS) & (
+            problem.call.fallback & ((run.status == Status.STALLED) | (own.best_value < np.inf))
+        )
         run = run._replace(x=where(falls_back, own.best, run.x))
-        ended = self.landed(run, outcome, lambda x: problem.value(x) <= own.value + own.drop / _SAFETY)
+        ended = self.landed(
+            run, outcome, lambda x: problem.value(x) <= own.value + own.drop / _SAFETY
+        )
         value = problem.value(ended.x)
         known = (ended.violation <= problem.tol) | (not problem.call.fallback)
         return reported(
             problem,
-            ended._replace(value=where(known, value, np.inf), differentiable=ended.differentiable & own.accurate),
+            ended._replace(
+                value=where(known, value, np.inf),
+                differentiable=ended.differentiable & own.accurate,
+            ),
             own.value - own.drop,
             np.inf,
         )

@@ -24,7 +24,9 @@ class NearestByNewton(InteriorPoint):
         excess = where(rows.equal, jnp.abs(values), values * rows.barred)
         distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (length(y) + 1))
         distance = jnp.maximum(distance, epsilon(y) ** 0.5 * length(y)) + length(y - problem.given)
-        firmness = jnp.mean(jnp.diag(problem.metric_matrix())) if problem.metric is not None else 1.0
+        firmness = (
+            jnp.mean(jnp.diag(problem.metric_matrix())) if problem.metric is not None else 1.0
+        )
 
         warm, x, earlier = self.warmed(y)
         near = where(warm, WARMTH * distance, distance)
@@ -37,21 +39,39 @@ class NearestByNewton(InteriorPoint):
         slacks = where(warm & (earlier > 0), jnp.minimum(slacks, divide(product, earlier)), slacks)
         slacks = where(slacks > 0, slacks, 1)
         weights = where(rows.barred, product / slacks, 0)
-        weights = where(warm & (earlier != 0), where(rows.equal, earlier, jnp.maximum(weights, earlier)), weights)
+        weights = where(
+            warm & (earlier != 0),
+            where(rows.equal, earlier, jnp.maximum(weights, earlier)),
+            weights,
+        )
         # A clipped y that is feasible is the answer, unless the metric couples the variables.
         inside = jnp.all(excess <= 0)
         if problem.metric is not None and problem.metric.ndim == 2:
             inside &= jnp.all(y == problem.given)
         axes = np.eye(y.size, dtype=y.dtype) / jnp.sqrt(jnp.asarray(firmness, y.dtype))
-        return self.first_run(outcome, x, slacks, weights, axes, firmness * distance, first_status((inside, Status.SUCCESS)))
+        return self.first_run(
+            outcome,
+            x,
+            slacks,
+            weights,
+            axes,
+            firmness * distance,
+            first_status((inside, Status.SUCCESS)),
+        )
 
     def cost(self, x: Array, values: Array) -> Array:
         offset = x - self.problem.given
         return dot(offset, self.problem.weighted(offset)) / 2
 
-    def model(self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State) -> tuple[Any, Array, Array]:
+    def model(
+        self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State
+    ) -> tuple[Any, Array, Array]:
         pull = self.problem.weighted(x - self.problem.given)
-        return pull, hessian + self.problem.metric_matrix(), jnp.maximum(length(pull), state.point.own / 16)
+        return (
+            pull,
+            hessian + self.problem.metric_matrix(),
+            jnp.maximum(length(pull), state.point.own / 16),
+        )
 
     def least_gap(self, slope: Array) -> Array:
         problem = self.problem
@@ -69,13 +89,18 @@ class NearestByNewton(InteriorPoint):
         force = length(dot(trial.hessian, bold.x))
         balanced = force * distance <= (eps**0.4 * distance + 4 * rounding) * pull
         closed = trial.gap + trial.infeasibility <= (eps**0.4 * distance + 4 * rounding) * pull
-        error = divide(trial.gap + trial.infeasibility + trial.decrement, distance * pull + state.point.own * rounding)
+        error = divide(
+            trial.gap + trial.infeasibility + trial.decrement,
+            distance * pull + state.point.own * rounding,
+        )
         return (step <= allowed) & balanced & closed & (state.damping == 0), error, state.point.own
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, ended = self.problem, self.landed(run, outcome, lambda x: True)
         if not problem.bounded or ended.multipliers is None:
             return ended
-        clipped = jnp.pad(problem.weighted(problem.given - ended.x), (ended.multipliers.size - ended.x.size, 0))
+        clipped = jnp.pad(
+            problem.weighted(problem.given - ended.x), (ended.multipliers.size - ended.x.size, 0)
+        )
         untouched = run.own.point.ceiling == np.inf
         return ended._replace(multipliers=select(untouched, clipped, ended.multipliers))

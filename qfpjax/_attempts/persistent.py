@@ -55,11 +55,20 @@ class Persistent(Projections):
             (step.solved, Status.SUCCESS),
             (watch.gain > _PROOF_SAFETY * self._proof_radius() ** 2, Status.INFEASIBLE),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (lost & (watch.misses > MOST_MISSES), where(jnp.isfinite(step.worst), Status.ZERO_GRADIENT, Status.NON_FINITE).astype(jnp.int32)),
+            (
+                lost & (watch.misses > MOST_MISSES),
+                where(jnp.isfinite(step.worst), Status.ZERO_GRADIENT, Status.NON_FINITE).astype(
+                    jnp.int32
+                ),
+            ),
             (circling | (~lost & (watch.idle >= idle_limit)), Status.STALLED),
         )
         if any(not isinstance(block, LinearBlock) for block in problem.blocks) or problem.domains:
-            elsewhere = where(watch.misses < MOST_MISSES, escape(problem, run.x, watch.sound, watch.misses), watch.sound)
+            elsewhere = where(
+                watch.misses < MOST_MISSES,
+                escape(problem, run.x, watch.sound, watch.misses),
+                watch.sound,
+            )
             step = step._replace(target=where(lost, elsewhere, step.target))
             watch = watch._replace(
                 gain=where(lost, -np.inf, watch.gain),  # the jump breaks the chain of inequalities
@@ -83,7 +92,9 @@ class Persistent(Projections):
         due = run.steps >= watch.due
         circling = due & (length(x - watch.mark) <= _LEAST_HEADWAY * watch.path)
         circling &= watch.path > watch.earlier_path * 0.99
-        judged = watch._replace(due=run.steps + self._period(), mark=x, path=0 * watch.path, earlier_path=watch.path)
+        judged = watch._replace(
+            due=run.steps + self._period(), mark=x, path=0 * watch.path, earlier_path=watch.path
+        )
         return select(due, judged, watch), circling
 
     def _proof_radius(self) -> Array:
@@ -91,12 +102,18 @@ class Persistent(Projections):
         problem = self.problem
         corner = jnp.maximum(problem.upper - problem.start, problem.start - problem.lower)
         farthest = jnp.sqrt(lax.stop_gradient(dot(corner, corner)))
-        return farthest if problem.call.radius is None else jnp.minimum(farthest, problem.call.radius)
+        return (
+            farthest if problem.call.radius is None else jnp.minimum(farthest, problem.call.radius)
+        )
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         gain = lax.stop_gradient(run.own.watch.gain)
         proved = (run.status == Status.INFEASIBLE) & (gain > 0)
-        return super().finish(run, outcome)._replace(
-            radius=jnp.sqrt(where(proved, gain / _PROOF_SAFETY, 0)),
-            conflict=tuple(rows | proved for rows in outcome.conflict),
+        return (
+            super()
+            .finish(run, outcome)
+            ._replace(
+                radius=jnp.sqrt(where(proved, gain / _PROOF_SAFETY, 0)),
+                conflict=tuple(rows | proved for rows in outcome.conflict),
+            )
         )

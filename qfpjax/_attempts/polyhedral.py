@@ -11,7 +11,18 @@ from jax import Array, lax
 
 from qfpjax._attempts.reduced import Reduced
 from qfpjax._core.factors import eigh
-from qfpjax._core.numerics import between, divide, dot, epsilon, finite, joined, length, nan_to_inf, scattered, where
+from qfpjax._core.numerics import (
+    between,
+    divide,
+    dot,
+    epsilon,
+    finite,
+    joined,
+    length,
+    nan_to_inf,
+    scattered,
+    where,
+)
 from qfpjax._fallback.bundle import is_affordable
 from qfpjax._loop.stage import Outcome, Run, Stage, begin_run, first_status
 from qfpjax._model.matrices import Dense, Scaled, row_norms
@@ -61,41 +72,59 @@ class _Polyhedral(Stage):
         if problem.call.warm is not None:
             usable, _, multipliers = from_warm(problem)
             warm = where(usable, multipliers, 0)
-        return begin_run(outcome, State(self.initial(warm), outcome.violation, outcome.steps + self.patience))
+        return begin_run(
+            outcome, State(self.initial(warm), outcome.violation, outcome.steps + self.patience)
+        )
 
     def turn(self, run: Run) -> Run:
         state, steps = run.own, run.steps + 1
-        inner = lax.fori_loop(0, _ITERATIONS - 1, lambda k, inner: self.iterate(inner, k)[0], state.inner)
+        inner = lax.fori_loop(
+            0, _ITERATIONS - 1, lambda k, inner: self.iterate(inner, k)[0], state.inner
+        )
         inner, residuals = self.iterate(inner, _ITERATIONS - 1)
         # Far finer than `tol`, since a small residual can hide a larger error in x.
         eps, size = epsilon(run.x), self.size()
         accuracy = between(self.problem.tol * self.factors / 8, 2 * eps * size, eps**0.7 * size)
         residual = jnp.max(nan_to_inf(divide(jnp.abs(residuals), accuracy)), initial=0)
         progress = residual < state.record / 4
-        state = State(inner, where(progress, residual, state.record), where(progress, steps + self.patience, state.deadline))
+        state = State(
+            inner,
+            where(progress, residual, state.record),
+            where(progress, steps + self.patience, state.deadline),
+        )
         status = first_status(
             (residual <= 1, Status.SUCCESS),
             (residual == np.inf, Status.NON_FINITE),
             (steps >= self.max_steps, Status.MAX_STEPS),
             (steps >= state.deadline, Status.STALLED),
         )
-        return Run(self.answer(inner)[0] if self.problem.call.history else run.x, steps, status, state)
+        return Run(
+            self.answer(inner)[0] if self.problem.call.history else run.x, steps, status, state
+        )
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem = self.problem
         x, multipliers = self.answer(run.own.inner)
         before, kept = problem.assess(outcome.x)
-        kept &= (before <= 0) & jnp.all(outcome.x == problem.given) & (run.status != Status.NON_FINITE)
+        kept &= (
+            (before <= 0) & jnp.all(outcome.x == problem.given) & (run.status != Status.NON_FINITE)
+        )
         x = where(kept | ~jnp.isfinite(x), outcome.x, x)
         violation, solved = problem.assess(x)
-        status = first_status((kept, Status.SUCCESS), ((run.status == Status.SUCCESS) & ~solved, Status.STALLED), default=run.status)
+        status = first_status(
+            (kept, Status.SUCCESS),
+            ((run.status == Status.SUCCESS) & ~solved, Status.STALLED),
+            default=run.status,
+        )
         return outcome._replace(
             x=x,
             status=status,
             violation=violation,
             steps=where(kept, 0, jnp.minimum(run.steps, self.max_steps)),
             differentiable=status == Status.SUCCESS,
-            multipliers=None if outcome.multipliers is None else where(kept, 0, finite(multipliers)),
+            multipliers=None
+            if outcome.multipliers is None
+            else where(kept, 0, finite(multipliers)),
         )
 
 
@@ -119,7 +148,9 @@ class Splitting(_Polyhedral):
         gram = rows.T @ rows if reduced.gram is None else reduced.gram
         sizes, axes = eigh(gram) if count else (jnp.zeros(0, rows.dtype), gram)
         root = axes / jnp.sqrt(1 + self.penalty * sizes)
-        self.factor = rows @ root if self.tall else root @ root.T - jnp.eye(count, dtype=root.dtype) / 2
+        self.factor = (
+            rows @ root if self.tall else root @ root.T - jnp.eye(count, dtype=root.dtype) / 2
+        )
 
     def size(self) -> Array:
         return self._size
@@ -138,7 +169,9 @@ class Splitting(_Polyhedral):
         damped = mirrored / 2 - self.penalty * (damped @ self.factor.T) if self.tall else damped
         residual = -inner / 2 - damped
         # Over-relaxing leaves an error that changes sign each time. One plain iteration removes it.
-        return inner + where(count == _ITERATIONS - 2, 1, _OVER_RELAXATION).astype(inner.dtype) * residual, residual
+        return inner + where(count == _ITERATIONS - 2, 1, _OVER_RELAXATION).astype(
+            inner.dtype
+        ) * residual, residual
 
     def answer(self, inner: Array) -> tuple[Array, Array]:
         loose = self.penalty * (inner - between(inner, self.lower, self.upper))
@@ -152,7 +185,9 @@ class DualAscent(_Polyhedral):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
         rows, lower, upper = problem.within(None)  # the bounds are kept by clipping
-        self.scale = jnp.ones_like(problem.start) if problem.metric is None else lax.rsqrt(problem.metric)
+        self.scale = (
+            jnp.ones_like(problem.start) if problem.metric is None else lax.rsqrt(problem.metric)
+        )
         self.factors = 1 / row_norms(rows, self.scale)
         self.rows, self.lower, self.upper = rows, lower * self.factors, upper * self.factors
         matrix = Scaled(rows, self.factors, self.scale)
@@ -170,7 +205,11 @@ class DualAscent(_Polyhedral):
         return jnp.max(jnp.abs(self.problem.given / self.scale)) + jnp.max(jnp.abs(sides))
 
     def initial(self, multipliers: Array | None) -> tuple[Array, Array, Array]:
-        first = jnp.zeros_like(self.upper) if multipliers is None else multipliers[: self.upper.size] / self.factors
+        first = (
+            jnp.zeros_like(self.upper)
+            if multipliers is None
+            else multipliers[: self.upper.size] / self.factors
+        )
         return first, first, jnp.zeros((), first.dtype)
 
     def _unclipped(self, multipliers: Array) -> Array:
@@ -189,4 +228,6 @@ class DualAscent(_Polyhedral):
     def answer(self, inner: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         free = self._unclipped(inner[0])
         x = self.problem.clip(free)
-        return x, joined([self.factors * inner[0], *[self.problem.weighted(free - x)] * self.problem.bounded])
+        return x, joined(
+            [self.factors * inner[0], *[self.problem.weighted(free - x)] * self.problem.bounded]
+        )

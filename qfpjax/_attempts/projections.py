@@ -60,11 +60,19 @@ class Progress(NamedTuple):
 class Projections(Stage):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
-        self.method: Method = problem.call.method if isinstance(problem.call.method, Method) else default_method(problem)
+        self.method: Method = (
+            problem.call.method
+            if isinstance(problem.call.method, Method)
+            else default_method(problem)
+        )
         # Linear-fractional cuts are valid on both sides of a pole, so the fallback can see to that.
-        self.domains = [b for b in problem.domains if self.is_last_resort() or not isinstance(b, LinearBlock)]
+        self.domains = [
+            b for b in problem.domains if self.is_last_resort() or not isinstance(b, LinearBlock)
+        ]
         self.slopes = [block.rough_slopes(problem.start) for block in problem.blocks]
-        self.searches = not self.method.guesses and any(b.searches for b in problem.blocks + self.domains)
+        self.searches = not self.method.guesses and any(
+            b.searches for b in problem.blocks + self.domains
+        )
         # The fallback's steps cost the square of the size, so large problems wait longer.
         self.patience = _PATIENCE + problem.start.size**2 // 64
 
@@ -81,7 +89,9 @@ class Projections(Stage):
                 return 0
             return (8 if self.searches else 2) * block.size
 
-        return super().numbers_held() + self.problem.start.size * sum(map(gradients, self.problem.blocks))
+        return super().numbers_held() + self.problem.start.size * sum(
+            map(gradients, self.problem.blocks)
+        )
 
     def start(self, outcome: Outcome) -> Run:
         x = outcome.x
@@ -100,22 +110,32 @@ class Projections(Stage):
         cuts = Cuts(problem, problem.blocks, x, run.steps, memory.searches, self.slopes)
         direction, method = self.method.direction(cuts, memory.method)
         size = jnp.asarray(self.method.step_size(run.steps), x.dtype)
-        memory = memory._replace(method=select(cuts.pending, memory.method, method), searches=cuts.remembered())
+        memory = memory._replace(
+            method=select(cuts.pending, memory.method, method), searches=cuts.remembered()
+        )
         found = direction, size, cuts.pending, cuts.flat, memory
 
-        curved = [cuts.values_of(k) for k, b in enumerate(problem.blocks) if not isinstance(b, LinearBlock)]
+        curved = [
+            cuts.values_of(k)
+            for k, b in enumerate(problem.blocks)
+            if not isinstance(b, LinearBlock)
+        ]
         worst = lax.stop_gradient(largest(joined(curved))) if curved else run.own.worst
         solved = worst <= problem.tol if curved else np.True_
         for block in problem.linear:
             if not block.strict:
-                solved &= block.seems_to_hold(x, problem.tol, x if self.is_last_resort() else problem.start)
+                solved &= block.seems_to_hold(
+                    x, problem.tol, x if self.is_last_resort() else problem.start
+                )
         if self.domains:
             fences = Cuts(problem, self.domains, x, run.steps, memory.domain_searches, [])
             inward = fences.projection(fences.most_violated())
             outside = ~jnp.all(fences.values() < 0)
             memory = run.own.memory._replace(domain_searches=fences.remembered())
             relaxation = jnp.asarray(_DOMAIN_RELAXATION, x.dtype)
-            found = select(outside, (inward, relaxation, fences.pending, ~jnp.any(inward != 0), memory), found)
+            found = select(
+                outside, (inward, relaxation, fences.pending, ~jnp.any(inward != 0), memory), found
+            )
             solved &= ~outside
 
         direction, size, pending, flat, memory = found
@@ -132,7 +152,9 @@ class Projections(Stage):
         pace = where(step.pending, watch.pace, watch.pace + share * (step.length - watch.pace))
         halved = ~step.pending & (pace < watch.record / 2)
         deadline = jnp.minimum(run.steps + self.patience, _MOST_PATIENCES * self.patience)
-        watch = Progress(pace, where(halved, pace, watch.record), where(halved, deadline, watch.deadline))
+        watch = Progress(
+            pace, where(halved, pace, watch.record), where(halved, deadline, watch.deadline)
+        )
         stuck = ~step.pending & (step.flat if self.searches else True) & (step.length == 0)
         status = first_status(
             (step.solved, Status.SUCCESS),
@@ -144,15 +166,23 @@ class Projections(Stage):
     def advanced(self, run: Run, step: Step, status: Array, watch: Any) -> Run:
         going = status == RUNNING
         steps = run.steps + (going & ~step.pending)
-        return Run(where(going, step.target, run.x), steps, status, State(step.memory, step.worst, watch))
+        return Run(
+            where(going, step.target, run.x), steps, status, State(step.memory, step.worst, watch)
+        )
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, x = self.problem, lax.stop_gradient(run.x)
-        values = [b.values(x) if isinstance(b, LinearBlock) else run.own.worst[None] for b in problem.blocks]
+        values = [
+            b.values(x) if isinstance(b, LinearBlock) else run.own.worst[None]
+            for b in problem.blocks
+        ]
         violation, solved = problem.assess(x, values)
         solved &= run.status != Status.INFEASIBLE
         status = first_status(
-            (solved & (run.status != Status.NON_FINITE), Status.STALLED if problem.objective else Status.SUCCESS),
+            (
+                solved & (run.status != Status.NON_FINITE),
+                Status.STALLED if problem.objective else Status.SUCCESS,
+            ),
             (run.status == Status.SUCCESS, Status.STALLED),
             default=run.status,
         )
@@ -166,4 +196,8 @@ class Projections(Stage):
 
 
 def default_method(problem: Problem) -> Method:
-    return Extrapolated() if all(block.convex for block in problem.blocks + problem.domains) else Guessing()
+    return (
+        Extrapolated()
+        if all(block.convex for block in problem.blocks + problem.domains)
+        else Guessing()
+    )

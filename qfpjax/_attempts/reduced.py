@@ -39,7 +39,9 @@ class Reduced:
             return
         starts = np.cumsum([0, *(block.size for block in problem.linear)])
         blocks = zip(starts, problem.linear, strict=False)
-        self.equal = np.array([at + row for at, block in blocks for row in block.equalities or ()], int)
+        self.equal = np.array(
+            [at + row for at, block in blocks for row in block.equalities or ()], int
+        )
         self.loose = np.setdiff1d(self.loose, self.equal)
         entries = as_dense(whole, sides)
         if self.equal.size:

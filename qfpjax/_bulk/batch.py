@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from qfpjax._core.node import PyTree
+from qfpjax._loop.stage import Outcome
 from qfpjax._model.members import PerMember, Ragged, Varying
 from qfpjax._model.validate import is_traced, lists_to_arrays
-from qfpjax._prepare import member_shapes, outline
+from qfpjax._planning import member_shapes, outline
 from qfpjax._problem import Call
-from qfpjax._stages.base import Outcome
 
 _FEW, _COMMON_ROWS = 16, 32  # to pad so many members to so many rows costs less than to compile
 

@@ -1,6 +1,5 @@
 """Compile functions of `(shared, members)` for a mesh of devices, from several threads."""
 
-import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -9,32 +8,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from qfpjax._stages.loop import full_precision
-
-
-@functools.cache
-def known_options(*options: tuple[str, Any]) -> dict[str, Any]:
-    """Those of some compiler options that this release of XLA has."""
-
-    def is_known(name: str, value: Any) -> bool:
-        try:
-            jax.jit(lambda: 0).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return dict(option for option in options if is_known(*option))
+from qfpjax._core.compiling import known_options, own_settings
 
 
 def on_mesh(function: Callable[..., Any], mesh: Mesh | None) -> Any:
     """Jit, with the members spread over the mesh. The function has no collective."""
     if mesh is None:
-        return jax.jit(full_precision(function))
+        return jax.jit(own_settings()(function))
     spread = PartitionSpec(*mesh.axis_names)
     specs = PartitionSpec(), spread
     function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-    return jax.jit(full_precision(function), in_shardings=shardings, out_shardings=shardings[1])
+    return jax.jit(own_settings()(function), in_shardings=shardings, out_shardings=shardings[1])
 
 
 def once_per_shape(build: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,5 +47,5 @@ def compiled(
     function: Callable[..., Any], mesh: Mesh | None, *options: tuple[str, Any]
 ) -> Callable[..., Any]:
     jitted = on_mesh(function, mesh)
-    ready = once_per_shape(lambda *inputs: jitted.lower(*inputs).compile(known_options(*options)))
+    ready = once_per_shape(lambda *inputs: jitted.lower(*inputs).compile(known_options(options)))
     return lambda *inputs: ready(*inputs)(*inputs)

@@ -15,9 +15,10 @@ from qfpjax._bulk.slices import Slices
 from qfpjax._core.compaction import CACHE_BYTES
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.node import cached
+from qfpjax._loop.driver import Plan, bytes_held
+from qfpjax._loop.stage import Outcome, Stage
 from qfpjax._model.tracing import programs_in, spec_of
-from qfpjax._stages.base import Outcome, Stage
-from qfpjax._stages.loop import Plan, bytes_held
+from qfpjax._report import Extras
 
 _WIDEST_CPU, _WIDEST_ACCELERATOR = 1024, 65536
 _MOST_THREADS = 8
@@ -87,7 +88,11 @@ class Engine:
                 earlier = rows_of(outcome, places) if index else None
                 result = self._run_group(index, ours, rows, earlier, remainder)
                 outcome = stored(outcome, places, result, len(members))
-        return self._completed(members, outcome) if self.batch.call.history else (outcome, None)
+        return (
+            self._completed(members, outcome)
+            if self.batch.call.history or self.batch.call.multipliers
+            else (outcome, Extras(None, None, None))
+        )
 
     def _run_group(
         self, index: int, members: np.ndarray, rows: int, earlier: Outcome | None, remainder: bool
@@ -113,7 +118,7 @@ class Engine:
         complete, histories = kernels.completing(self.batch.form), None
         for places, rows in self.batch.groups(members):
             inputs = self.batch.take(members[places], rows), rows_of(outcome, places)
-            ended, violations = jax.device_get(complete(self.shared, inputs))
-            histories = stored(histories, places, (ended.trail, violations), len(members))
-        assert histories is not None
-        return outcome._replace(trail=histories[0]), histories[1]
+            histories = stored(
+                histories, places, jax.device_get(complete(self.shared, inputs)), len(members)
+            )
+        return outcome, histories

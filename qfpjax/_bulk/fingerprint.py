@@ -6,7 +6,7 @@ for a call that an earlier release could make; tests/stored holds theirs.
 
 import functools
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,9 +17,9 @@ from qfpjax._bulk.digests import digest, hash_json
 from qfpjax._bulk.embedded import exact_numbers, portable_numbers
 from qfpjax._bulk.probes import probe, probes_agree
 from qfpjax._methods.extrapolated import Extrapolated
+from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.members import Varying
 from qfpjax._model.tracing import Traced
-from qfpjax._optimisers import Ellipsoid, Level
 from qfpjax._problem import Call
 
 # Manifests name the default optimiser by this size, whatever the solver does today.
@@ -29,34 +29,11 @@ _INPUTS = "the starts, the members' data, the bounds or the options"
 _FUNCTIONS = "the constraints, the objective or their arguments"
 
 
-class Choices(NamedTuple):
-    method: Any
-    polish: bool
-    fallback: bool
-    multipliers: bool
-    projecting: bool
-    metric: Any
-
-
-def read_choices(call: Call, plan: Any = ()) -> Choices:
-    """What the user chose. The plan stands in for the fields that the call lacks."""
-    labels = [stage.label for stage in plan]
-    optimiser = Level() if "level" in labels else Ellipsoid() if "ellipsoid" in labels else None
-    return Choices(
-        method=optimiser if call.method is None else call.method,
-        polish=getattr(call, "polish", "polish" in labels),
-        fallback=getattr(call, "fallback", True),
-        multipliers=getattr(call, "multipliers", False),
-        projecting=getattr(call, "projecting", False),
-        metric=getattr(call, "metric", None),
-    )
-
-
 class Fingerprint:
     """Nothing is computed until it is asked for: hashing reads all the members' data."""
 
-    def __init__(self, batch: Batch, choices: Choices) -> None:
-        self.batch, self.call, self.choices = batch, batch.call, choices
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.call = batch, batch.call
         self._digests: dict[int, str] = {}
 
     @functools.cached_property
@@ -97,7 +74,7 @@ class Fingerprint:
     @functools.cached_property
     def _hashes(self) -> dict[str, str]:
         call = self.call
-        inputs = call.constraints, call.objective, call.args, self.choices.method
+        inputs = call.constraints, call.objective, call.args, call.method
         parts = jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, Traced))
         functions = [part for part in parts if isinstance(part, Traced)]
         kinds = [type(item).__name__ for item in (*call.constraints, call.objective)]
@@ -113,9 +90,9 @@ class Fingerprint:
         }
 
     def _settings(self) -> dict[str, Any]:
-        call, choices = self.call, self.choices
+        call = self.call
         settings = {
-            **_method_settings(call, choices),
+            **_method_settings(call),
             "maximize": call.maximizing,
             "limits": [None if a is None else digest(a) for a in (call.tol, call.gap, call.radius)],
             "steps": [int(call.max_steps), call.history],
@@ -128,10 +105,10 @@ class Fingerprint:
         }
         # Later options appear only when used, so that older folders keep their hash.
         later = {
-            "no fallback": not choices.fallback,
-            "multipliers": choices.multipliers,
-            "projecting": choices.projecting,
-            "metric": [self._digest(leaf) for leaf in jax.tree.leaves(choices.metric)],
+            "no fallback": not call.fallback,
+            "multipliers": call.multipliers,
+            "projecting": call.projecting,
+            "metric": [self._digest(leaf) for leaf in jax.tree.leaves(call.metric)],
         }
         return settings | {name: value for name, value in later.items() if value}
 
@@ -142,15 +119,15 @@ class Fingerprint:
         return self._digests[id(leaf)]
 
 
-def _method_settings(call: Call, choices: Choices) -> dict[str, Any]:
-    method = choices.method
+def _method_settings(call: Call) -> dict[str, Any]:
+    method = call.method
     unset: dict[str, Any] = {"method": None, "schedule": None, "method fields": {}, "stages": []}
-    if choices.projecting:
+    if call.projecting:
         return unset
     if call.objective is not None:
         if method is None:
             method = Ellipsoid() if call.layout.size <= _LARGEST_NAMED_ELLIPSOID else Level()
-        return unset | {"stages": [type(method).__name__.lower()] + ["polish"] * choices.polish}
+        return unset | {"stages": [type(method).__name__.lower()] + ["polish"] * call.polish}
     method = Extrapolated() if method is None else method
     fields = {name: getattr(method, name, None) for name in ("weights", "order", "variant")}
     # A schedule is the user's code, which a strict setting of JAX's should not stop here.

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from qfpjax._bulk.batch import Form
 from qfpjax._core.node import PyTree
-from qfpjax._stages.base import Outcome, Stage
+from qfpjax._loop.stage import Outcome, Stage
 
 Piece = tuple[np.ndarray, Outcome]  # the places in a group of members that have ended, and how
 

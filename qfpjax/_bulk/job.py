@@ -17,18 +17,17 @@ from tqdm import tqdm
 from qfpjax._bulk import hosts
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.engine import Engine
-from qfpjax._bulk.fingerprint import Fingerprint, read_choices
+from qfpjax._bulk.fingerprint import Fingerprint
 from qfpjax._bulk.groups import stored
 from qfpjax._bulk.interrupts import deferred_interrupt
 from qfpjax._bulk.opening import open_for_run
 from qfpjax._bulk.store import Store, assemble
+from qfpjax._loop.stage import first_outcome
 from qfpjax._model.validate import as_count
+from qfpjax._planning import plan_of
 from qfpjax._problem import Call, Problem
-from qfpjax._report import to_solution
+from qfpjax._report import extras_of, to_solution
 from qfpjax._solution import Solution
-from qfpjax._stages.base import first_outcome
-from qfpjax._stages.loop import Plan
-from qfpjax._stages.rounds import Screen
 
 T = TypeVar("T")
 
@@ -45,8 +44,8 @@ class Resources(NamedTuple):
 
 
 class Job:
-    def __init__(self, call: Call, plan: Plan, resources: Resources) -> None:
-        self.batch, self.plan, self.resources = Batch(call), plan, resources
+    def __init__(self, call: Call, resources: Resources) -> None:
+        self.batch, self.plan, self.resources = Batch(call), plan_of(call), resources
         memory = (
             _DEFAULT_MEMORY if resources.memory is None else as_count(resources.memory, "memory", 1)
         )
@@ -59,11 +58,11 @@ class Job:
             raise TypeError(
                 "devices must be a list of this process's devices, such as jax.local_devices()[:1]."
             )
-        self._fingerprint = Fingerprint(self.batch, read_choices(call, plan))
+        self._fingerprint = Fingerprint(self.batch)
         if jax.process_count() > 1:
             saving = {"the choices of `out`": resources.out is not None}
             hosts.require_same(self._fingerprint.for_hosts() | saving)
-        self.engine = Engine(self.batch, plan, memory, devices, self._count_done)
+        self.engine = Engine(self.batch, self.plan, memory, devices, self._count_done)
         self._report: Callable[[int], Any] = lambda count: None
         self._lock = threading.Lock()
         self.resumed = 0  # members that were on disk already
@@ -125,10 +124,9 @@ class Job:
             1 + call.history
         )
         affordable = max(1, self.engine.memory // (8 * (own + result)))
-        main = self.plan[2] if self.plan[0] is Screen else self.plan[0]
         # Ragged members are mostly far shorter than the longest, by which `call` is shaped.
         slices = _SLICES_PER_CHUNK * (8 if batch.ragged else 1)
-        wanted = slices * self.engine.widest(main, batch.longest) * jax.device_count()
+        wanted = slices * self.engine.widest(self.plan[0], batch.longest) * jax.device_count()
         return min(affordable, max(wanted, 256))
 
     def _open_store(
@@ -182,8 +180,11 @@ class Job:
         """The solution of an empty batch, with the right shapes."""
         batch, call = self.batch, self.batch.call
         own = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in batch.varying]
-        shapes = jax.eval_shape(
-            lambda own: first_outcome(Problem(batch.form.join(batch.shared, own))), own
-        )
-        outcome = jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), shapes)
-        return to_solution(call, outcome, np.zeros((0, call.history), call.layout.dtype))
+
+        def results(own: list[Any]) -> Any:
+            member = batch.form.join(batch.shared, own)
+            outcome = first_outcome(Problem(member))
+            return outcome, extras_of(member, outcome)
+
+        shapes = jax.eval_shape(results, own)
+        return to_solution(call, *jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), shapes))

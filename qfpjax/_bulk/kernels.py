@@ -10,16 +10,16 @@ from jax.sharding import Mesh
 
 from qfpjax._bulk.batch import Form
 from qfpjax._bulk.compiling import compiled
-from qfpjax._core.control import any_member
+from qfpjax._core.control import any_member, select
 from qfpjax._core.node import cached
+from qfpjax._loop import driver
+from qfpjax._loop.driver import Recorded
+from qfpjax._loop.stage import RUNNING, Outcome, Stage, code
 from qfpjax._problem import Problem
-from qfpjax._report import completed
+from qfpjax._report import extras_of
 from qfpjax._solution import Status
-from qfpjax._stages import loop
-from qfpjax._stages.base import RUNNING, Outcome, Stage, code, first_outcome
-from qfpjax._stages.loop import Recorded
 
-_MOST_TURNS = 64  # then the host gets to show progress, and to be interrupted
+_MOST_TURNS = 2048  # then the host gets to show progress, and to be interrupted
 # On a CPU, XLA hands sums to a library, which is slower on short axes than fused loops.
 _SHORT_AXES = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 
@@ -29,7 +29,7 @@ def beginning(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[...,
     def begin(shared: list[Any], members: tuple[list[Array], Outcome | None]) -> Any:
         def member(own: list[Array], outcome: Outcome | None) -> Recorded:
             problem = Problem(form.join(shared, own))
-            return loop.begin(kind(problem), outcome or first_outcome(problem))
+            return driver.begin(kind(problem), outcome)
 
         return jax.vmap(member)(*members)
 
@@ -56,9 +56,12 @@ def advancing(kind: type[Stage], form: Form, mesh: Mesh | None, short: bool) -> 
                 slow = (turns > 0) & any_member(running & (state.run.steps >= patience))
                 return (count > jnp.where(slow, quota, 0)) & (turns < _MOST_TURNS)
 
-            turn = lambda carry: (carry[0] + 1, loop.turn(stage, carry[1]))  # noqa: E731
+            turn = lambda carry: (
+                carry[0] + 1,
+                select(driver.is_running(carry[1]), driver.turn(stage, carry[1]), carry[1]),
+            )
             state = lax.while_loop(busy, turn, (jnp.int32(0), state))[1]
-            return state, loop.end(stage, state, outcome or first_outcome(stage.problem))
+            return state, driver.end(stage, state, outcome)
 
         return jax.vmap(member, axis_name="members")(*members)
 
@@ -68,6 +71,6 @@ def advancing(kind: type[Stage], form: Form, mesh: Mesh | None, short: bool) -> 
 @cached
 def completing(form: Form) -> Callable[..., Any]:
     def complete(shared: list[Any], members: tuple[list[Array], Outcome]) -> Any:
-        return lax.map(lambda member: completed(form.join(shared, member[0]), member[1]), members)
+        return lax.map(lambda member: extras_of(form.join(shared, member[0]), member[1]), members)
 
     return compiled(complete, None)

@@ -10,7 +10,8 @@ import jaxlib.version
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh
 
-from qfpjax._bulk.compiling import known_options, on_mesh
+from qfpjax._bulk.compiling import on_mesh
+from qfpjax._core.compiling import known_options
 
 _LIBRARY_CALL = re.compile(
     r"hlo\.(custom_call|sort|top_k|convolution|fft|cholesky|triangular_solve|rng)"
@@ -30,7 +31,7 @@ def compiled(function: Callable[..., Any], mesh: Mesh | None, *inputs: Any) -> A
     if _LIBRARY_CALL.search(lowered.as_text()):
         return None
     try:
-        result = lowered.compile(known_options(*_OPTIONS))
+        result = lowered.compile(known_options(_OPTIONS))
     except jax.errors.JaxRuntimeError:  # an operation that XLA cannot emit inside a loop
         return None
     return None if " while(" in (result.as_text() or "").partition("\nENTRY")[2] else result

@@ -20,11 +20,11 @@ from qfpjax._bulk.batch import Batch, Form
 from qfpjax._bulk.groups import Group, Piece, rows_of
 from qfpjax._constraints.linear import Linear, LinearFractional
 from qfpjax._core.node import cached
+from qfpjax._loop import driver
+from qfpjax._loop.stage import Outcome, Stage, first_outcome
 from qfpjax._model.functions import pick
 from qfpjax._model.tracing import programs_in, spec_of
 from qfpjax._problem import Problem
-from qfpjax._stages import loop
-from qfpjax._stages.base import Outcome, Stage, first_outcome
 
 _STEPS_PER_CALL = 1 << 16  # then the host gets to show progress, and to be interrupted
 _MOST_STEPS = 10_000_000  # of one member, which cannot be interrupted
@@ -85,7 +85,7 @@ def _kernel(kind: type[Stage], form: Form, mesh: Mesh | None) -> Callable[..., A
         def solve(state: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
             k, steps, outcomes = state
             mine, before = jax.tree.map(lambda array: pick(array, k), (own, earlier))
-            after = loop.run_stage(kind(Problem(form.join(shared, mine))), before or blank(mine))
+            after = driver.run_stage(kind, form.join(shared, mine), before)
             steps += after.steps - (before.steps if before else 0)
             write = functools.partial(lax.dynamic_update_index_in_dim, index=k, axis=0)
             return k + 1, steps, jax.tree.map(write, outcomes, after)

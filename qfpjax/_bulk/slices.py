@@ -7,8 +7,8 @@ import numpy as np
 
 from qfpjax._bulk import kernels
 from qfpjax._bulk.groups import Group, Piece, joined, rows_of
-from qfpjax._stages.base import RUNNING
-from qfpjax._stages.loop import Recorded
+from qfpjax._loop.driver import Recorded
+from qfpjax._loop.stage import RUNNING
 
 _NARROWING = 8  # between one width and the next
 _PATIENCE = 64  # steps

@@ -12,6 +12,7 @@ import jax
 
 import qfpjax as qfp
 from qfpjax._batch_api import make_job
+from qfpjax._bulk.job import Resources
 from qfpjax._cli.cache import OFF_SWITCH, compilation_cache
 from qfpjax._cli.problem_file import describe_error, read_problem
 from qfpjax._cli.summary import Summary, as_text
@@ -69,12 +70,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _check_outputs(options)
         problem = read_problem(options.problem, options.starts, options.seed)
         problem |= {"method": _METHODS.get(options.method), "tol": options.tol}
-        problem |= {"max_steps": options.max_steps, "chunk_size": options.chunk_size}
+        problem |= {"max_steps": options.max_steps}
         if options.no_fallback:
             problem["fallback"] = False
         # Only now, since the problem file may have configured a cache of its own.
         with compilation_cache(wanted=not options.no_cache):
-            job = make_job(**problem, out=options.out, progress=True)
+            job = make_job(
+                **problem,
+                resources=Resources(chunk_size=options.chunk_size, progress=True, out=options.out),
+            )
             if not job.batch.size:
                 raise ValueError("There are no starts; --starts must give at least one.")
             solving = True
@@ -111,7 +115,9 @@ def _check_outputs(options: argparse.Namespace) -> None:
 def _run(job: Any, problem: dict[str, Any], options: argparse.Namespace) -> int:
     warmed_up = options.problem == _DEMO and options.out is None
     if warmed_up:  # the built-in job is so short that compiling would be all of its time
-        make_job(**problem).first(job.chunk_size())
+        make_job(**problem, resources=Resources(chunk_size=options.chunk_size)).first(
+            job.chunk_size()
+        )
     began = time.perf_counter()
     totals = job.run(Summary)
     summary = totals.as_dict(time.perf_counter() - began, job.resumed)

@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import argmax, divide, dot, finite, nan_to_inf, root, scattered, unit, where
+from qfpjax._core.numerics import (
+    argmax,
+    divide,
+    dot,
+    finite,
+    nan_to_inf,
+    root,
+    scattered,
+    unit,
+    where,
+)
 from qfpjax._model.functions import Vector
 
 _SLOPE_SAMPLES = 4  # random directions from which the slopes of a vector function are estimated

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block
 from qfpjax._constraints.objectives import Objective, RatioObjective
-from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import where
 from qfpjax._model.functions import Scope, Vector, as_vector, combine, constant, output_size
 from qfpjax._model.validate import as_array, require_by_row

@@ -10,7 +10,7 @@ from jax import Array
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block, Sweep
 from qfpjax._constraints.objectives import Objective
-from qfpjax._core.node import PyTree, static
+from qfpjax._core.node import static
 from qfpjax._core.numerics import dot, epsilon, finite, length, where
 from qfpjax._model.functions import Scope, Vector, combine, pick
 from qfpjax._model.matrices import Dense, Sparse, read_matrix

@@ -12,7 +12,6 @@ from jax import Array
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block
 from qfpjax._core.numerics import where
-from qfpjax._core.node import PyTree
 from qfpjax._model.functions import Scope, Vector, as_direction, as_vector, output_size, pick
 from qfpjax._model.validate import as_array, lists_to_arrays, require, require_by_row
 

@@ -37,7 +37,9 @@ class Tangents(Node):
 
         def of_moving(moving: list[Array], *rest: Any) -> Any:
             changed = dict(zip(self.places, moving, strict=True))
-            return function(structure.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)]), *rest)
+            return function(
+                structure.unflatten([changed.get(k, leaf) for k, leaf in enumerate(leaves)]), *rest
+            )
 
         primals = [[leaves[place] for place in self.places], *(pair[0] for pair in others)]
         return jax.jvp(of_moving, primals, [self.values, *(pair[1] for pair in others)])[1]
@@ -48,7 +50,9 @@ Rule = Callable[[Call, Tangents, Outcome, Answer], Answer]  # gives the answer's
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach(rule: Rule, call: Call, outcome: Outcome) -> Answer:
-    return Answer(outcome.x, outcome.value, outcome.multipliers, outcome.kinks and outcome.kinks.shares)
+    return Answer(
+        outcome.x, outcome.value, outcome.multipliers, outcome.kinks and outcome.kinks.shares
+    )
 
 
 @functools.partial(attach.defjvp, symbolic_zeros=True)

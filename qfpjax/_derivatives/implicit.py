@@ -38,16 +38,22 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     system = Conditions(Problem(call.frozen()), outcome.x, signs, kinks)
 
     def conditions(call: Call, at: Unknowns, sampled: bool) -> tuple[Array, Unknowns]:
-        lagrangian = functools.partial(lagrangian, Problem(call), system.held, signs, kinks if sampled else None)
-        return jax.value_and_grad(lagrangian)(at)
+        function = functools.partial(
+            lagrangian, Problem(call), system.held, signs, kinks if sampled else None
+        )
+        return jax.value_and_grad(function)(at)
 
     def refine(change: tuple[Array, Unknowns], _: None) -> tuple[tuple[Array, Unknowns], None]:
         def shift(sampled: bool) -> Any:
             at = Unknowns(answer.x, answer.multipliers, answer.shares)
-            return tangents.along(functools.partial(conditions, sampled=sampled), call, (at, change[1]))
+            return tangents.along(
+                functools.partial(conditions, sampled=sampled), call, (at, change[1])
+            )
 
         if system.sampled:
-            value, residual = lax.cond(any_member(is_kinked(kinks)), lambda: shift(True), lambda: shift(False))
+            value, residual = lax.cond(
+                any_member(is_kinked(kinks)), lambda: shift(True), lambda: shift(False)
+            )
         else:
             value, residual = shift(False)
         return (value, jax.tree.map(jnp.subtract, change[1], system.solve(residual))), None
@@ -57,7 +63,9 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     return Answer(change.x, value, change.multipliers, change.shares)
 
 
-def lagrangian(problem: Problem, held: Array, signs: Array, kinks: Kinks | None, at: Unknowns) -> Array:
+def lagrangian(
+    problem: Problem, held: Array, signs: Array, kinks: Kinks | None, at: Unknowns
+) -> Array:
     """Rows that hold nothing in place are kept out, since they may have no derivative at x."""
     x, smooth = at.x, problem.smooth_size
     total: Any = 0
@@ -67,9 +75,14 @@ def lagrangian(problem: Problem, held: Array, signs: Array, kinks: Kinks | None,
         return dot(at.multipliers[:smooth], where(held[:smooth], problem.smooth_values(inside), 0))
 
     if problem.smooth:
-        total += weighted(x) if kinks is None else dot(at.shares, jax.vmap(weighted)(x + kinks.offsets))
+        total += (
+            weighted(x) if kinks is None else dot(at.shares, jax.vmap(weighted)(x + kinks.offsets))
+        )
     if problem.polyhedron_size:
-        total += dot(at.multipliers[smooth:], where(held[smooth:], linear_misses(problem, x, signs[smooth:]), 0))
+        total += dot(
+            at.multipliers[smooth:],
+            where(held[smooth:], linear_misses(problem, x, signs[smooth:]), 0),
+        )
     if problem.call.projecting:
         total += dot(x - problem.given, problem.weighted(x - problem.given)) / 2
     return total

@@ -46,7 +46,9 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     # One flat vector, since JAX cannot transpose a solve some of whose inputs are known zeros.
     def conditions(call: Call, flat: Array) -> Array:
         at = Unknowns(flat[:size], flat[size:], answer.shares)
-        return jnp.concatenate(jax.grad(functools.partial(lagrangian, Problem(call), held, signs, None))(at)[:2])
+        return jnp.concatenate(
+            jax.grad(functools.partial(lagrangian, Problem(call), held, signs, None))(at)[:2]
+        )
 
     def apply(change: Array) -> Array:
         return jax.jvp(functools.partial(conditions, call), (flat,), (change,))[1]
@@ -63,7 +65,9 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 
     right = tangents.along(lambda call: conditions(call, flat), call)
     change = lax.custom_linear_solve(apply, -right, solve, symmetric=True)
-    return Answer(change[:size], jnp.zeros_like(answer.value), change[size:], jnp.zeros_like(answer.shares))
+    return Answer(
+        change[:size], jnp.zeros_like(answer.value), change[size:], jnp.zeros_like(answer.shares)
+    )
 
 
 def _solve(reduced: Reduced, held: Array, force: Array, misses: Array) -> tuple[Array, Array]:
@@ -82,7 +86,9 @@ def _solve(reduced: Reduced, held: Array, force: Array, misses: Array) -> tuple[
     def unfinished(state: Krylov) -> Array:
         # The second test ends a least-squares problem, whose residual never vanishes.
         square = dot(state.residual, state.residual)
-        return (square > accuracy**2) & (state.energy > accuracy**1.5 * square) & (state.count < most)
+        return (
+            (square > accuracy**2) & (state.energy > accuracy**1.5 * square) & (state.count < most)
+        )
 
     def step(state: Krylov) -> Krylov:
         share = divide(state.energy, dot(state.image, state.image))
@@ -91,14 +97,23 @@ def _solve(reduced: Reduced, held: Array, force: Array, misses: Array) -> tuple[
         energy = dot(residual, mapped)
         carry = divide(energy, state.energy)
         weights = state.weights + share * state.heading
-        return Krylov(weights, residual, residual + carry * state.heading, mapped + carry * state.image, energy, state.count + 1)
+        return Krylov(
+            weights,
+            residual,
+            residual + carry * state.heading,
+            mapped + carry * state.image,
+            energy,
+            state.count + 1,
+        )
 
     image = gram(target)
     first = Krylov(0 * target, target, target, image, dot(target, image), jnp.asarray(np.int32(0)))
     weights = lax.while_loop(unfinished, step, first).weights
     x = base - size * reduced.matrix.combine(weights)
     multipliers = reduced.all_multipliers(size * weights, force - x)
-    return jnp.concatenate([x * reduced.scale, multipliers]), length(gram(weights) - target) > 100 * accuracy
+    return jnp.concatenate([x * reduced.scale, multipliers]), length(
+        gram(weights) - target
+    ) > 100 * accuracy
 
 
 @own_settings()
@@ -106,4 +121,6 @@ def _solve_densely(inputs: tuple[Call, Array, Array, Array], _: Array) -> Array:
     call, x, multipliers, right = inputs
     kinks = no_kinks(x)
     system = Conditions(Problem(call), x, multipliers, kinks)
-    return jnp.concatenate(system.solve(Unknowns(right[: x.size], right[x.size :], kinks.shares))[:2])
+    return jnp.concatenate(
+        system.solve(Unknowns(right[: x.size], right[x.size :], kinks.shares))[:2]
+    )

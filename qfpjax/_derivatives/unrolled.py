@@ -12,12 +12,16 @@ from qfpjax._loop.stage import Outcome
 from qfpjax._problem import Call, Problem
 
 
-def unrolled(plan: Plan, limit: int, call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
+def unrolled(
+    plan: Plan, limit: int, call: Call, tangents: Tangents, outcome: Outcome, answer: Answer
+) -> Answer:
     kept = has_derivative(outcome)
     moved = kept & (outcome.steps > 0)
 
     def iterate(call: Call) -> Array:
-        return run_plan(call.replace(history=0, max_steps=where(moved, call.max_steps, 0)), plan, limit).x
+        return run_plan(
+            call.replace(history=0, max_steps=where(moved, call.max_steps, 0)), plan, limit
+        ).x
 
     # A start that is feasible is returned as it is, whatever the functions' derivatives are there.
     path = masked(moved, masked(moved, tangents).along(iterate, call))

@@ -81,7 +81,12 @@ def dependence(like: Array) -> float:
 def shortest(rows: Rows, basis: Basis, wanted: Array) -> Answer:
     slots, count = basis.rows.size, rows.sides.size
     zero: Any = rows.sides.dtype.type(0)
-    fields: Any = np.zeros(basis.frame.shape[1], zero.dtype), np.zeros(count, bool), np.int32(0), zero
+    fields: Any = (
+        np.zeros(basis.frame.shape[1], zero.dtype),
+        np.zeros(count, bool),
+        np.int32(0),
+        zero,
+    )
     first = _Pivoting(basis, *fields, basis.multipliers, np.False_, wanted, np.int32(0))  # type: ignore[call-arg]
     most = 100 + 30 * slots
     state = lax.while_loop(lambda s: s.going & (s.pivots < most), lambda s: _pivot(rows, s), first)
@@ -89,7 +94,9 @@ def shortest(rows: Rows, basis: Basis, wanted: Array) -> Answer:
     # One refinement, unless the rows are so nearly dependent that it would be all rounding.
     correction = basis.displacement(basis.of_slots(rows.sides - rows.times(state.u)))
     u = state.u + where(length(correction) <= epsilon(zero) ** 0.5 * length(state.u), correction, 0)
-    weights = added_up(jnp.maximum(where(blocked, -state.shares, basis.multipliers), 0), basis.rows, count)
+    weights = added_up(
+        jnp.maximum(where(blocked, -state.shares, basis.multipliers), 0), basis.rows, count
+    )
     weights += blocked & (np.arange(count, dtype=np.int32) == state.entering)
     return Answer(u, basis, weights, blocked, ~state.going & ~blocked & (length(u) < np.inf))
 
@@ -103,7 +110,11 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     retreats = jnp.any(pulling)
 
     excess = rows.times(u) - rows.sides - rows.noise - 4 * epsilon(u) * distance
-    excess = where((excess > 0) & ~state.excused, excess, 0).at[basis.rows].set(0, mode="drop", wrap_negative_indices=False)
+    excess = (
+        where((excess > 0) & ~state.excused, excess, 0)
+        .at[basis.rows]
+        .set(0, mode="drop", wrap_negative_indices=False)
+    )
     entering = where(waiting, state.entering, argmax(excess))
     advances = (waiting | (jnp.max(excess) > 0)) & ~retreats
     normal = rows.row(entering)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import added_up, divide, dot, power_of_two, take, where
+from qfpjax._core.numerics import added_up, divide, power_of_two, take, where
 from qfpjax._fallback.active_set import Basis, empty_basis
 from qfpjax._fallback.oracle import Cuts, counts
 from qfpjax._model.matrices import Dense, Matrix, Stack, row_norms
@@ -42,7 +42,11 @@ def is_affordable(problem: Problem) -> bool:
 
 def numbers_held(problem: Problem) -> int:
     (places, slots), size = capacities(problem), problem.start.size
-    return 8 * (size * (2 * places + slots) + slots**2) + 48 * problem.polyhedron_size + 16 * problem.smooth_size
+    return (
+        8 * (size * (2 * places + slots) + slots**2)
+        + 48 * problem.polyhedron_size
+        + 16 * problem.smooth_size
+    )
 
 
 def empty_bundle(problem: Problem, scale: Array) -> Bundle:
@@ -63,7 +67,9 @@ def keep(bundle: Bundle, cuts: Cuts, step: Array) -> Bundle:
     source = jnp.minimum(rank, len(cuts.row) - 1)
     new = jax.tree.map(lambda field: take(field, source), cuts)
     taken = (rank == source) & (new.offset < np.inf) & ~active
-    cuts = jax.tree.map(lambda a, b: where(taken[:, None] if a.ndim == 2 else taken, a, b), new, bundle.cuts)
+    cuts = jax.tree.map(
+        lambda a, b: where(taken[:, None] if a.ndim == 2 else taken, a, b), new, bundle.cuts
+    )
     return bundle._replace(cuts=cuts, used=where(taken, step, used))
 
 

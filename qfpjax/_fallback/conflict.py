@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import added_up, divide, dot, epsilon, finite, is_double, length, where
+from qfpjax._core.numerics import added_up, dot, epsilon, finite, is_double, length, where
 from qfpjax._fallback.active_set import Answer, dependence
 from qfpjax._fallback.region import Region
 from qfpjax._problem import Problem
@@ -67,7 +67,11 @@ def rows_involved(region: Region, weights: Array) -> tuple[Array, ...]:
     """Flags for the user's rows, by constraint. A domain counts as part of its constraint."""
     problem = region.problem
     of_cuts, linear = region.split(weights, 1)
-    smooth = added_up(of_cuts, region.bundle.cuts.row, problem.smooth_size) if problem.smooth else of_cuts
+    smooth = (
+        added_up(of_cuts, region.bundle.cuts.row, problem.smooth_size)
+        if problem.smooth
+        else of_cuts
+    )
     flags: dict[int | None, Array] = {}
     for blocks, sizes in (problem.smooth, smooth), (problem.linear, linear):
         for block, first in zip(blocks, np.cumsum([0, *(b.size for b in blocks)]), strict=False):

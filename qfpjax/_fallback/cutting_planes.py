@@ -107,7 +107,9 @@ class CuttingPlanes(Stage):
 
     def start(self, outcome: Outcome) -> Run:
         # A first attempt may have ended anywhere.
-        lost = ~(outcome.violation < np.inf) & (outcome.steps > 0) & self.problem.in_domain(outcome.x)
+        lost = (
+            ~(outcome.violation < np.inf) & (outcome.steps > 0) & self.problem.in_domain(outcome.x)
+        )
         outcome = outcome._replace(x=where(lost, self.problem.start, outcome.x))
         return begin_run(outcome, self.first_state(outcome, jnp.ones_like(outcome.x)))
 
@@ -115,19 +117,33 @@ class CuttingPlanes(Stage):
         state, found, blind = self.learn(run)
         arrived = self.has_arrived(state, found)
         if self.rescales:
-            bundle, changed = bundles.rescaled(self.problem, state.bundle, (run.steps % _RESCALING_PERIOD == 0) | (state.failures == 1) | (state.records[0] == np.inf))
+            bundle, changed = bundles.rescaled(
+                self.problem,
+                state.bundle,
+                (run.steps % _RESCALING_PERIOD == 0)
+                | (state.failures == 1)
+                | (state.records[0] == np.inf),
+            )
             state = self.remeasured(state._replace(bundle=bundle), changed)
         else:
             changed = np.False_
-        state = state._replace(bundle=state.bundle._replace(basis=state.bundle.basis.emptied(changed | (state.failures > 0))))
+        state = state._replace(
+            bundle=state.bundle._replace(
+                basis=state.bundle.basis.emptied(changed | (state.failures > 0))
+            )
+        )
 
         anchor = self.anchor(run.x, state)
         if self.problem.smooth:
-            anchor = where(blind, escape(self.problem, run.x, state.sound, state.misses - 1), anchor)
+            anchor = where(
+                blind, escape(self.problem, run.x, state.sound, state.misses - 1), anchor
+            )
         region = self.region(state, anchor)
         margins = self.margins(region, state, blind)
         wanted = (run.status == RUNNING) & ~arrived
-        target, answer = region.project(margins + self._push(region, state), wanted, self.differentiable)
+        target, answer = region.project(
+            margins + self._push(region, state), wanted, self.differentiable
+        )
         projection = Projection(region, margins, target, answer, examine(region, answer))
 
         moved = answer.solved & jnp.any(target != run.x)
@@ -145,7 +161,9 @@ class CuttingPlanes(Stage):
             (state.misses > where(stuck, 0, np.int32(MOST_MISSES)), state.trouble),
             (stuck, Status.STALLED),
         )
-        weights = where(answer.blocked, projection.conflict.weights, answer.weights) / region.lengths
+        weights = (
+            where(answer.blocked, projection.conflict.weights, answer.weights) / region.lengths
+        )
         state = state._replace(
             bundle=state.bundle._replace(basis=answer.basis),
             projected=where(answer.solved, ~blind, state.projected),
@@ -164,7 +182,17 @@ class CuttingPlanes(Stage):
     def consult(self, run: Run, best: Any = None, heading: Any = 0.0) -> Findings:
         state = run.own
         alive = (run.status == RUNNING) & state.fresh
-        return consult(self.problem, run.x, state.bundle.scale, self.level, best, heading, self.precision, alive, self.differentiable)
+        return consult(
+            self.problem,
+            run.x,
+            state.bundle.scale,
+            self.level,
+            best,
+            heading,
+            self.precision,
+            alive,
+            self.differentiable,
+        )
 
     def learn(self, run: Run) -> tuple[State, Findings, Any]:
         """Evaluate at x and keep the cuts; also say whether x needed one and gave none."""
@@ -173,19 +201,31 @@ class CuttingPlanes(Stage):
         violation, solved = self.problem.assess(lax.stop_gradient(run.x))
         trouble = first_status((jnp.isnan(violation), Status.NON_FINITE), default=Status.STALLED)
         nothing: Any = None
-        found = Findings(violation, solved, violation, nothing, -self.level[None] * 0, nothing, nothing)
-        return run.own._replace(trouble=trouble, misses=jnp.isnan(violation).astype(jnp.int32)), found, np.False_
+        found = Findings(
+            violation, solved, violation, nothing, -self.level[None] * 0, nothing, nothing
+        )
+        return (
+            run.own._replace(trouble=trouble, misses=jnp.isnan(violation).astype(jnp.int32)),
+            found,
+            np.False_,
+        )
 
     def kept(self, run: Run, state: State, found: Findings) -> tuple[State, Findings, Array]:
         made = jnp.any(found.cuts.offset < np.inf)
-        blind = state.fresh & ~made & jnp.any(found.wanted & ((found.distance > 0) | ~found.defined))
+        blind = (
+            state.fresh & ~made & jnp.any(found.wanted & ((found.distance > 0) | ~found.defined))
+        )
         trouble = first_status((found.defined, Status.ZERO_GRADIENT), default=Status.NON_FINITE)
-        return state._replace(
-            bundle=bundles.keep(state.bundle, found.cuts, run.steps),
-            misses=jnp.maximum(state.misses + blind - made, 0),
-            trouble=where(blind & (state.misses == 0), trouble, state.trouble),
-            sound=where(made, lax.stop_gradient(run.x), state.sound),
-        ), found, blind
+        return (
+            state._replace(
+                bundle=bundles.keep(state.bundle, found.cuts, run.steps),
+                misses=jnp.maximum(state.misses + blind - made, 0),
+                trouble=where(blind & (state.misses == 0), trouble, state.trouble),
+                sound=where(made, lax.stop_gradient(run.x), state.sound),
+            ),
+            found,
+            blind,
+        )
 
     def has_arrived(self, state: State, found: Findings) -> Any:
         return found.solved
@@ -195,7 +235,9 @@ class CuttingPlanes(Stage):
 
     def remeasured(self, state: State, changed: Array) -> State:
         """Forget what was measured in another scale."""
-        return state._replace(records=where(changed, np.finfo(state.reach.dtype).max, state.records))
+        return state._replace(
+            records=where(changed, np.finfo(state.reach.dtype).max, state.records)
+        )
 
     def anchor(self, x: Array, state: State) -> Array:
         return x
@@ -205,7 +247,11 @@ class CuttingPlanes(Stage):
 
     def margins(self, region: Region, state: State, blind: Any) -> Array:
         margins = jnp.minimum(region.of_cuts(state.bundle.cuts.guess) / region.lengths, state.reach)
-        return where(self.in_domains(region), self.domain_margin(region, state), margins) if self.problem.domains else margins
+        return (
+            where(self.in_domains(region), self.domain_margin(region, state), margins)
+            if self.problem.domains
+            else margins
+        )
 
     def domain_margin(self, region: Region, state: State) -> Array:
         """A domain is open, so its edge will not do."""
@@ -213,7 +259,11 @@ class CuttingPlanes(Stage):
 
     def in_domains(self, region: Region) -> Any:
         linear = region.of_linear(lambda block: block.strict)
-        return linear | region.of_cuts(take(self.of_domains, region.bundle.cuts.row)) if self.of_domains.any() else linear
+        return (
+            linear | region.of_cuts(take(self.of_domains, region.bundle.cuts.row))
+            if self.of_domains.any()
+            else linear
+        )
 
     def _push(self, region: Region, state: State) -> Array:
         """Move the sides by a few rounding errors after a failure.
@@ -221,11 +271,15 @@ class CuttingPlanes(Stage):
         Inward if x did not move, since it may be on the boundary and still miss `tol`. Outward
         after a conflict too slight to prove anything, so that the next is clearer, or gone.
         """
-        errors = (state.failures > 0) * jnp.exp2(2 * jnp.minimum(state.failures, 3).astype(region.noise.dtype))
+        errors = (state.failures > 0) * jnp.exp2(
+            2 * jnp.minimum(state.failures, 3).astype(region.noise.dtype)
+        )
         inward = jnp.minimum(errors * region.noise, region.widths / region.lengths / 4)
         return where(state.fresh, inward, -jnp.minimum(errors, 4) * region.noise)
 
-    def respond(self, run: Run, state: State, projection: Projection, found: Findings, moved: Array) -> tuple[State, Array, Array, Any]:
+    def respond(
+        self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
+    ) -> tuple[State, Array, Array, Any]:
         """The next state; whether a conflict taught something; whether there is progress; an ending."""
         conflict, margins = projection.conflict, lax.stop_gradient(projection.margins)
         taken = dot(conflict.weights, margins)
@@ -233,11 +287,19 @@ class CuttingPlanes(Stage):
         widest = jnp.max(where(conflict.weights > 0, margins, 0))
         narrower = power_of_two(widest * between(divide(conflict.room, taken) / 2, 1 / 16, 1 / 2))
         stride = length(lax.stop_gradient(projection.target - run.x) / state.bundle.scale)
-        measures = jnp.stack([where(moved, stride, np.inf), where(taken > 0, narrower, np.inf), jnp.abs(found.violation)])
+        measures = jnp.stack(
+            [
+                where(moved, stride, np.inf),
+                where(taken > 0, narrower, np.inf),
+                jnp.abs(found.violation),
+            ]
+        )
         halved = measures < state.records / 2
         reach = where(found.violation < state.violation, 2 * state.reach, state.reach)
         state = state._replace(
-            reach=where(taken > 0, narrower, jnp.minimum(reach, np.finfo(stride.dtype).max ** 0.25)),
+            reach=where(
+                taken > 0, narrower, jnp.minimum(reach, np.finfo(stride.dtype).max ** 0.25)
+            ),
             records=where(halved, measures, state.records),
         )
         return state, crowded, jnp.any(halved), RUNNING
@@ -271,7 +333,13 @@ class ProofOnly(CuttingPlanes):
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         found, proved = super().finish(run, outcome), run.status == Status.INFEASIBLE
         # A solution inside the radius of an earlier proof shows that stated constants were wrong.
-        refuted = (run.status == Status.SUCCESS) & (length(run.x - self.problem.start) < outcome.radius)
-        status = first_status((proved, Status.INFEASIBLE), (refuted, Status.STALLED), default=outcome.status)
-        radius, conflict = select(proved | refuted, (found.radius, found.conflict), (outcome.radius, outcome.conflict))
+        refuted = (run.status == Status.SUCCESS) & (
+            length(run.x - self.problem.start) < outcome.radius
+        )
+        status = first_status(
+            (proved, Status.INFEASIBLE), (refuted, Status.STALLED), default=outcome.status
+        )
+        radius, conflict = select(
+            proved | refuted, (found.radius, found.conflict), (outcome.radius, outcome.conflict)
+        )
         return outcome._replace(status=status, radius=radius, conflict=conflict)

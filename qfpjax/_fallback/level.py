@@ -6,7 +6,6 @@ When the cuts leave no such point, the weights of the conflict bound how deep a 
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -58,7 +57,18 @@ class LevelMethod(CuttingPlanes):
         state = self.first_state(outcome, where(unit > 0, unit, 1))
         margin = where(outcome.rough, epsilon(unit) ** 0.5, zero + _FIRST_MARGIN)
         no: Any = np.False_
-        goal = Descent(*self.rounds.first(outcome.x), 0 * unit, margin, zero + np.inf, zero, no, zero, no, zero, state.weights)
+        goal = Descent(
+            *self.rounds.first(outcome.x),
+            0 * unit,
+            margin,
+            zero + np.inf,
+            zero,
+            no,
+            zero,
+            no,
+            zero,
+            state.weights,
+        )
         return begin_run(outcome, state._replace(goal=goal, sound=outcome.x))
 
     def learn(self, run: Run) -> tuple[State, Findings, Any]:
@@ -75,16 +85,31 @@ class LevelMethod(CuttingPlanes):
         tied = of_objective & (found.value - best.value <= self.rounds.gap * jnp.abs(best.value))
         applies = ~of_objective | met | ((found.value >= best.value) & (best.value < np.inf))
         valid = applies & ~(loses & ~tied & (best.value < np.inf)) & (cuts.offset < np.inf)
-        cuts = cuts._replace(normal=cuts.normal * valid[:, None], offset=where(valid, cuts.offset, np.inf))
-        found = found._replace(cuts=cuts, wanted=found.wanted & applies, distance=where(of_objective, 1, found.distance))
+        cuts = cuts._replace(
+            normal=cuts.normal * valid[:, None], offset=where(valid, cuts.offset, np.inf)
+        )
+        found = found._replace(
+            cuts=cuts,
+            wanted=found.wanted & applies,
+            distance=where(of_objective, 1, found.distance),
+        )
         state, found, blind = self.kept(run, state, found)
 
         levelled = valid & of_objective
-        least = jnp.min(where(levelled, self.rounds.closing_width(best, cuts.slope, size), np.inf)) / 4
+        least = (
+            jnp.min(where(levelled, self.rounds.closing_width(best, cuts.slope, size), np.inf)) / 4
+        )
         least = where(met & levelled.any(), least, goal.least)
-        improved, first = jnp.any(best.x != goal.best.x) | (best.value < goal.best.value), goal.best.value == np.inf
+        improved, first = (
+            jnp.any(best.x != goal.best.x) | (best.value < goal.best.value),
+            goal.best.value == np.inf,
+        )
         margin = goal.margin * where(improved, _GROWTH, where(met, _DECAY, 1 + 0 * least))
-        stride = where(improved & ~first, _MOMENTUM * (x - goal.best.x), where(met, 0.5, 1 + 0 * least) * goal.stride)
+        stride = where(
+            improved & ~first,
+            _MOMENTUM * (x - goal.best.x),
+            where(met, 0.5, 1 + 0 * least) * goal.stride,
+        )
         goal = goal._replace(
             best=best,
             now=goal.now._replace(centre=where(first, x, goal.now.centre)),
@@ -112,27 +137,45 @@ class LevelMethod(CuttingPlanes):
     def region(self, state: State, anchor: Array) -> Region:
         problem, now = self.problem, state.goal.now
         reach = where(self.may_be_empty(state), np.inf, now.radius * self.rounds.unit)
-        box = jnp.maximum(problem.lower, now.centre - reach), jnp.minimum(problem.upper, now.centre + reach)
+        box = (
+            jnp.maximum(problem.lower, now.centre - reach),
+            jnp.minimum(problem.upper, now.centre + reach),
+        )
         return Region(problem, state.bundle, anchor, self.level, box)
 
     def _kinds(self, region: Region) -> tuple[Array, Array]:
         """The sides that are the objective's cuts, and those that a margin must clear."""
         cuts = region.bundle.cuts
         levelled = region.of_cuts(cuts.row >= self.first_row)
-        return levelled, (region.of_cuts(cuts.offset < np.inf) & ~levelled) | self.in_domains(region)
+        return levelled, (region.of_cuts(cuts.offset < np.inf) & ~levelled) | self.in_domains(
+            region
+        )
 
     def margins(self, region: Region, state: State, blind: Any) -> Array:
         (levelled, curved), goal = self._kinds(region), state.goal
-        margins = where(levelled, goal.margin * ~blind, curved * jnp.minimum(state.reach, goal.margin))
+        margins = where(
+            levelled, goal.margin * ~blind, curved * jnp.minimum(state.reach, goal.margin)
+        )
         clearance = self.problem.clearance(region.noise * region.lengths / epsilon(margins))
-        margins += region.of_linear(lambda block: True) * jnp.minimum(clearance, region.widths / 2) / region.lengths
+        margins += (
+            region.of_linear(lambda block: True)
+            * jnp.minimum(clearance, region.widths / 2)
+            / region.lengths
+        )
         if self.rounds.stepped:  # its best set may be one point on a boundary, so look just beyond
             margins -= ~(levelled | curved) * 4 * (region.noise + goal.least)
         return where(self.may_be_empty(state), super().margins(region, state, blind), margins)
 
-    def respond(self, run: Run, state: State, projection: Projection, found: Findings, moved: Array) -> tuple[State, Array, Array, Any]:
+    def respond(
+        self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
+    ) -> tuple[State, Array, Array, Any]:
         """Learn from a conflict: close the gap, or narrow whichever margin took the room."""
-        region, conflict, goal, cuts = projection.region, projection.conflict, state.goal, state.bundle.cuts
+        region, conflict, goal, cuts = (
+            projection.region,
+            projection.conflict,
+            state.goal,
+            state.bundle.cuts,
+        )
         (levelled, curved), weights, x = self._kinds(region), conflict.weights, goal.best.x
         on_objective, on_curved = dot(weights, levelled), dot(weights, curved)
         shares = divide(weights * levelled, on_objective)
@@ -147,24 +190,56 @@ class LevelMethod(CuttingPlanes):
         closed = width <= allowed
         spare = jnp.maximum(jnp.minimum(allowed - width, width + RESOLUTION * epsilon(x) * size), 0)
         pushes = region.split(weights)[1][-x.size :]
-        fenced = where(pushes > 0, region.box[1] < self.problem.upper, region.box[0] > self.problem.lower)
+        fenced = where(
+            pushes > 0, region.box[1] < self.problem.upper, region.box[0] > self.problem.lower
+        )
 
         clearance = jnp.minimum(state.reach, goal.margin)
         crowded = on_curved * clearance > on_objective * goal.margin
-        learnt = projection.answer.blocked & (leftover <= dot(weights, projection.margins)) & (goal.margin > goal.least * 0.01)
+        learnt = (
+            projection.answer.blocked
+            & (leftover <= dot(weights, projection.margins))
+            & (goal.margin > goal.least * 0.01)
+        )
         widest = jnp.minimum(where(crowded, goal.widest, goal.margin / 2), width / 2)
-        widest = where(learnt, jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin)), goal.widest)
+        widest = where(
+            learnt, jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin)), goal.widest
+        )
         repeats = projection.answer.solved & ~moved
         goal = goal._replace(
             margin=where(repeats, 2 * goal.margin, jnp.minimum(goal.margin, widest)),
             widest=where(repeats, np.inf, widest),
             drop=0 * width if self.rounds.stepped else 2 * slope * (width + spare),
             enclosed=dot(jnp.abs(pushes), fenced) == 0,
-            reach=jnp.maximum(divide(spare * on_objective, length(conflict.residual) + np.finfo(x.dtype).tiny), jnp.min(sizes)) + where(jnp.any(conflict.residual > 0), 0, np.inf + 0 * room),
-            tight=where(closed, where(weights > jnp.sum(weights) * divide(region.slacks - region.matrix.times(x - region.anchor) / region.lengths, size), weights / region.lengths, 0), goal.tight),
+            reach=jnp.maximum(
+                divide(spare * on_objective, length(conflict.residual) + np.finfo(x.dtype).tiny),
+                jnp.min(sizes),
+            )
+            + where(jnp.any(conflict.residual > 0), 0, np.inf + 0 * room),
+            tight=where(
+                closed,
+                where(
+                    weights
+                    > jnp.sum(weights)
+                    * divide(
+                        region.slacks - region.matrix.times(x - region.anchor) / region.lengths,
+                        size,
+                    ),
+                    weights / region.lengths,
+                    0,
+                ),
+                goal.tight,
+            ),
         )
-        reach = where(learnt & crowded, jnp.minimum(clearance / 4, divide(room, on_curved) / 2), state.reach)
-        descending = state._replace(goal=goal, reach=reach), learnt, goal.gained, first_status((closed, Status.SUCCESS))
+        reach = where(
+            learnt & crowded, jnp.minimum(clearance / 4, divide(room, on_curved) / 2), state.reach
+        )
+        descending = (
+            state._replace(goal=goal, reach=reach),
+            learnt,
+            goal.gained,
+            first_status((closed, Status.SUCCESS)),
+        )
         seeking = super().respond(run, state, projection, found, moved)
         return select(self.may_be_empty(state), (*seeking[:3], np.int32(RUNNING)), descending)
 
@@ -173,11 +248,22 @@ class LevelMethod(CuttingPlanes):
         # A wider round that only confirms a local optimum is not worth a long search.
         confirming = (goal.now.covered > 0) & ~rounds.has_improved(goal.best, goal.now)
         tired = confirming & (run.steps > state.deadline - self.patience * 15 // 16)
-        status = first_status(((status == RUNNING) & (tired | (goal.best.value == -np.inf)), Status.STALLED), default=status)
+        status = first_status(
+            ((status == RUNNING) & (tired | (goal.best.value == -np.inf)), Status.STALLED),
+            default=status,
+        )
         ends = (status != RUNNING) & ~self.may_be_empty(state)
-        verdict, best, now = rounds.conclude(goal.best, goal.now, status, goal.best.value - goal.drop, goal.enclosed, goal.reach)
-        verdict = first_status(((verdict == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS), default=verdict)
-        margin = jnp.min(where(rounds.unit > 0, now.radius * rounds.unit / state.bundle.scale, np.inf)) / 100
+        verdict, best, now = rounds.conclude(
+            goal.best, goal.now, status, goal.best.value - goal.drop, goal.enclosed, goal.reach
+        )
+        verdict = first_status(
+            ((verdict == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS),
+            default=verdict,
+        )
+        margin = (
+            jnp.min(where(rounds.unit > 0, now.radius * rounds.unit / state.bundle.scale, np.inf))
+            / 100
+        )
         endless, none = margin + np.inf, 0 * state.failures
         following = state._replace(
             goal=goal._replace(best=best, now=now, margin=margin, widest=endless),
@@ -191,7 +277,13 @@ class LevelMethod(CuttingPlanes):
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, goal = self.problem, run.own.goal
         x = where(self.may_be_empty(run.own), run.x, goal.best.x)
-        ended = super().finish(run, outcome)._replace(x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=np.False_)
+        ended = (
+            super()
+            .finish(run, outcome)
+            ._replace(
+                x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=np.False_
+            )
+        )
         bound, radius = goal.now.bound, goal.now.covered
         if problem.call.polish and not self.rounds.stepped:
             region = self.region(run.own, x)
@@ -200,5 +292,7 @@ class LevelMethod(CuttingPlanes):
             ended = polished(region, ended, divide(multipliers, total), goal.tight)
         ended = reported(problem, ended, bound, radius)._replace(rough=np.False_)
         # A minimum that only came for its polish stands, whatever becomes of that.
-        unpolished = outcome.rough & (ended.status != Status.SUCCESS) & (ended.value >= outcome.bound)
+        unpolished = (
+            outcome.rough & (ended.status != Status.SUCCESS) & (ended.value >= outcome.bound)
+        )
         return select(unpolished, outcome._replace(rough=np.False_, steps=run.steps), ended)

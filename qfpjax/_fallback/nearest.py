@@ -32,7 +32,13 @@ class NearestByCuts(CuttingPlanes):
 
     def start(self, outcome: Outcome) -> Run:
         problem, x = self.problem, self.problem.start
-        scale = jnp.ones_like(x) if problem.metric is None else lax.rsqrt(jnp.diag(problem.metric_matrix()) if self.axes is not None else problem.metric)
+        scale = (
+            jnp.ones_like(x)
+            if problem.metric is None
+            else lax.rsqrt(
+                jnp.diag(problem.metric_matrix()) if self.axes is not None else problem.metric
+            )
+        )
         outcome = outcome._replace(x=x)
         state = self.first_state(outcome, scale, Aim(np.True_, x + np.nan))  # type: ignore[arg-type]
         return begin_run(outcome, state._replace(projected=jnp.all(x == problem.given)))
@@ -47,9 +53,13 @@ class NearestByCuts(CuttingPlanes):
 
     def learn(self, run: Run) -> tuple[State, Findings, Any]:
         state, found, blind = super().learn(run)
-        close = jnp.all(found.distance <= self._accuracy(run.x, state.bundle.scale)) | (state.failures > 1)
+        close = jnp.all(found.distance <= self._accuracy(run.x, state.bundle.scale)) | (
+            state.failures > 1
+        )
         if not self.problem.smooth:
-            close = jnp.any(run.x != self.problem.given) | (found.violation <= 0) | (state.failures > 0)
+            close = (
+                jnp.any(run.x != self.problem.given) | (found.violation <= 0) | (state.failures > 0)
+            )
         inside = found.solved & close
         cuts = state.bundle.cuts
         bundle = state.bundle._replace(cuts=cuts._replace(guess=where(inside, 0, cuts.guess)))
@@ -68,13 +78,19 @@ class NearestByCuts(CuttingPlanes):
 
     def domain_margin(self, region: Region, state: State) -> Array:
         x = region.anchor
-        return jnp.minimum(state.reach, 64 * epsilon(x) ** 0.85 * (length(x / state.bundle.scale) + 1e-3))
+        return jnp.minimum(
+            state.reach, 64 * epsilon(x) ** 0.85 * (length(x / state.bundle.scale) + 1e-3)
+        )
 
-    def respond(self, run: Run, state: State, projection: Projection, found: Findings, moved: Array) -> tuple[State, Array, Array, Any]:
+    def respond(
+        self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
+    ) -> tuple[State, Array, Array, Any]:
         weights = projection.answer.weights
         guessed = dot(weights, where(self.in_domains(projection.region), 0, projection.margins))
         exact = guessed <= self._accuracy(projection.target, state.bundle.scale) * jnp.sum(weights)
-        state = state._replace(goal=state.goal._replace(exact=where(projection.answer.solved, exact, state.goal.exact)))
+        state = state._replace(
+            goal=state.goal._replace(exact=where(projection.answer.solved, exact, state.goal.exact))
+        )
         return super().respond(run, state, projection, found, moved)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import dot, epsilon, finite, joined, largest, nan_to_inf, scattered, take, where
+from qfpjax._core.numerics import (
+    dot,
+    epsilon,
+    joined,
+    largest,
+    nan_to_inf,
+    scattered,
+    take,
+    where,
+)
 from qfpjax._methods.search import Probed, Rays, look, new_search
 from qfpjax._optimality.gap import LEAST_SIZE, extent
 from qfpjax._problem import Problem
@@ -61,8 +70,12 @@ def consult(
     unrolled: bool,
 ) -> Findings:
     """Constraints are cut at `level`, and the objective at `best` or at its value, if lower."""
-    values = {block: lax.stop_gradient(block.values(x)) for block in problem.blocks + problem.smooth}
-    violation, solved = problem.assess(lax.stop_gradient(x), [values[block] for block in problem.blocks])
+    values = {
+        block: lax.stop_gradient(block.values(x)) for block in problem.blocks + problem.smooth
+    }
+    violation, solved = problem.assess(
+        lax.stop_gradient(x), [values[block] for block in problem.blocks]
+    )
     inside = problem.in_domain(x)
     value = nan_to_inf(largest(values[problem.objective])) if problem.objective else violation
     rows, levels, wanted = [], [], []
@@ -80,7 +93,9 @@ def consult(
 
     def look_at(points: Array) -> Probed:
         pieces = lax.split(points, counts(problem)) if len(rows) > 1 else [points]
-        return jax.tree.map(lambda *parts: joined(list(parts)), *map(look, problem.smooth, rows, pieces))
+        return jax.tree.map(
+            lambda *parts: joined(list(parts)), *map(look, problem.smooth, rows, pieces)
+        )
 
     # Tie rules can give a wrong gradient at a special x, so no cut is made at x itself.
     eps, unit, needed = epsilon(x), problem.unit(), joined(wanted)
@@ -88,11 +103,15 @@ def consult(
     convex = by_cut(problem, lambda block: block.convex)
     stepped = by_cut(problem, lambda block: bool(block.function.direction))
     rays = Rays(problem, look_at, x, scale, joined(levels), convex, stepped, precision)
-    search = new_search(jnp.broadcast_to(jnp.asarray(heading, x.dtype), (convex.size, x.size)), needed & alive)
+    search = new_search(
+        jnp.broadcast_to(jnp.asarray(heading, x.dtype), (convex.size, x.size)), needed & alive
+    )
     if convex.all():
         search = rays.probe(search, np.True_)
     elif unrolled:
-        search = lax.fori_loop(0, _MOST_PROBES, lambda k, search: rays.probe(search, k == 0), search)
+        search = lax.fori_loop(
+            0, _MOST_PROBES, lambda k, search: rays.probe(search, k == 0), search
+        )
     else:
         search = lax.while_loop(
             lambda s: ~jnp.all(s[1].done) & (s[0] < _MOST_PROBES),
@@ -116,16 +135,22 @@ def consult(
     cuts = Cuts(
         normal=where(real[:, None], normal, 0),
         offset=where(real, dot(normal, x) - search.depth - lax.stop_gradient(credit), np.inf),
-        noise=lax.stop_gradient(2 * eps * (dot(jnp.abs(normal), jnp.abs(x)) + jnp.abs(search.depth))),
+        noise=lax.stop_gradient(
+            2 * eps * (dot(jnp.abs(normal), jnp.abs(x)) + jnp.abs(search.depth))
+        ),
         guess=where(shallow, search.remaining, 0) if precision == 0 else search.remaining,
         slope=lax.stop_gradient(search.slope),
         row=joined(rows) + by_cut(problem, _first_rows(problem).get).astype(np.int32),
         point=lax.stop_gradient(x - search.low[:, None] * search.heading * scale),
     )
     distance = lax.stop_gradient(search.distance) - 16 * eps * size
-    defined = jnp.all(jnp.isfinite(joined([values[block] for block in problem.smooth]))) & ~jnp.any(search.broken)
+    defined = jnp.all(jnp.isfinite(joined([values[block] for block in problem.smooth]))) & ~jnp.any(
+        search.broken
+    )
     return Findings(violation, solved, value, needed, distance, defined, cuts)
 
 
 def _first_rows(problem: Problem) -> dict[Any, int]:
-    return dict(zip(problem.smooth, np.cumsum([0, *(b.size for b in problem.smooth)]), strict=False))
+    return dict(
+        zip(problem.smooth, np.cumsum([0, *(b.size for b in problem.smooth)]), strict=False)
+    )

@@ -7,7 +7,18 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import divide, dot, epsilon, finite, is_double, joined, length, take, unit, where
+from qfpjax._core.numerics import (
+    divide,
+    dot,
+    epsilon,
+    finite,
+    is_double,
+    joined,
+    length,
+    take,
+    unit,
+    where,
+)
 from qfpjax._fallback.bundle import by_row
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
@@ -54,7 +65,9 @@ def polished(region: Region, outcome: Outcome, multipliers: Array, weights: Arra
     value = outcome.value
     if problem.objective is None:
         # x was the projection onto a superset, so the true one is hardly further from y.
-        sound &= length(refined.x - x) <= eps**0.25 * length(x - problem.given) + eps**0.75 * length(x)
+        sound &= length(refined.x - x) <= eps**0.25 * length(
+            x - problem.given
+        ) + eps**0.75 * length(x)
     else:
         value = problem.value(refined.x)
         sound &= value <= outcome.value + allowed_gap(problem, value, rise, 0) / 8 + 8 * eps * rise
@@ -79,7 +92,12 @@ def _samples(region: Region, x: Array, multipliers: Array, weights: Array) -> Ki
     weightiest = lax.top_k(weights[: region.places], x.size + 1)[1]
     towards = unit((take(region.bundle.cuts.point, weightiest) - x) / size)[0]
     random = np.random.default_rng(0).normal(size=(count, x.size)).astype(x.dtype) / x.size**0.5
-    headings = joined([towards * (take(weights, weightiest) > 0)[:, None] + _BLUR * random[: x.size + 1], random[x.size + 1 :]])
+    headings = joined(
+        [
+            towards * (take(weights, weightiest) > 0)[:, None] + _BLUR * random[: x.size + 1],
+            random[x.size + 1 :],
+        ]
+    )
     reach = (1e-6 if is_double(x) else 2e-4) * size
     if problem.bounded:
         room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
@@ -96,15 +114,22 @@ def _newton_step(problem: Problem, kinks: Kinks, state: Refining) -> Refining:
     terms = dot(jnp.abs(system.gradients), jnp.abs(x))
     others = (0, multipliers.size - smooth)
     levelled = np.pad(problem.by_row(lambda block: block is problem.objective), others)
-    strict = np.pad(problem.by_row(lambda block: block.strict, problem.smooth + problem.linear), (0, multipliers.size - system.general))
+    strict = np.pad(
+        problem.by_row(lambda block: block.strict, problem.smooth + problem.linear),
+        (0, multipliers.size - system.general),
+    )
     clearance = joined([problem.clearance(terms), np.zeros(multipliers.size - terms.size, x.dtype)])
-    misses = where(strict, 0, values + where(levelled | equal, 0, jnp.sign(multipliers) * clearance))
+    misses = where(
+        strict, 0, values + where(levelled | equal, 0, jnp.sign(multipliers) * clearance)
+    )
     step = system.solve(Unknowns(force, misses, pieces))
 
     moved = x - step.x
     excess = values[:smooth] - dot(system.gradients[:smooth], step.x)
     if problem.objective is not None:
-        excess -= levelled[:smooth] * dot(excess, levelled[:smooth] * (multipliers - step.multipliers)[:smooth])
+        excess -= levelled[:smooth] * dot(
+            excess, levelled[:smooth] * (multipliers - step.multipliers)[:smooth]
+        )
     sides: Any = [(excess > 8 * eps * terms[:smooth]).astype(x.dtype)]
     if problem.polyhedron_size:
         matrix, lower, upper = problem.polyhedron()
@@ -118,7 +143,14 @@ def _newton_step(problem: Problem, kinks: Kinks, state: Refining) -> Refining:
 
     same = jnp.all(system.held == ((following != 0) | equal))
     short = length(step.x / system.size) <= eps**0.5
-    scale = length(system.pulls * system.scale) + eps**0.5 * length(dot(jnp.abs(system.hessian), system.size) * system.scale)
+    scale = length(system.pulls * system.scale) + eps**0.5 * length(
+        dot(jnp.abs(system.hessian), system.size) * system.scale
+    )
     balanced = length(force * system.scale) <= 8 * eps**0.4 * scale
     rise = dot(system.pulls, system.size)
-    return Refining(Unknowns(problem.clip(moved), following, shares - step.shares), same & short & balanced, rise, state.steps + 1)
+    return Refining(
+        Unknowns(problem.clip(moved), following, shares - step.shares),
+        same & short & balanced,
+        rise,
+        state.steps + 1,
+    )

@@ -22,7 +22,13 @@ class Region:
     """
 
     def __init__(
-        self, problem: Problem, bundle: Bundle, anchor: Array, level: Array, box: Any = None, axes: Array | None = None
+        self,
+        problem: Problem,
+        bundle: Bundle,
+        anchor: Array,
+        level: Array,
+        box: Any = None,
+        axes: Array | None = None,
     ) -> None:
         self.problem, self.bundle, self.anchor, self.axes = problem, bundle, anchor, axes
         cuts, self.places = bundle.cuts, bundle.used.size
@@ -56,7 +62,9 @@ class Region:
     def of_linear(self, fact: Any) -> np.ndarray:
         """Which sides belong to a linear block of which something is true."""
         flags = self.problem.by_row(fact, self.problem.linear)
-        return np.r_[np.zeros(self.places, bool), np.tile(np.pad(flags, (0, self.rows - flags.size)), 2)]
+        return np.r_[
+            np.zeros(self.places, bool), np.tile(np.pad(flags, (0, self.rows - flags.size)), 2)
+        ]
 
     def split(self, by_side: Array, sign: int = -1) -> tuple[Array, Array]:
         """By cut, and by row of the polyhedron with its two sides added up."""
@@ -80,7 +88,10 @@ class Region:
         sides, matrix = self.slacks - inward, lax.stop_gradient(self.matrix)
         rows = active_set.Rows(
             lambda u: matrix.times(self.to_x(u)) / self.lengths,
-            lambda index: self.to_u(matrix.row(index)) / lax.dynamic_index_in_dim(self.lengths, index, allow_negative_indices=False),
+            lambda index: (
+                self.to_u(matrix.row(index))
+                / lax.dynamic_index_in_dim(self.lengths, index, allow_negative_indices=False)
+            ),
             lax.stop_gradient(sides),
             self.noise,
         )

@@ -32,7 +32,9 @@ def begin(stage: Stage, earlier: Outcome | None) -> Recorded:
     run = stage.start(outcome)
     cases = [] if earlier is None else [(~stage.takes(earlier), earlier.status)]
     if problem.bounded:
-        cases.append((jnp.isnan(problem.lower).any() | jnp.isnan(problem.upper).any(), Status.NON_FINITE))
+        cases.append(
+            (jnp.isnan(problem.lower).any() | jnp.isnan(problem.upper).any(), Status.NON_FINITE)
+        )
         cases.append((jnp.any(problem.lower > problem.upper), Status.INFEASIBLE))
     if problem.metric is not None:
         cases.append((~problem.has_metric(), Status.NON_FINITE))
@@ -58,14 +60,18 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None) -> Outcome:
 
 
 @own_settings()
-def run_stage(kind: type[Stage], call: Call, earlier: Outcome | None, limit: int | None = None) -> Outcome:
+def run_stage(
+    kind: type[Stage], call: Call, earlier: Outcome | None, limit: int | None = None
+) -> Outcome:
     """With a `limit` on the steps, the run can be differentiated."""
     stage = kind(Problem(call), differentiable=limit is not None)
     state = begin(stage, earlier)
     if limit is None:
         state = lax.while_loop(is_running, lambda state: turn(stage, state), state)
     else:
-        state = checkpointed_while(is_running, lambda state: turn(stage, state), state, stage.most_turns(limit))
+        state = checkpointed_while(
+            is_running, lambda state: turn(stage, state), state, stage.most_turns(limit)
+        )
     return end(stage, state, earlier)
 
 

@@ -33,7 +33,9 @@ def options_for(call: Call) -> Options:
 
 @functools.cache
 def compiled(function: Callable[..., Any], options: Options, *static: str) -> Callable[..., Any]:
-    return jax.jit(function, static_argnames=static, compiler_options=known_options(options) or None)
+    return jax.jit(
+        function, static_argnames=static, compiler_options=known_options(options) or None
+    )
 
 
 def _if_needed(kind: type[Stage], call: Call, earlier: Outcome, limit: int | None) -> Outcome:
@@ -51,7 +53,11 @@ def run_plan(call: Call, plan: Plan, limit: int | None = None) -> Outcome:
     for kind in plan[1:]:
         # Outside jit, a stage that no member needs is not even compiled.
         if not is_traced(outcome):
-            if kind.takes(outcome._replace(status=jax.device_get(outcome.status), rough=jax.device_get(outcome.rough))):
+            if kind.takes(
+                outcome._replace(
+                    status=jax.device_get(outcome.status), rough=jax.device_get(outcome.rough)
+                )
+            ):
                 outcome = run(kind, call, outcome, limit)
         elif is_traced(needed := any_member(kind.takes(outcome))) or needed:
             outcome = compiled(_if_needed, options, "kind", "limit")(kind, call, outcome, limit)

@@ -133,4 +133,6 @@ def kink_samples(problem: Problem) -> int:
 
 
 def no_kinks(x: Array, samples: int = 1) -> Kinks:
-    return Kinks(jnp.zeros((samples, x.size), x.dtype), jnp.asarray(np.eye(1, samples, dtype=x.dtype)[0]))
+    return Kinks(
+        jnp.zeros((samples, x.size), x.dtype), jnp.asarray(np.eye(1, samples, dtype=x.dtype)[0])
+    )

@@ -4,17 +4,13 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.block import Sweep
-from qfpjax._core.control import when
 from qfpjax._core.node import Node, PyTree
-from qfpjax._core.numerics import argmax, nan_to_inf
+from qfpjax._methods.cuts import Cuts
 from qfpjax._model.functions import Scope
 from qfpjax._model.validate import as_array, as_scalar, is_traced, require
-from qfpjax._methods.cuts import Cuts
 
 Relaxation = float | Array | Callable[[Array], Any]  # a number, or a schedule such as optax's
 

@@ -10,7 +10,19 @@ from jax import Array
 from qfpjax._constraints.block import Block, Sweep
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
-from qfpjax._core.numerics import added_up, argmax, between, divide, dot, joined, nan_to_inf, take, total, unit, where
+from qfpjax._core.numerics import (
+    added_up,
+    argmax,
+    between,
+    divide,
+    dot,
+    joined,
+    nan_to_inf,
+    take,
+    total,
+    unit,
+    where,
+)
 from qfpjax._methods.search import MOST_PROBES, Rays, Search, bent, look, new_search
 from qfpjax._problem import Problem
 
@@ -40,7 +52,13 @@ class Cuts:
     """
 
     def __init__(
-        self, problem: Problem, blocks: list[Block], x: Array, step: Array, memories: list[Any], slopes: list[Any]
+        self,
+        problem: Problem,
+        blocks: list[Block],
+        x: Array,
+        step: Array,
+        memories: list[Any],
+        slopes: list[Any],
     ) -> None:
         self.problem, self.blocks, self.x, self.step = problem, blocks, x, step
         self.memories, self._slopes = list(memories), slopes
@@ -101,7 +119,10 @@ class Cuts:
         """For each block, the nearest of its rows, and whether that is the one meant."""
         if len(self.blocks) == 1:
             return [(index[None], np.True_)]
-        places = [(index - start, block.size) for start, block in zip(self._starts, self.blocks, strict=False)]
+        places = [
+            (index - start, block.size)
+            for start, block in zip(self._starts, self.blocks, strict=False)
+        ]
         return [(between(at, 0, size - 1)[None], (at >= 0) & (at < size)) for at, size in places]
 
     def _stacked(self, sweeps: list[Sweep]) -> Sweep:
@@ -130,18 +151,26 @@ class Cuts:
             return Sweep(depths, lambda weights: weights @ normals)
         rows = block.worst_rows(self.values_of(k), _MOST_ROWS_SEARCHED)
         normals, depths = self._cut(k, rows, np.True_)
-        return Sweep(added_up(depths, rows, block.size), lambda weights: dot(normals.T, take(weights, rows)))
+        return Sweep(
+            added_up(depths, rows, block.size), lambda weights: dot(normals.T, take(weights, rows))
+        )
 
     def _cut(self, k: int, chosen: Array | None, wanted: Any) -> tuple[Array, Array]:
         """Unit normals and depths for some rows, or for all."""
         block, problem = self.blocks[k], self.problem
         rows = jnp.arange(block.size, dtype=jnp.int32) if chosen is None else chosen
         if self.memories[k] is None:
-            values, gradients = jax.vmap(block.function.tangent, (None, 0))(problem.inside(self.x), rows)
+            values, gradients = jax.vmap(block.function.tangent, (None, 0))(
+                problem.inside(self.x), rows
+            )
             normals, slopes = unit(gradients)
             wanted &= block.violated(values, 0)
             self.flat |= jnp.any(wanted & (slopes == 0))
-            depths = jax.vmap(block.depth)(values, slopes, rows) if block.convex or not block.searches else divide(values, slopes)
+            depths = (
+                jax.vmap(block.depth)(values, slopes, rows)
+                if block.convex or not block.searches
+                else divide(values, slopes)
+            )
             return normals, where(wanted & (slopes > 0) & (values < np.inf), depths, 0)
 
         def own(array: Array) -> Array:
@@ -151,11 +180,24 @@ class Cuts:
         level = 0 * problem.tol if block.strict else problem.tol / 2
         wanted &= block.violated(own(self.values_of(k)), level)
         memory, stepped = self.memories[k], np.bool_(bool(block.function.direction))
-        rays = Rays(problem, lambda points: look(block, rows, points), self.x, 1, level, np.False_, stepped, _SEARCH_PRECISION)  # type: ignore[arg-type]
+        rays = Rays(
+            problem,
+            lambda points: look(block, rows, points),
+            self.x,
+            1,
+            level,
+            np.False_,
+            stepped,
+            _SEARCH_PRECISION,
+        )  # type: ignore[arg-type]
         search = jax.tree.map(own, memory.rows)
         search = rays.probe(search._replace(done=search.done | ~wanted), memory.probes == 0)
         self.pending |= ~jnp.all(search.done) & (memory.probes < MOST_PROBES)
         self.flat |= jnp.any(wanted & (search.slope == 0))
-        whole = search if chosen is None else jax.tree.map(lambda a, b: a.at[chosen].set(b), memory.rows, search)
+        whole = (
+            search
+            if chosen is None
+            else jax.tree.map(lambda a, b: a.at[chosen].set(b), memory.rows, search)
+        )
         self.memories[k] = Searching(whole, memory.probes + 1)
         return search.normal, where(search.responsive, search.depth, 0)

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.node import PyTree
-from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.base import Method, Relaxation
+from qfpjax._methods.cuts import Cuts
 from qfpjax._model.validate import as_scalar
 
 

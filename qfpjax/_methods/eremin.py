@@ -7,8 +7,8 @@ from jax import Array
 
 from qfpjax._core.node import PyTree, static
 from qfpjax._core.numerics import divide, unit
-from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.base import Method, Relaxation, read_weights, require_weight_count
+from qfpjax._methods.cuts import Cuts
 from qfpjax._model.functions import Scope, as_vector, output_size
 
 

@@ -45,9 +45,13 @@ def summed_cut(cuts: Cuts, sweep: Sweep) -> HalfSpace:
     x, problem = cuts.x, cuts.problem
     total = sweep.combine(sweep.depths)
     if problem.bounded:  # adding the bounds that x is on, as cuts of depth zero
-        total = where(((x <= problem.lower) & (total > 0)) | ((x >= problem.upper) & (total < 0)), 0, total)
+        total = where(
+            ((x <= problem.lower) & (total > 0)) | ((x >= problem.upper) & (total < 0)), 0, total
+        )
     squares, shrink = dot(sweep.depths, sweep.depths), divide(1, norm(total))
-    return HalfSpace(total * shrink, jnp.minimum(squares * shrink, _LONGEST_EXTRAPOLATION * root(squares)))
+    return HalfSpace(
+        total * shrink, jnp.minimum(squares * shrink, _LONGEST_EXTRAPOLATION * root(squares))
+    )
 
 
 def onto_both(new: HalfSpace, old: HalfSpace, least_sine_squared: float) -> Array:

@@ -35,15 +35,22 @@ class Guessing(Extrapolated):
         return Guesses(super().init(x), jnp.zeros_like(x), (1 + norm(x)) / 2, jnp.ones((), x.dtype))
 
     def direction(self, cuts: Cuts, state: Guesses) -> tuple[Array, Guesses]:
-        sweep, valid = cuts.linearised(), cuts.problem.by_row(lambda block: block.convex, cuts.blocks)
+        sweep, valid = (
+            cuts.linearised(),
+            cuts.problem.by_row(lambda block: block.convex, cuts.blocks),
+        )
         depths = where(valid, sweep.depths, jnp.minimum(state.gain * sweep.depths, state.reach))
         cut = summed_cut(cuts, sweep._replace(depths=depths))
         step = onto_both(cut, state.remembered.seen_from(cuts.x), _LEAST_SINE_SQUARED)
         remembered, deepest = remember(step, cuts.x), jnp.max(depths)
-        step *= jnp.minimum(1, divide(_LONGEST_STEP * jnp.maximum(state.reach, deepest), remembered.length))
+        step *= jnp.minimum(
+            1, divide(_LONGEST_STEP * jnp.maximum(state.reach, deepest), remembered.length)
+        )
 
         turn = dot(cut.normal, state.normal)
-        reach = where(turn > _ONWARD, 2 * state.reach, where(turn < _BACKWARD, state.reach / 2, state.reach))
+        reach = where(
+            turn > _ONWARD, 2 * state.reach, where(turn < _BACKWARD, state.reach / 2, state.reach)
+        )
         return step, Guesses(
             remembered,
             cut.normal,

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.node import PyTree
-from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.base import Method, Relaxation, read_weights, require_weight_count
+from qfpjax._methods.cuts import Cuts
 from qfpjax._model.functions import Scope
 from qfpjax._model.validate import is_known
 

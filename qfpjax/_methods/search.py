@@ -13,10 +13,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qfpjax._constraints.block import Block
-from qfpjax._core.numerics import divide, dot, epsilon, finite, length, norm, power_of_two, root, unit, where
+from qfpjax._core.numerics import (
+    divide,
+    dot,
+    epsilon,
+    finite,
+    length,
+    norm,
+    power_of_two,
+    root,
+    unit,
+    where,
+)
 from qfpjax._problem import Problem
 
 MOST_PROBES = 24
@@ -85,7 +96,11 @@ class Rays(NamedTuple):
         normal, slope = unit(gradients * scale)
         excess = values - self.level
         gap = divide(jnp.maximum(excess, 0), slope)
-        heading = where((first & ~jnp.any(search.heading != 0, axis=1))[:, None], self._free(normal), search.heading)
+        heading = where(
+            (first & ~jnp.any(search.heading != 0, axis=1))[:, None],
+            self._free(normal),
+            search.heading,
+        )
         firmness = norm(heading)
         cosine = divide(dot(normal, heading), firmness)
 
@@ -96,12 +111,17 @@ class Rays(NamedTuple):
         depth = dot(normal, (x - points) / scale) + where(self.convex, gap, 0)
         deeper = outside & falls & (excess < np.inf) & (first | (depth > search.depth))
         deeper &= ~search.done
-        low, high = where(downhill, search.reach, search.low), where(downhill, search.high, search.reach)
+        low, high = (
+            where(downhill, search.reach, search.low),
+            where(downhill, search.high, search.reach),
+        )
 
         ahead = divide(excess, slope * cosine)
         reach = self._next_reach(search.reach, ahead, low, high)
         resolution = 4 * epsilon(x) * dot(jnp.abs(normal), jnp.abs(points / scale))
-        responsive = search.responsive | (~(first | search.done) & (jnp.abs(excess - search.excess) > noise))
+        responsive = search.responsive | (
+            ~(first | search.done) & (jnp.abs(excess - search.excess) > noise)
+        )
         arrived = downhill & (gap <= self.precision * low + resolution) & responsive
         missed = ~downhill & (first | ((excess > 0) & (low > _NARROW_BRACKET * high)))
         return Search(
@@ -110,15 +130,25 @@ class Rays(NamedTuple):
             low=low,
             high=high,
             excess=where(downhill, excess, search.excess),
-            distance=where(first & ~search.done, where((slope > 0) | (excess <= 0), gap, np.inf), search.distance),
+            distance=where(
+                first & ~search.done,
+                where((slope > 0) | (excess <= 0), gap, np.inf),
+                search.distance,
+            ),
             normal=where(deeper[:, None], normal, search.normal),
             depth=where(deeper, depth, search.depth),
             slope=where(deeper, slope, search.slope),
             remaining=where(deeper, where(self.convex, 0, gap), search.remaining),
             beyond=where((outside & ~downhill)[:, None], normal, search.beyond),
             responsive=responsive | self.convex | self.stepped,
-            broken=search.broken | (first & ~search.done & ~jnp.all(jnp.isfinite(gradients), axis=1)),
-            done=search.done | self.convex | arrived | missed | (reach <= resolution) | (high - low <= resolution),
+            broken=search.broken
+            | (first & ~search.done & ~jnp.all(jnp.isfinite(gradients), axis=1)),
+            done=search.done
+            | self.convex
+            | arrived
+            | missed
+            | (reach <= resolution)
+            | (high - low <= resolution),
         )
 
     def _free(self, normal: Array) -> Array:
@@ -136,7 +166,11 @@ class Rays(NamedTuple):
         middle = where(low > 0, root(low * finite(high)), high / _RETREAT)
         size = power_of_two(length(self.x / self.scale) + 1)
         blind = where(high < np.inf, middle, 2 * reach + size / _RETREAT)
-        return where((newton >= low) & (newton < high) & (newton != reach) | (high == np.inf) & (ahead <= 0), newton, blind)
+        return where(
+            (newton >= low) & (newton < high) & (newton != reach) | (high == np.inf) & (ahead <= 0),
+            newton,
+            blind,
+        )
 
 
 def bent(search: Search) -> Array:

@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import joined
 from qfpjax._core.node import Node, PyTree
+from qfpjax._core.numerics import joined
 from qfpjax._model.members import Ragged
 from qfpjax._model.tracing import Traced, trace
 from qfpjax._model.validate import as_array, lists_to_arrays
 from qfpjax._model.variables import Layout
-
 
 
 class Rows(Node):

@@ -41,7 +41,9 @@ def _apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if name == "jit":
         return _closed(params["jaxpr"], *inputs)
     if name == "cond" and params.get("branches_platforms") is None:
-        return lax.switch(inputs[0], [functools.partial(_closed, b) for b in params["branches"]], *inputs[1:])
+        return lax.switch(
+            inputs[0], [functools.partial(_closed, b) for b in params["branches"]], *inputs[1:]
+        )
     if name in _RULES and all(jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars):  # type: ignore[attr-defined]
         return [_RULES[name](*inputs, *([params["axes"]] if "axes" in params else []))]
     with step.ctx.manager:

@@ -74,7 +74,9 @@ def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -
 
     def call(*leaves: Any) -> list[Any]:
         given = structure.unflatten(leaves)
-        given = jax.tree.map(lambda a: a.unwrapped() if is_constant(a) else a, given, is_leaf=is_constant)
+        given = jax.tree.map(
+            lambda a: a.unwrapped() if is_constant(a) else a, given, is_leaf=is_constant
+        )
         results = jax.tree.leaves(function(*given))
         return [jnp.asarray(leaf) for leaf in results]
 
@@ -121,7 +123,9 @@ def _table_at_fault(error: Exception) -> str | None:
 
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
     owners = [package(frame.f_globals.get("__name__")) for frame in frames]
-    if "pandas" not in owners and not any(w in str(error) for w in ("pandas", "Series", "DataFrame")):
+    if "pandas" not in owners and not any(
+        w in str(error) for w in ("pandas", "Series", "DataFrame")
+    ):
         return None
     for frame, owner in zip(frames[::-1], owners[::-1], strict=True):
         if owner not in ("jax", "jaxlib", "numpy", "pandas", "qfpjax"):

@@ -13,7 +13,18 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.factors import eigh, svd
-from qfpjax._core.numerics import added_up, argmax, divide, dot, epsilon, finite, joined, length, take, where
+from qfpjax._core.numerics import (
+    added_up,
+    argmax,
+    divide,
+    dot,
+    epsilon,
+    finite,
+    joined,
+    length,
+    take,
+    where,
+)
 from qfpjax._loop.stage import Kinks
 from qfpjax._model.functions import pick
 from qfpjax._model.matrices import Stack, as_dense
@@ -31,7 +42,9 @@ class Unknowns(NamedTuple):
     shares: Array
 
 
-def second_order(function: Callable[[Array], Array], x: Array, weights: Array) -> tuple[Array, Array, Array]:
+def second_order(
+    function: Callable[[Array], Array], x: Array, weights: Array
+) -> tuple[Array, Array, Array]:
     """The rows' values and gradients, and the weighted sum of their Hessians."""
 
     def first_order(x: Array) -> tuple[Array, Array]:
@@ -76,7 +89,9 @@ class Conditions:
         self.problem, self.sampled = problem, len(kinks.shares) > 1
         self.held = (multipliers != 0) | is_equality(problem)
         smooth, self.general = problem.smooth_size, problem.smooth_size + problem.linear_size
-        values, gradients, forces, self.hessian, pieces = self._smooth_terms(x, multipliers[:smooth], kinks)
+        values, gradients, forces, self.hessian, pieces = self._smooth_terms(
+            x, multipliers[:smooth], kinks
+        )
         force = dot(forces.T, kinks.shares)
         if problem.call.projecting:
             force += problem.weighted(x - problem.given)
@@ -90,11 +105,18 @@ class Conditions:
         self.residual = Unknowns(force, values, pieces[0])
 
         # Variables are scaled by their curvature, so that a stiff one cannot hide a soft one.
-        self.size, self.free = typical_size(problem, x), ~self.held[self.general :] if problem.bounded else np.True_
+        self.size, self.free = (
+            typical_size(problem, x),
+            ~self.held[self.general :] if problem.bounded else np.True_,
+        )
         self.pulls = dot(jnp.abs(gradients.T), jnp.abs(multipliers[: self.general]))
         bends = where(self.free, jnp.abs(jnp.diag(self.hessian)) * self.size**2, 0)
-        flat = _FLAT_CURVATURE * dot(where(self.free, self.pulls, 0), self.size) + epsilon(x) ** 2 * jnp.max(bends)
-        self.scale = where(self.free, self.size * lax.rsqrt(where(bends + flat > 0, bends + flat, 1)), 0)
+        flat = _FLAT_CURVATURE * dot(where(self.free, self.pulls, 0), self.size) + epsilon(
+            x
+        ) ** 2 * jnp.max(bends)
+        self.scale = where(
+            self.free, self.size * lax.rsqrt(where(bends + flat > 0, bends + flat, 1)), 0
+        )
 
         normals, lengths = self._rows(multipliers)
         if self.sampled:
@@ -102,31 +124,63 @@ class Conditions:
             normals, lengths = joined([normals, ties]), joined([lengths, tie_lengths])
         self._normals, self._factors = normals, joined([self.scale, divide(1, lengths)])
         corner = np.zeros((len(normals),) * 2, x.dtype)
-        matrix = jnp.concatenate([jnp.concatenate([self.hessian, normals.T], 1), jnp.concatenate([normals, corner], 1)])
+        matrix = jnp.concatenate(
+            [jnp.concatenate([self.hessian, normals.T], 1), jnp.concatenate([normals, corner], 1)]
+        )
         # Least squares, where rows repeat or minimisers tie
         sizes, self._axes = eigh(matrix * self._factors * self._factors[:, None])
-        self._inverses = where(jnp.abs(sizes) > _CUTOFF * epsilon(x) * jnp.max(jnp.abs(sizes)), 1 / sizes, 0)
+        self._inverses = where(
+            jnp.abs(sizes) > _CUTOFF * epsilon(x) * jnp.max(jnp.abs(sizes)), 1 / sizes, 0
+        )
 
     def _smooth_terms(self, x: Array, weights: Array, kinks: Kinks) -> tuple[Any, ...]:
         """Mean values, gradients and Hessian; by sample the force, its bend, and the weighted value."""
         problem, samples = self.problem, len(kinks.shares)
-        zeros = [jnp.zeros(shape, x.dtype) for shape in (weights.shape, (weights.size, x.size), (x.size,) * 2, (samples, 2 * x.size + 1))]
+        zeros = [
+            jnp.zeros(shape, x.dtype)
+            for shape in (
+                weights.shape,
+                (weights.size, x.size),
+                (x.size,) * 2,
+                (samples, 2 * x.size + 1),
+            )
+        ]
         if not problem.smooth:
             return *zeros[:2], zeros[3][:, : x.size], zeros[2], (kinks.shares, None)
         if not self.sampled:
-            values, gradients, hessian = second_order(problem.smooth_values, problem.inside(x), weights)
-            return values, gradients, (weights @ finite(gradients))[None], finite(hessian), (kinks.shares, None)
+            values, gradients, hessian = second_order(
+                problem.smooth_values, problem.inside(x), weights
+            )
+            return (
+                values,
+                gradients,
+                (weights @ finite(gradients))[None],
+                finite(hessian),
+                (kinks.shares, None),
+            )
 
         def add(k: Array, sums: list[Array]) -> list[Array]:
             offset, share = pick(kinks.offsets, k), pick(kinks.shares, k)
-            values, gradients, hessian = map(finite, second_order(problem.smooth_values, problem.inside(x + offset), weights))
+            values, gradients, hessian = map(
+                finite, second_order(problem.smooth_values, problem.inside(x + offset), weights)
+            )
             # Each sample's piece is carried on to x.
             values, bend = values - dot(gradients, offset), dot(hessian, offset)
-            line = jnp.concatenate([dot(gradients.T, weights) - bend, bend, dot(weights, values)[None]])
-            means = [old + share * new for old, new in zip(sums, (values, gradients, hessian), strict=False)]
-            return [*means, where((np.arange(samples, dtype=np.int32) >= k)[:, None], line, sums[3])]
+            line = jnp.concatenate(
+                [dot(gradients.T, weights) - bend, bend, dot(weights, values)[None]]
+            )
+            means = [
+                old + share * new
+                for old, new in zip(sums, (values, gradients, hessian), strict=False)
+            ]
+            return [
+                *means,
+                where((np.arange(samples, dtype=np.int32) >= k)[:, None], line, sums[3]),
+            ]
 
-        values, gradients, hessian, lines = lax.fori_loop(np.int32(0), where(is_kinked(kinks), np.int32(samples), 1), add, zeros)
+        values, gradients, hessian, lines = lax.fori_loop(
+            np.int32(0), where(is_kinked(kinks), np.int32(samples), 1), add, zeros
+        )
         forces, bends, pieces = jnp.split(lines, [x.size, 2 * x.size], axis=1)
         return values, gradients, forces, hessian, (pieces[:, 0], bends)
 
@@ -136,8 +190,12 @@ class Conditions:
         lengths = length(gradients * self.scale)
         if problem.objective is not None:
             # The objective's rows tie with its weightiest, which takes the rest of the weight.
-            self._levelled = np.pad(problem.by_row(lambda block: block is problem.objective), (0, problem.linear_size))
-            self._lead = np.arange(self.general) == argmax(where(self._levelled, multipliers[: self.general], -1))
+            self._levelled = np.pad(
+                problem.by_row(lambda block: block is problem.objective), (0, problem.linear_size)
+            )
+            self._lead = np.arange(self.general) == argmax(
+                where(self._levelled, multipliers[: self.general], -1)
+            )
             gradients -= self._levelled[:, None] * dot(gradients.T, self._lead)
             lengths = jnp.maximum(lengths, self._levelled * dot(lengths, self._lead))
             held &= ~self._lead
@@ -145,14 +203,18 @@ class Conditions:
         self._chosen = None
         if self.general <= most:
             return gradients, lengths
-        self._chosen = lax.top_k(where(held, 1 + lengths * jnp.abs(multipliers[: self.general]), 0), most)[1]
+        self._chosen = lax.top_k(
+            where(held, 1 + lengths * jnp.abs(multipliers[: self.general]), 0), most
+        )[1]
         return take(gradients, self._chosen), take(lengths, self._chosen)
 
     def _ties(self, forces: Array, bends: Array, kinks: Kinks) -> tuple[Array, Array]:
         """One normal for each direction in which the samples' gradients jump, and its length."""
         jumps = forces - jnp.mean(forces, axis=0)
         left, sizes, _ = svd(jumps * self.scale)
-        smooth = jnp.mean(length(bends * self.scale)) + epsilon(sizes) ** 0.6 * length(self.pulls * self.scale)
+        smooth = jnp.mean(length(bends * self.scale)) + epsilon(sizes) ** 0.6 * length(
+            self.pulls * self.scale
+        )
         real = (sizes > len(forces) ** 0.5 * smooth) & is_kinked(kinks)
         self._mixes = left - jnp.mean(left, axis=0)
         return self._mixes.T @ jumps, where(real, sizes, 0)
@@ -171,7 +233,9 @@ class Conditions:
         if problem.bounded:
             both -= joined([self.hessian @ fixed, self._normals @ fixed])
         both = where(self._factors > 0, both, 0) * self._factors
-        x, rest = jnp.split((self._axes @ (self._inverses * (both @ self._axes))) * self._factors, [force.size])
+        x, rest = jnp.split(
+            (self._axes @ (self._inverses * (both @ self._axes))) * self._factors, [force.size]
+        )
         weights, ties = jnp.split(rest, [len(parts[0])])
         if self._chosen is not None:
             weights = added_up(weights, self._chosen, self.general)
@@ -179,5 +243,9 @@ class Conditions:
             weights -= self._lead * dot(weights, self._levelled)
         if problem.bounded:
             x += fixed
-            weights = joined([weights, where(self.free, 0, force - self.hessian @ x - rest @ self._normals)])
-        return Unknowns(x, weights, self._mixes @ ties if self.sampled else jnp.zeros_like(right.shares))
+            weights = joined(
+                [weights, where(self.free, 0, force - self.hessian @ x - rest @ self._normals)]
+            )
+        return Unknowns(
+            x, weights, self._mixes @ ties if self.sampled else jnp.zeros_like(right.shares)
+        )

@@ -46,7 +46,9 @@ def reported(problem: Problem, outcome: Outcome, bound: Array, radius: Any) -> O
     """A minimum stands only if the objective is of the kind for which a local one is global."""
     assert problem.objective is not None
     credible = problem.objective.is_credible(outcome.x, problem.lower, problem.upper)
-    status = first_status(((outcome.status == Status.SUCCESS) & ~credible, Status.STALLED), default=outcome.status)
+    status = first_status(
+        ((outcome.status == Status.SUCCESS) & ~credible, Status.STALLED), default=outcome.status
+    )
     optimal, value = status == Status.SUCCESS, outcome.value
     bound = jnp.minimum(bound, value - 2 * epsilon(value) * jnp.abs(value))
     return outcome._replace(

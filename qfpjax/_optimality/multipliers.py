@@ -11,9 +11,14 @@ from qfpjax._problem import Problem
 def to_user(problem: Problem, x: Array, multipliers: Array) -> tuple[Array, Array]:
     """One for each of the user's rows, and one for each variable's bounds."""
     blocks = problem.smooth + problem.linear
-    *by_block, bounds = jnp.split(multipliers, np.cumsum([block.size for block in blocks], dtype=int))
+    *by_block, bounds = jnp.split(
+        multipliers, np.cumsum([block.size for block in blocks], dtype=int)
+    )
     rows = [by_block[blocks.index(block)] for block in problem.blocks]
-    rows = [where(own != 0, own * block.slope_ratio(x), 0) for own, block in zip(rows, problem.blocks, strict=True)]
+    rows = [
+        where(own != 0, own * block.slope_ratio(x), 0)
+        for own, block in zip(rows, problem.blocks, strict=True)
+    ]
     return joined([*rows, np.zeros(0, x.dtype)]), bounds if problem.bounded else jnp.zeros_like(x)
 
 
@@ -25,7 +30,9 @@ def from_warm(problem: Problem) -> tuple[Array, Array, Array]:
     sizes = np.cumsum([block.size for block in problem.blocks], dtype=int)
     given = jnp.split(jnp.asarray(warm.multipliers, x.dtype), sizes)
     rows = [
-        given[problem.blocks.index(block)] / block.slope_ratio(x) if block in problem.blocks else jnp.zeros(block.size, x.dtype)
+        given[problem.blocks.index(block)] / block.slope_ratio(x)
+        if block in problem.blocks
+        else jnp.zeros(block.size, x.dtype)
         for block in problem.smooth + problem.linear
     ]
     rows += [layout.flatten(warm.bound_multipliers)] * problem.bounded

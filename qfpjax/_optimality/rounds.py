@@ -51,7 +51,9 @@ class Rounds:
     def first(self, x: Array) -> tuple[Best, Round]:
         zero = jnp.zeros((), x.dtype)
         endless = zero + np.inf
-        return Best(x, endless, endless), Round(x, endless, zero + self.first_radius, -endless, zero)
+        return Best(x, endless, endless), Round(
+            x, endless, zero + self.first_radius, -endless, zero
+        )
 
     def closing_width(self, best: Best, slope: Array, size: Array) -> Array:
         """The gap is closed once no better point lies deeper than this behind the objective's cuts.
@@ -65,7 +67,9 @@ class Rounds:
         relative = divide(0.9 * self.gap * jnp.abs(best.value), 2 * slope)
         relative = jnp.minimum(relative, plateau_width(self.problem) * size)
         # A smooth minimum of zero has no relative error, and no slope to measure rounding by.
-        smooth = jnp.minimum(divide(eps**1.5 * (best.first - best.value), 2 * slope), eps**0.7 * size)
+        smooth = jnp.minimum(
+            divide(eps**1.5 * (best.first - best.value), 2 * slope), eps**0.7 * size
+        )
         return jnp.maximum(jnp.maximum(relative, smooth), RESOLUTION * eps * size)
 
     def has_improved(self, best: Best, now: Round) -> Array:
@@ -102,7 +106,9 @@ class Rounds:
             (later & improved & last & ~inner & unspent, Status.UNBOUNDED),
             default=ending,
         )
-        fence = where(whole, np.inf, (now.radius - offset * (status != Status.UNBOUNDED)) * self.least_unit)
+        fence = where(
+            whole, np.inf, (now.radius - offset * (status != Status.UNBOUNDED)) * self.least_unit
+        )
         searched = where(closed, jnp.minimum(where(enclosed, np.inf, fence), reach), fence)
         wider = now.radius * self.growth
         wider = where(now.radius < self.last_radius, jnp.minimum(wider, self.last_radius), wider)
