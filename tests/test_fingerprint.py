@@ -13,7 +13,7 @@ from stored_problems import CALLS, STARTS, ball
 
 import qfpjax as qfp
 from qfpjax._batch_api import make_job
-from qfpjax._bulk.fingerprint import Fingerprint, read_choices
+from qfpjax._bulk.fingerprint import Fingerprint
 from qfpjax._bulk.job import Job
 
 STORED = Path(__file__).parent / "stored"
@@ -93,7 +93,8 @@ def box(first, second, kind):
 
 def fingerprint(function, args=(), in_axes=None, **choices):
     batch = make_job([[90.0, 0], [0, 9]], args, in_axes, constraints=qfp.Convex(function)).batch
-    return Fingerprint(batch, read_choices(batch.call)._replace(**choices))
+    batch.call = batch.call.replace(**choices)
+    return Fingerprint(batch)
 
 
 def stored_under(jax_version, fingerprint):

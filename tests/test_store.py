@@ -16,7 +16,7 @@ import pytest
 
 import qfpjax as qfp
 from qfpjax._batch_api import make_job
-from qfpjax._bulk.fingerprint import Fingerprint, read_choices
+from qfpjax._bulk.fingerprint import Fingerprint
 from qfpjax._bulk.opening import open_for_run
 from qfpjax._bulk.store import Store
 
@@ -207,8 +207,8 @@ def test_a_failing_disk_is_not_called_damage(tmp_path, monkeypatch, name):
 def test_multipliers_are_stored_in_format_2(tmp_path):
     plain = run(tmp_path / "plain", chunk_size=10)
     solution = plain.replace(multipliers=np.arange(10.0)[:, None], bound_multipliers=plain.x)
-    batch = make_job(plain.x, (1.0,), constraints=disc).batch
-    fingerprint = Fingerprint(batch, read_choices(batch.call)._replace(multipliers=True))
+    batch = make_job(plain.x, (1.0,), constraints=disc, multipliers=True).batch
+    fingerprint = Fingerprint(batch)
     with open_for_run(tmp_path / "more", fingerprint, 10) as (store, _):
         store.write(0, solution)
     with open_for_run(tmp_path / "more", fingerprint, 10) as (_, finished):

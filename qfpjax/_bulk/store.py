@@ -70,7 +70,7 @@ class Store:
     @classmethod
     def new(cls, folder: Path, fingerprint: Fingerprint, chunk_size: int) -> "Store":
         """The store of a run that starts from nothing. Writes nothing."""
-        batch, multipliers = fingerprint.batch, fingerprint.choices.multipliers
+        batch, multipliers = fingerprint.batch, fingerprint.call.multipliers
         manifest = {
             "format": _FORMAT_WITH_MULTIPLIERS if multipliers else _PLAIN_FORMAT,
             "members": batch.size,

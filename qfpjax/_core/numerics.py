@@ -21,6 +21,8 @@ def is_double(like: Any) -> bool:
 
 def where(flag: Any, yes: Any, no: Any) -> Array:
     """`jnp.where` without its nested call, and with flags that are known now decided now."""
+    if type(yes) in (int, float) and type(no) in (int, float):  # the result takes its user's type
+        return jnp.where(flag, yes, no)
     dtype = jnp.result_type(yes, no)
     shape = np.broadcast_shapes(*map(np.shape, (flag, yes, no)))
 
