@@ -53,7 +53,7 @@ class EllipsoidMethod(Stage):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
         assert problem.objective is not None
-        self.objective, self.rounds = problem.objective, Rounds(problem)
+        self.objective, self.rounds = problem.objective, Rounds(problem, boxes=False)
         self.unit = self.rounds.unit
         self.equalities = Equalities(problem, self.unit)
         self.dimension = jnp.maximum(self.equalities.dimension, 2).astype(self.unit.dtype)
@@ -163,7 +163,9 @@ class EllipsoidMethod(Stage):
         state = when(run.steps % _TRIMMING_PERIOD == 0, self._trimmed, state)
         bound = best.value - 2 * slope * jnp.maximum(remaining, RESOLUTION * eps * size / 2)
         status, state = when(
-            ending != RUNNING, lambda _: self._end_round(run, state, ending, bound), (ending, state)
+            (ending != RUNNING) | self.rounds.is_outgrown(best, state.now),
+            lambda _: self._end_round(run, state, ending, bound),
+            (ending, state),
         )
         x = where(state.misses == 0, state.centre, self._elsewhere(state, run.steps))
         return Run(x, run.steps + (status == RUNNING), status, state)

@@ -90,10 +90,7 @@ def shortest(rows: Rows, basis: Basis, wanted: Array) -> Answer:
     first = _Pivoting(basis, *fields, basis.multipliers, np.False_, wanted, np.int32(0))  # type: ignore[call-arg]
     most = 100 + 30 * slots
     state = lax.while_loop(lambda s: s.going & (s.pivots < most), lambda s: _pivot(rows, s), first)
-    basis, blocked = state.basis, state.blocked
-    # One refinement, unless the rows are so nearly dependent that it would be all rounding.
-    correction = basis.displacement(basis.of_slots(rows.sides - rows.times(state.u)))
-    u = state.u + where(length(correction) <= epsilon(zero) ** 0.5 * length(state.u), correction, 0)
+    basis, u, blocked = state.basis, state.u, state.blocked
     weights = added_up(
         jnp.maximum(where(blocked, -state.shares, basis.multipliers), 0), basis.rows, count
     )
@@ -105,6 +102,8 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     """Drop a row that would pull, or else add the most violated one, making room if need be."""
     basis, waiting = state.basis, state.pressure > 0
     along = basis.of_slots(rows.sides) @ basis.inverse
+    # Without one refinement, nearly parallel rows would seem violated, and trade places for ever.
+    along += basis.of_slots(rows.sides - rows.times(along @ basis.frame)) @ basis.inverse
     u, wanted, distance = along @ basis.frame, -(basis.inverse @ along), length(along)
     pulling = (wanted < -epsilon(u) * distance) & ~waiting
     retreats = jnp.any(pulling)

@@ -16,7 +16,7 @@ from qfpjax._problem import Problem
 _LARGEST_FULL_MEMORY = 1000  # variables; beyond that, a fixed number of cuts is kept
 _FIXED_MEMORY = 128
 _LARGEST_BASIS = 2_000_000  # numbers
-_SCALE_TOLERANCE = 2.0**8  # variables whose scales differ by less are left alone
+_SCALE_TOLERANCE = 2.0**6  # variables whose scales differ by less are left alone
 _WIDEST_SCALE = 2.0**24
 
 

@@ -166,7 +166,7 @@ class CuttingPlanes(Stage):
         )
         state = state._replace(
             bundle=state.bundle._replace(basis=answer.basis),
-            projected=where(answer.solved, ~blind, state.projected),
+            projected=answer.solved & ~blind,
             fresh=answer.solved | blind,
             failures=failures,
             deadline=deadline,
@@ -296,7 +296,11 @@ class CuttingPlanes(Stage):
         )
         halved = measures < state.records / 2
         reach = where(found.violation < state.violation, 2 * state.reach, state.reach)
+        # A wider reach is for new cuts only.
+        bundle, lengths = state.bundle, projection.region.lengths[: projection.region.places]
+        guess = jnp.minimum(bundle.cuts.guess, where(taken > 0, narrower, state.reach) * lengths)
         state = state._replace(
+            bundle=bundle._replace(cuts=bundle.cuts._replace(guess=guess)),
             reach=where(
                 taken > 0, narrower, jnp.minimum(reach, np.finfo(stride.dtype).max ** 0.25)
             ),

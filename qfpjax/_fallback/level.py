@@ -45,7 +45,7 @@ class LevelMethod(CuttingPlanes):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
         assert problem.objective is not None
-        self.rounds, self.level = Rounds(problem), 0 * problem.tol
+        self.rounds, self.level = Rounds(problem, boxes=True), 0 * problem.tol
         self.first_row = problem.smooth_size - problem.objective.size
         self.patience = 160 + 80 * problem.start.size
 
@@ -97,7 +97,7 @@ class LevelMethod(CuttingPlanes):
 
         levelled = valid & of_objective
         least = (
-            jnp.min(where(levelled, self.rounds.closing_width(best, cuts.slope, size), np.inf)) / 4
+            jnp.min(where(levelled, self.rounds.closing_width(best, cuts.slope, size), np.inf)) / 2
         )
         least = where(met & levelled.any(), least, goal.least)
         improved, first = (
@@ -252,7 +252,9 @@ class LevelMethod(CuttingPlanes):
             ((status == RUNNING) & (tired | (goal.best.value == -np.inf)), Status.STALLED),
             default=status,
         )
-        ends = (status != RUNNING) & ~self.may_be_empty(state)
+        ends = ((status != RUNNING) | rounds.is_outgrown(goal.best, goal.now)) & ~self.may_be_empty(
+            state
+        )
         verdict, best, now = rounds.conclude(
             goal.best, goal.now, status, goal.best.value - goal.drop, goal.enclosed, goal.reach
         )
@@ -289,7 +291,13 @@ class LevelMethod(CuttingPlanes):
             region = self.region(run.own, x)
             multipliers = multipliers_of(region, goal.tight)
             total = jnp.sum(multipliers[self.first_row : problem.smooth_size])
-            ended = polished(region, ended, divide(multipliers, total), goal.tight)
+            ended = polished(
+                region,
+                ended._replace(bound=bound),
+                divide(multipliers, total),
+                goal.tight,
+                2 * goal.least,
+            )
         ended = reported(problem, ended, bound, radius)._replace(rough=np.False_)
         # A minimum that only came for its polish stands, whatever becomes of that.
         unpolished = (

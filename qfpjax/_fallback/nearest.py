@@ -60,7 +60,7 @@ class NearestByCuts(CuttingPlanes):
             close = (
                 jnp.any(run.x != self.problem.given) | (found.violation <= 0) | (state.failures > 0)
             )
-        inside = found.solved & close
+        inside = found.solved & close & state.fresh
         cuts = state.bundle.cuts
         bundle = state.bundle._replace(cuts=cuts._replace(guess=where(inside, 0, cuts.guess)))
         goal = state.goal._replace(inner=where(inside, run.x, np.nan))
@@ -97,5 +97,6 @@ class NearestByCuts(CuttingPlanes):
         outcome, region = super().finish(run, outcome), self.region(run.own, run.x)
         multipliers = multipliers_of(region, run.own.weights)
         if self.problem.smooth:
-            return polished(region, outcome, multipliers, run.own.weights)
+            error = 16 * self._accuracy(run.x, run.own.bundle.scale)
+            return polished(region, outcome, multipliers, run.own.weights, error)
         return outcome if outcome.multipliers is None else outcome._replace(multipliers=multipliers)

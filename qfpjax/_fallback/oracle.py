@@ -143,7 +143,7 @@ def consult(
         row=joined(rows) + by_cut(problem, _first_rows(problem).get).astype(np.int32),
         point=lax.stop_gradient(x - search.low[:, None] * search.heading * scale),
     )
-    distance = lax.stop_gradient(search.distance) - 16 * eps * size
+    distance = lax.stop_gradient(search.distance) - 4 * eps * size
     defined = jnp.all(jnp.isfinite(joined([values[block] for block in problem.smooth]))) & ~jnp.any(
         search.broken
     )

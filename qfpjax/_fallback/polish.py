@@ -12,7 +12,6 @@ from qfpjax._core.numerics import (
     dot,
     epsilon,
     finite,
-    is_double,
     joined,
     length,
     take,
@@ -22,19 +21,20 @@ from qfpjax._core.numerics import (
 from qfpjax._fallback.bundle import by_row
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality, typical_size
-from qfpjax._optimality.gap import allowed_gap
+from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
-_MOST_STEPS = 8
+_STEPS_PER_TRY, _TRIES = 5, 5
+_WIDENING = 8  # of the samples' distance from x, with each try
+_NEAREST_SAMPLES = 16  # rounding errors of x
 _BLUR = 1e-2  # a sample towards a cut's point is turned by this much, to get off any ridge
 
 
 class Refining(NamedTuple):
     unknowns: Unknowns
+    spread: Array  # a factor on the samples' offsets
     converged: Array
-    rise: Array  # of the objective, across the size of x
     steps: Array
 
 
@@ -50,27 +50,36 @@ def multipliers_of(region: Region, weights: Array) -> Array:
     return joined([smooth, linear[: problem.polyhedron_size]])
 
 
-def polished(region: Region, outcome: Outcome, multipliers: Array, weights: Array) -> Outcome:
-    """The outcome with x refined, if that converges, stays feasible and is no worse."""
+def polished(
+    region: Region, outcome: Outcome, multipliers: Array, weights: Array, error: Array
+) -> Outcome:
+    """The outcome with x refined, if that converges, stays feasible and is no worse.
+
+    `error` is about how far x may be from a kink that holds it, in the region's scale. Samples that
+    miss such a kink leave no point at which the forces balance, so each try spreads them further.
+    """
     problem, x, eps = region.problem, outcome.x, epsilon(outcome.x)
-    kinks = _samples(region, x, multipliers, weights)
-    first = Unknowns(x, multipliers, kinks.shares)
-    solved, no = outcome.status == Status.SUCCESS, np.False_
-    refined, converged, rise, _ = lax.while_loop(
-        lambda state: solved & ~state.converged & (state.steps < _MOST_STEPS),
-        lambda state: _newton_step(problem, kinks, state),
-        Refining(first, no, 0 * outcome.violation, np.int32(0)),  # type: ignore[arg-type]
+    reach = jnp.maximum(error * region.bundle.scale, _NEAREST_SAMPLES * eps * jnp.abs(x))
+    kinks = _samples(region, x, multipliers, weights, reach)
+    first, solved = Unknowns(x, multipliers, kinks.shares), outcome.status == Status.SUCCESS
+
+    def refine(state: Refining) -> Refining:
+        near = Kinks(state.spread * kinks.offsets, state.unknowns.shares)
+        unknowns, converged = _newton_step(problem, state.unknowns, near, state.spread * reach)
+        again = ~converged & (lax.rem(state.steps, np.int32(_STEPS_PER_TRY)) == _STEPS_PER_TRY - 1)
+        spread = where(again, _WIDENING * state.spread, state.spread)
+        return Refining(select(again, first, unknowns), spread, converged, state.steps + 1)
+
+    refined, spread, converged, _ = lax.while_loop(
+        lambda state: solved & ~state.converged & (state.steps < _STEPS_PER_TRY * _TRIES),
+        refine,
+        Refining(first, x.dtype.type(1), np.False_, np.int32(0)),  # type: ignore[arg-type]
     )
     violation, sound = problem.assess(refined.x)
     value = outcome.value
-    if problem.objective is None:
-        # x was the projection onto a superset, so the true one is hardly further from y.
-        sound &= length(refined.x - x) <= eps**0.25 * length(
-            x - problem.given
-        ) + eps**0.75 * length(x)
-    else:
+    if problem.objective is not None:
         value = problem.value(refined.x)
-        sound &= value <= outcome.value + allowed_gap(problem, value, rise, 0) / 8 + 8 * eps * rise
+        sound &= value <= outcome.value + (outcome.value - outcome.bound) / 10
     sound &= converged
     kept = select(sound, refined, first)
     return outcome._replace(
@@ -79,78 +88,59 @@ def polished(region: Region, outcome: Outcome, multipliers: Array, weights: Arra
         value=where(sound, value, outcome.value),
         differentiable=sound,
         multipliers=None if outcome.multipliers is None else finite(kept.multipliers),
-        kinks=outcome.kinks and kinks._replace(shares=kept.shares),
+        kinks=outcome.kinks and Kinks(where(sound, spread, 1) * kinks.offsets, kept.shares),
     )
 
 
-def _samples(region: Region, x: Array, multipliers: Array, weights: Array) -> Kinks:
-    """Towards the points of the weightiest cuts, and at random: far beyond the error of x."""
+def _samples(region: Region, x: Array, multipliers: Array, weights: Array, reach: Array) -> Kinks:
+    """Towards the points of the weightiest cuts, and at random."""
     problem, count = region.problem, kink_samples(region.problem)
     if count == 1:
         return no_kinks(x)
-    size = typical_size(problem, x)
-    weightiest = lax.top_k(weights[: region.places], x.size + 1)[1]
-    towards = unit((take(region.bundle.cuts.point, weightiest) - x) / size)[0]
-    random = np.random.default_rng(0).normal(size=(count, x.size)).astype(x.dtype) / x.size**0.5
-    headings = joined(
-        [
-            towards * (take(weights, weightiest) > 0)[:, None] + _BLUR * random[: x.size + 1],
-            random[x.size + 1 :],
-        ]
+    sizes, weightiest = lax.top_k(weights[: region.places], x.size + 1)
+    towards = (
+        unit((take(region.bundle.cuts.point, weightiest) - x) / reach)[0] * (sizes > 0)[:, None]
     )
-    reach = (1e-6 if is_double(x) else 2e-4) * size
+    random = np.random.default_rng(0).normal(size=(count, x.size)).astype(x.dtype)
     if problem.bounded:
         room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
         reach = jnp.minimum(reach, room / 64)
-    return Kinks(unit(headings)[0] * reach, jnp.full(count, 1 / count, x.dtype))
+    aimed = unit(towards + _BLUR / x.size**0.5 * random[: x.size + 1])[0] * x.size**0.5
+    return Kinks(joined([aimed, random[x.size + 1 :]]) * reach, jnp.full(count, 1 / count, x.dtype))
 
 
-def _newton_step(problem: Problem, kinks: Kinks, state: Refining) -> Refining:
+def _newton_step(
+    problem: Problem, at: Unknowns, kinks: Kinks, reach: Array
+) -> tuple[Unknowns, Array]:
     """A row whose multiplier changes sign is let go, and one that becomes violated is held."""
-    x, multipliers, shares = state.unknowns
+    x, multipliers, shares = at
     eps, smooth, equal = epsilon(x), problem.smooth_size, is_equality(problem)
-    system = Conditions(problem, x, multipliers, kinks._replace(shares=shares))
+    system = Conditions(problem, x, multipliers, kinks)
     force, values, pieces = system.residual
-    terms = dot(jnp.abs(system.gradients), jnp.abs(x))
-    others = (0, multipliers.size - smooth)
-    levelled = np.pad(problem.by_row(lambda block: block is problem.objective), others)
-    strict = np.pad(
-        problem.by_row(lambda block: block.strict, problem.smooth + problem.linear),
-        (0, multipliers.size - system.general),
-    )
-    clearance = joined([problem.clearance(terms), np.zeros(multipliers.size - terms.size, x.dtype)])
+    terms, others = dot(jnp.abs(system.gradients), jnp.abs(x)), multipliers.size - system.general
+    blocks = problem.smooth + problem.linear
+    levelled = np.pad(problem.by_row(lambda block: block is problem.objective, blocks), (0, others))
+    strict = np.pad(problem.by_row(lambda block: block.strict, blocks), (0, others))
+    clearance = joined([problem.clearance(terms), np.zeros(others, x.dtype)])
     misses = where(
         strict, 0, values + where(levelled | equal, 0, jnp.sign(multipliers) * clearance)
     )
     step = system.solve(Unknowns(force, misses, pieces))
+    moved, following = x - step.x, multipliers - step.multipliers
 
-    moved = x - step.x
     excess = values[:smooth] - dot(system.gradients[:smooth], step.x)
     if problem.objective is not None:
-        excess -= levelled[:smooth] * dot(
-            excess, levelled[:smooth] * (multipliers - step.multipliers)[:smooth]
-        )
+        excess -= levelled[:smooth] * dot(excess, (levelled * following)[:smooth])
     sides: Any = [(excess > 8 * eps * terms[:smooth]).astype(x.dtype)]
     if problem.polyhedron_size:
         matrix, lower, upper = problem.polyhedron()
-        activity, noise = matrix.times(moved), 8 * eps * matrix.map(jnp.abs).times(system.size)
+        activity, noise = matrix.times(moved), 2 * eps * matrix.map(jnp.abs).times(jnp.abs(x))
         sides.append((activity > upper + noise).astype(x.dtype) - (activity < lower - noise))
-    following = multipliers - step.multipliers
     following = where(equal | (following * jnp.sign(multipliers) > 0), following, 0)
     following = where(system.held, following, joined(sides) * np.finfo(x.dtype).tiny ** 0.5)
     if problem.objective is not None:
         following = where(levelled, divide(following, dot(following, levelled)), following)
 
     same = jnp.all(system.held == ((following != 0) | equal))
-    short = length(step.x / system.size) <= eps**0.5
-    scale = length(system.pulls * system.scale) + eps**0.5 * length(
-        dot(jnp.abs(system.hessian), system.size) * system.scale
-    )
-    balanced = length(force * system.scale) <= 8 * eps**0.4 * scale
-    rise = dot(system.pulls, system.size)
-    return Refining(
-        Unknowns(problem.clip(moved), following, shares - step.shares),
-        same & short & balanced,
-        rise,
-        state.steps + 1,
-    )
+    converged = same & (length(step.x / reach) <= 0.5) & system.explains(force)
+    return Unknowns(problem.clip(moved), following, shares - step.shares), converged

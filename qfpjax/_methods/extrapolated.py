@@ -13,7 +13,7 @@ from qfpjax._methods.cuts import Cuts
 
 # Cuts that nearly cancel would send x so far away that it loses its precision.
 _LONGEST_EXTRAPOLATION = 1e3
-_OPENING_STEPS = 48
+_OPENING_STEPS, _OPENING_RELAXATION = 48, 1.6
 
 
 class HalfSpace(NamedTuple):
@@ -76,14 +76,13 @@ class Extrapolated(Method):
 
     relaxation: Relaxation | None = None
     persists: ClassVar[bool] = False
-    opening: ClassVar[float] = 1.6
 
     def step_size(self, step: Array) -> Any:
         if self.relaxation is not None:
             return super().step_size(step)
         # Each spell is twice as long as the one before.
         spell = 31 - lax.clz(lax.div(step, np.int32(_OPENING_STEPS)) + 1)
-        return where((spell & 1) == 0, self.opening, 1.0)
+        return where((spell & 1) == 0, _OPENING_RELAXATION, 1.0)
 
     def init(self, x: Array) -> Any:
         zero = jnp.zeros((), x.dtype)

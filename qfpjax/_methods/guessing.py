@@ -13,7 +13,8 @@ from qfpjax._core.numerics import divide, dot, norm, where
 from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.extrapolated import Extrapolated, Remembered, onto_both, remember, summed_cut
 
-_LEAST_SINE_SQUARED = 0.1  # guessed half-spaces that are more nearly parallel meet too far away
+_RELAXATION = 1.4
+_LEAST_SINE_SQUARED = 0.12  # guessed half-spaces that are more nearly parallel meet too far away
 _LONGEST_STEP = 2  # in units of the reach, before relaxation
 # Cosines between one direction and the next, at which the guesses are revised
 _STRAIGHT, _ONWARD, _BACKWARD = 0.97, 0.8, -0.5
@@ -29,7 +30,9 @@ class Guesses(NamedTuple):
 class Guessing(Extrapolated):
     fejer: ClassVar[bool] = False
     guesses: ClassVar[bool] = True
-    opening: ClassVar[float] = 1.5
+
+    def step_size(self, step: Array) -> float:
+        return _RELAXATION
 
     def init(self, x: Array) -> Guesses:
         return Guesses(super().init(x), jnp.zeros_like(x), (1 + norm(x)) / 2, jnp.ones((), x.dtype))

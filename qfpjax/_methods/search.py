@@ -35,6 +35,7 @@ _LEAST_DESCENT = 0.25  # cosine between gradient and heading at which a ray stil
 _SHORTFALL = 1e-3  # of a Newton step, so that it ends outside the set
 _NARROW_BRACKET = 0.8  # low / high, at which a ray that misses the set has been followed enough
 _RETREAT = 16  # by how much a first probe that went too far is shortened
+_LONGEST_LEAP = 256  # in units of the size of x
 _NOISE = 16  # rounding errors by which two values must differ to be told apart
 
 
@@ -116,7 +117,7 @@ class Rays(NamedTuple):
             where(downhill, search.high, search.reach),
         )
 
-        ahead = divide(excess, slope * cosine)
+        ahead = divide(jnp.minimum(excess, np.finfo(x.dtype).max ** 0.5), slope * cosine)
         reach = self._next_reach(search.reach, ahead, low, high)
         resolution = 4 * epsilon(x) * dot(jnp.abs(normal), jnp.abs(points / scale))
         responsive = search.responsive | (
@@ -159,18 +160,15 @@ class Rays(NamedTuple):
         return where(where(normal > 0, x <= problem.lower, x >= problem.upper), 0, normal)
 
     def _next_reach(self, reach: Array, ahead: Array, low: Array, high: Array) -> Array:
-        newton = reach + ahead - _SHORTFALL * jnp.abs(ahead)
-        # Where f grows fast Newton's steps are short, so they are doubled until one goes too far.
-        hurried = (high == np.inf) & (ahead > reach / 16)
-        newton = where(hurried, jnp.maximum(newton, 2 * reach), newton)
-        middle = where(low > 0, root(low * finite(high)), high / _RETREAT)
+        """Newton's step where it serves; else the middle of the bracket, or a longer ray."""
         size = power_of_two(length(self.x / self.scale) + 1)
-        blind = where(high < np.inf, middle, 2 * reach + size / _RETREAT)
-        return where(
-            (newton >= low) & (newton < high) & (newton != reach) | (high == np.inf) & (ahead <= 0),
-            newton,
-            blind,
-        )
+        newton = reach + ahead - _SHORTFALL * jnp.abs(ahead)
+        # Where f grows fast its steps are short, and where f is nearly flat far too long.
+        hurried = where(ahead > reach / _RETREAT, jnp.maximum(newton, 2 * reach), newton)
+        onward = jnp.minimum(hurried, _LONGEST_LEAP * (reach + size))
+        middle = where(low > 0, root(low * finite(high)), high / _RETREAT)
+        serves = (newton > low) & (newton < high) & (ahead > -reach / 4)
+        return where(high == np.inf, onward, where(serves, newton, middle))
 
 
 def bent(search: Search) -> Array:

@@ -31,6 +31,7 @@ from qfpjax._model.matrices import Stack, as_dense
 from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
+_UNCARRIED = 1e-3  # of a smooth gradient's change between a sample and x, what its Hessian may miss
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
@@ -110,12 +111,13 @@ class Conditions:
             ~self.held[self.general :] if problem.bounded else np.True_,
         )
         self.pulls = dot(jnp.abs(gradients.T), jnp.abs(multipliers[: self.general]))
+        self.pulls += jnp.mean(jnp.abs(forces), axis=0)
         bends = where(self.free, jnp.abs(jnp.diag(self.hessian)) * self.size**2, 0)
-        flat = _FLAT_CURVATURE * dot(where(self.free, self.pulls, 0), self.size) + epsilon(
-            x
-        ) ** 2 * jnp.max(bends)
+        bends += _FLAT_CURVATURE * where(self.free, self.pulls, 0) * self.size
         self.scale = where(
-            self.free, self.size * lax.rsqrt(where(bends + flat > 0, bends + flat, 1)), 0
+            self.free,
+            self.size * lax.rsqrt(bends + epsilon(x) ** 2 * jnp.max(bends) + ~jnp.any(bends > 0)),
+            0,
         )
 
         normals, lengths = self._rows(multipliers)
@@ -212,12 +214,17 @@ class Conditions:
         """One normal for each direction in which the samples' gradients jump, and its length."""
         jumps = forces - jnp.mean(forces, axis=0)
         left, sizes, _ = svd(jumps * self.scale)
-        smooth = jnp.mean(length(bends * self.scale)) + epsilon(sizes) ** 0.6 * length(
+        smooth = _UNCARRIED * jnp.mean(length(bends * self.scale)) + epsilon(sizes) ** 0.6 * length(
             self.pulls * self.scale
         )
         real = (sizes > len(forces) ** 0.5 * smooth) & is_kinked(kinks)
         self._mixes = left - jnp.mean(left, axis=0)
         return self._mixes.T @ jumps, where(real, sizes, 0)
+
+    def explains(self, force: Array) -> Array:
+        """Whether moving x and changing the weights can cancel a force, which no flat direction does."""
+        unmet = ((force * self.scale) @ self._axes[: force.size]) * (self._inverses == 0)
+        return length(unmet) <= epsilon(force) ** 0.5 * length(self.pulls * self.scale)
 
     def solve(self, right: Unknowns) -> Unknowns:
         """The change of the unknowns that changes the Lagrangian's derivatives by so much."""

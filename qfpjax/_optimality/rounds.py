@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import divide, epsilon, is_double, length, where
+from qfpjax._core.numerics import divide, epsilon, is_double, where
 from qfpjax._loop.stage import RUNNING, first_status
 from qfpjax._optimality.gap import RESOLUTION, plateau_width, relative_gap
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
+
+_HURRIED_GROWTH = 16.0  # of a neighbourhood that descent has outgrown
 
 
 class Best(NamedTuple):
@@ -38,12 +40,15 @@ class Round(NamedTuple):
 
 
 class Rounds:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, boxes: bool) -> None:
+        """The neighbourhoods are balls, or else `boxes`."""
         assert problem.objective is not None
         self.problem, self.unit, self.gap = problem, problem.unit(), relative_gap(problem)
         self.stepped = bool(problem.objective.function.direction)  # its gradients are no slopes
         self.growth = 1e4 if is_double(self.unit) else 1e2
-        self.first_radius = 1.001 * self.unit.size**0.5
+        self.order, self.first_radius = (
+            (np.inf, 1.001) if boxes else (2, 1.001 * self.unit.size**0.5)
+        )
         self.least_unit = jnp.min(where(self.unit > 0, self.unit, np.inf))
         given = problem.call.radius
         self.last_radius = self.growth**3 if given is None else given / self.least_unit
@@ -76,17 +81,23 @@ class Rounds:
         """Whether this round has gone below the bound of the one before."""
         return now.bound - best.value > self.gap * jnp.abs(best.value)
 
+    def is_outgrown(self, best: Best, now: Round) -> Array:
+        """Whether descent has reached the edge, so that closing this round would be wasted."""
+        offset = jnp.linalg.norm(divide(best.x - now.centre, self.unit), self.order)
+        falling = (now.value == np.inf) | self.has_improved(best, now)
+        return (offset > 0.9 * now.radius) & falling & (now.radius < 0.999 * self.last_radius)
+
     def conclude(
         self, best: Best, now: Round, ending: Array, bound: Array, enclosed: Array, reach: Array
     ) -> tuple[Array, Best, Round]:
-        """Given how a round ended, end the run or set up the next round.
+        """Given how a round ended, end the run or set up the next round. An outgrown one is RUNNING.
 
         `enclosed` says that the bound does not rest on the edge of this round's neighbourhood, and
         `reach` how far from the best point it then holds.
         """
         problem, closed = self.problem, ending == Status.SUCCESS
         corner = jnp.maximum(problem.upper - now.centre, now.centre - problem.lower)
-        whole = length(divide(corner, self.unit)) <= now.radius
+        whole = jnp.linalg.norm(divide(corner, self.unit), self.order) <= now.radius
         offset = jnp.max(divide(jnp.abs(best.x - now.centre), self.unit))
         inner = offset <= now.radius / (2 * self.first_radius)
         improved, later = self.has_improved(best, now), now.value < np.inf
@@ -99,7 +110,7 @@ class Rounds:
             (best.value == -np.inf, Status.UNBOUNDED),
             (closed & (enclosed | whole | (confirmed & level) | (last & inner)), Status.SUCCESS),
             (closed & last, Status.UNBOUNDED),
-            (closed, RUNNING),
+            (closed | (ending == RUNNING), RUNNING),
             # A wide round that fails through rounding takes nothing from a local optimum.
             (confirmed & (now.covered > 0) & unspent, Status.SUCCESS),
             # Far out, a steady descent may end in overflow or rounding.
@@ -110,9 +121,15 @@ class Rounds:
             whole, np.inf, (now.radius - offset * (status != Status.UNBOUNDED)) * self.least_unit
         )
         searched = where(closed, jnp.minimum(where(enclosed, np.inf, fence), reach), fence)
-        wider = now.radius * self.growth
+        wider = now.radius * where(closed, self.growth, _HURRIED_GROWTH)
         wider = where(now.radius < self.last_radius, jnp.minimum(wider, self.last_radius), wider)
-        following = Round(best.x, best.value, wider, bound, where(inner, searched, 0))
+        following = Round(
+            best.x,
+            best.value,
+            wider,
+            where(closed, bound, np.inf),
+            where(inner & closed, searched, 0),
+        )
         # Along a valley of equal values, keep the point nearer to the start.
         nearer = confirmed & (status == Status.SUCCESS) & (best.value >= now.bound)
         kept = select(nearer, best._replace(x=now.centre, value=now.value), best)
