@@ -119,7 +119,9 @@ class EllipsoidMethod(Stage):
 
         # A valid cut never takes the best point away, and is more than the noise of a plateau.
         size = extent(cut.normal, x, self.unit)
-        loses = (dot(cut.normal, best.x - x) + cut.depth > eps**0.5 * size) & (best.value < np.inf)
+        loses = (
+            dot(cut.normal, best.x - x) + cut.depth > eps**0.5 * (size + length(best.x - x))
+        ) & (best.value < np.inf)
         tied = met & (value - best.value <= self.rounds.gap * jnp.abs(best.value))
         steep = slope * dot(jnp.abs(descent), jnp.abs(x) + self.unit) > 8 * eps * jnp.abs(value)
         image = dot(state.axes.T, cut.normal)
@@ -137,7 +139,10 @@ class EllipsoidMethod(Stage):
             met
             & useful
             & (share >= 0)
-            & (remaining <= self.rounds.closing_width(best, slope, size))
+            & (
+                remaining
+                <= self.rounds.closing_width(best, slope, size, dot(jnp.abs(cut.normal), self.unit))
+            )
         )
         closed &= (value - best.value <= 2 * slope * width + 8 * eps * jnp.abs(value)) & (
             not self.rounds.stepped

@@ -140,6 +140,8 @@ class InteriorPoint(Stage):
             rows.barred & ~rows.of_objective & ~rows.of_bounds, problem.clearance(terms), 0
         )
         slacks, misses = self._slacks(values, old.slacks + state.share * old.move.slacks, weights)
+        noise = epsilon(x) * terms
+        misses -= between(misses, -2 * noise, 2 * noise)
         gap = dot(slacks, where(rows.barred, weights, 0))
 
         pull, hessian, slope = self.model(x, gradients, hessian, weights, gap, state)
@@ -169,7 +171,7 @@ class InteriorPoint(Stage):
         reached, error, own = self.judge(trial, state)
 
         # The further the bold step gets, the less the real one centres. A gap that closed ahead of
-        # the other errors would jam x against the rows.
+        # the other errors, or of rounding, would jam x against the rows.
         primal, dual = self._shares(slacks, weights, bold, 1)
         after = dot(
             slacks + primal * bold.slacks, where(rows.barred, weights + dual * bold.weights, 0)
@@ -179,6 +181,7 @@ class InteriorPoint(Stage):
             gap / 1000,
             2 * gap,
         )
+        wanted = jnp.maximum(wanted, dot(jnp.abs(weights), noise) / 2)
         targets = wanted / self.count - jnp.minimum(primal, dual) ** 2 * bold.slacks * bold.weights
         move, _ = system.move(where(rows.barred, targets / slacks, weights), misses, weights)
         primal, dual = self._shares(slacks, weights, move, _MOST_USED)

@@ -23,7 +23,7 @@ from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap, plateau_width, repor
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
-_SAFETY = 10  # the gap is estimated to first order, and reported this many times as wide
+_SAFETY = 10  # on the parts of the gap that are only estimated
 _STEADY = 0.1  # by no more than this share does the curvature of a quadratic minimum change
 _MOST_EXTRA_STEPS = 8  # after a proof, to make x accurate and show which rows are tight
 
@@ -133,7 +133,8 @@ class MinimumByNewton(InteriorPoint):
         )
         value, size = rows.top(trial.values), jnp.abs(x) + LEAST_SIZE * self.unit
         error = trial.gap + trial.infeasibility + trial.decrement
-        drop, weights = _SAFETY * error, rows.rows(trial.weights)
+        drop = 2 * trial.gap + _SAFETY * (trial.infeasibility + trial.decrement)
+        weights = rows.rows(trial.weights)
         slopes = dot(jnp.abs(trial.gradients.T), weights * rows.of_objective[: len(weights)])
         rise, bend = dot(slopes, size), dot(jnp.abs(jnp.diag(trial.hessian)), size**2)
 
@@ -152,7 +153,13 @@ class MinimumByNewton(InteriorPoint):
             length(trial.system.axes) * jnp.sqrt(drop)
             <= self.widest**0.5 * (jnp.abs(x) + self.moving)
         )
-        closed = drop <= allowed_gap(problem, value, rise, bend)
+        closed = drop <= allowed_gap(
+            problem,
+            value,
+            x,
+            dot(jnp.abs(trial.gradients.T), jnp.abs(weights)),
+            jnp.abs(jnp.diag(trial.hessian)),
+        )
         proved = (
             closed & balanced & enclosed & (value - drop <= old.best_value) & (state.damping == 0)
         )
@@ -192,9 +199,7 @@ class MinimumByNewton(InteriorPoint):
             problem.call.fallback & ((run.status == Status.STALLED) | (own.best_value < np.inf))
         )
         run = run._replace(x=where(falls_back, own.best, run.x))
-        ended = self.landed(
-            run, outcome, lambda x: problem.value(x) <= own.value + own.drop / _SAFETY
-        )
+        ended = self.landed(run, outcome, lambda x: problem.value(x) <= own.value + own.drop / 8)
         value = problem.value(ended.x)
         known = (ended.violation <= problem.tol) | (not problem.call.fallback)
         return reported(

@@ -74,10 +74,12 @@ def lagrangian(
         inside = x + lax.stop_gradient(problem.inside(x) - x) if problem.bounded else x
         return dot(at.multipliers[:smooth], where(held[:smooth], problem.smooth_values(inside), 0))
 
+    def piece(offset: Array) -> Array:
+        """The smooth piece that a sample lies on, carried on to x."""
+        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset,)))
+
     if problem.smooth:
-        total += (
-            weighted(x) if kinks is None else dot(at.shares, jax.vmap(weighted)(x + kinks.offsets))
-        )
+        total += weighted(x) if kinks is None else dot(at.shares, jax.vmap(piece)(kinks.offsets))
     if problem.polyhedron_size:
         total += dot(
             at.multipliers[smooth:],

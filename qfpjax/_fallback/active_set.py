@@ -22,6 +22,7 @@ class Rows(NamedTuple):
     row: Callable[[Array], Array]
     sides: Array
     noise: Array  # violations up to this size are rounding
+    firm: Array  # a conflict with these rows is reported, however slight
 
 
 class Basis(NamedTuple):
@@ -134,7 +135,9 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     # Huge shares make any excess look like rounding; then it is better to let a row go.
     slight = (step == np.inf) | (mass < epsilon(u) ** -0.25)
     rounding = dot(jnp.abs(shares), basis.of_slots(rows.noise)) + tiny * distance
-    excused = dependent & slight & ~waiting & (jnp.max(excess) <= rounding)
+    excused = (
+        dependent & slight & ~(waiting | pick(rows.firm, entering)) & (jnp.max(excess) <= rounding)
+    )
     drops, adds = (step < np.inf) & ~excused, advances & ~dependent
     blocked = dependent & ~excused & ~drops
     step = where(drops, step, 0)

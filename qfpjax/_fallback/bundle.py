@@ -16,7 +16,6 @@ from qfpjax._problem import Problem
 _LARGEST_FULL_MEMORY = 1000  # variables; beyond that, a fixed number of cuts is kept
 _FIXED_MEMORY = 128
 _LARGEST_BASIS = 2_000_000  # numbers
-_SCALE_TOLERANCE = 2.0**6  # variables whose scales differ by less are left alone
 _WIDEST_SCALE = 2.0**24
 
 
@@ -73,15 +72,15 @@ def keep(bundle: Bundle, cuts: Cuts, step: Array) -> Bundle:
     return bundle._replace(cuts=cuts, used=where(taken, step, used))
 
 
-def rescaled(problem: Problem, bundle: Bundle, allowed: Array) -> tuple[Bundle, Array]:
-    """Give the columns of the known rows one length, if theirs are far apart; and whether so."""
+def rescaled(problem: Problem, bundle: Bundle, tolerance: Array) -> tuple[Bundle, Array]:
+    """Give the columns of the known rows one length, if theirs differ by more than `tolerance`."""
     parts: list[Matrix] = [block.matrix for block in problem.linear]
     matrix = lax.stop_gradient(Stack(parts + [Dense(bundle.cuts.normal)] * bool(problem.smooth)))
     scale = bundle.scale
     columns = jnp.sqrt(matrix.map(jnp.square).combine(row_norms(matrix, scale) ** -2)) * scale
     longest = jnp.max(columns)
     change = where(columns > 0, jnp.minimum(longest / columns, _WIDEST_SCALE), 1)
-    far = allowed & (jnp.max(change) > _SCALE_TOLERANCE)
+    far = jnp.max(change) > tolerance
     wanted = scale * change
     wanted = power_of_two(wanted * lax.rsqrt(jnp.max(change)))
     far &= jnp.max(wanted) < _WIDEST_SCALE**2 * jnp.min(wanted)

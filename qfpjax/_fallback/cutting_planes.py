@@ -24,7 +24,8 @@ from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_st
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
-_RESCALING_PERIOD = 8
+_RESCALING_PERIOD = 8  # a power of two
+_SCALE_TOLERANCE = 2.0**8
 _MOST_FAILURES = 8
 _MOST_PATIENCES = 32
 _FIRST_REACH = 1 / 16  # of the size of x
@@ -41,7 +42,7 @@ class State(NamedTuple):
     sound: Array  # the last x that gave one
     records: Array  # the measures of progress when they last halved
     deadline: Array
-    last_step: Array
+    first_step: Array
     violation: Array
     weights: Array  # by side, from the last projection or conflict
     radius: Array  # of a proof
@@ -95,7 +96,7 @@ class CuttingPlanes(Stage):
             bundle=bundle,
             sound=lax.stop_gradient(self.problem.start),
             deadline=steps + self.patience,
-            last_step=steps + _MOST_PATIENCES * self.patience,
+            first_step=steps,
             violation=outcome.violation,
             radius=zero,
             goal=goal,
@@ -117,13 +118,11 @@ class CuttingPlanes(Stage):
         state, found, blind = self.learn(run)
         arrived = self.has_arrived(state, found)
         if self.rescales:
-            bundle, changed = bundles.rescaled(
-                self.problem,
-                state.bundle,
-                (run.steps % _RESCALING_PERIOD == 0)
-                | (state.failures == 1)
-                | (state.records[0] == np.inf),
+            age = run.steps - state.first_step
+            tolerance = where(
+                (age & (_RESCALING_PERIOD - 1)) == 0, self.scale_tolerance(age), np.inf
             )
+            bundle, changed = bundles.rescaled(self.problem, state.bundle, tolerance)
             state = self.remeasured(state._replace(bundle=bundle), changed)
         else:
             changed = np.False_
@@ -152,7 +151,9 @@ class CuttingPlanes(Stage):
         empty &= self.may_be_empty(state)
         failures = where(moved | learnt | blind, state.failures >> 1, state.failures + 1)
         deadline = where(progress, run.steps + self.patience, state.deadline + blind)
-        stuck = (failures >= _MOST_FAILURES) | (run.steps >= jnp.minimum(deadline, state.last_step))
+        stuck = (failures >= _MOST_FAILURES) | (
+            run.steps >= jnp.minimum(deadline, state.first_step + _MOST_PATIENCES * self.patience)
+        )
         status = first_status(
             (arrived, Status.SUCCESS),
             (empty, Status.INFEASIBLE),
@@ -232,6 +233,10 @@ class CuttingPlanes(Stage):
 
     def may_be_empty(self, state: State) -> Any:
         return np.True_
+
+    def scale_tolerance(self, age: Array) -> Any:
+        """Variables whose scales differ by less are left alone."""
+        return _SCALE_TOLERANCE
 
     def remeasured(self, state: State, changed: Array) -> State:
         """Forget what was measured in another scale."""

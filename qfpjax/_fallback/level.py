@@ -12,19 +12,22 @@ from jax import Array
 
 from qfpjax._core.control import select
 from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._fallback.active_set import dependence
 from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
 from qfpjax._fallback.oracle import Findings, by_cut
 from qfpjax._fallback.polish import multipliers_of, polished
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import RUNNING, Outcome, Run, begin_run, first_status
-from qfpjax._optimality.gap import LEAST_SIZE, RESOLUTION, extent, reported
+from qfpjax._optimality.gap import extent, reported
 from qfpjax._optimality.rounds import Best, Round, Rounds
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _FIRST_MARGIN = 0.05  # in units of x
 _GROWTH, _DECAY = 1.5, 0.95  # of the margin, after a step that improves, and one that does not
+_WIDTH_USED = 0.8  # of the closing width; the rest lets the bound reach far
 _MOMENTUM = 1.5
+_SCALING_STEPS = 32
 
 
 class Descent(NamedTuple):
@@ -81,7 +84,9 @@ class LevelMethod(CuttingPlanes):
         best = goal.best.offered(x, found.value, met, self.rounds.stepped)
         # A valid cut never takes the best point away.
         size = extent(cuts.normal, x, self.rounds.unit)
-        loses = dot(cuts.normal, best.x) - cuts.offset > epsilon(x) ** 0.5 * size
+        loses = dot(cuts.normal, best.x) - cuts.offset > epsilon(x) ** 0.5 * (
+            size + dot(jnp.abs(cuts.normal), jnp.abs(best.x - x))
+        )
         tied = of_objective & (found.value - best.value <= self.rounds.gap * jnp.abs(best.value))
         applies = ~of_objective | met | ((found.value >= best.value) & (best.value < np.inf))
         valid = applies & ~(loses & ~tied & (best.value < np.inf)) & (cuts.offset < np.inf)
@@ -97,7 +102,16 @@ class LevelMethod(CuttingPlanes):
 
         levelled = valid & of_objective
         least = (
-            jnp.min(where(levelled, self.rounds.closing_width(best, cuts.slope, size), np.inf)) / 2
+            jnp.min(
+                where(
+                    levelled,
+                    self.rounds.closing_width(
+                        best, cuts.slope, size, dot(jnp.abs(cuts.normal), self.rounds.unit)
+                    ),
+                    np.inf,
+                )
+            )
+            / 2
         )
         least = where(met & levelled.any(), least, goal.least)
         improved, first = (
@@ -126,6 +140,14 @@ class LevelMethod(CuttingPlanes):
 
     def may_be_empty(self, state: State) -> Array:
         return state.goal.best.value == np.inf
+
+    def scale_tolerance(self, age: Array) -> Any:
+        """Early cuts show the variables' scales; late ones, only where the optimum is smooth."""
+        return where(
+            age == _SCALING_STEPS,
+            4.0,
+            where(age < _SCALING_STEPS, super().scale_tolerance(age), np.inf),
+        )
 
     def remeasured(self, state: State, changed: Array) -> State:
         goal = state.goal._replace(widest=where(changed, np.inf, state.goal.widest))
@@ -180,15 +202,18 @@ class LevelMethod(CuttingPlanes):
         on_objective, on_curved = dot(weights, levelled), dot(weights, curved)
         shares = divide(weights * levelled, on_objective)
         slope = dot(shares, region.of_cuts(cuts.slope) * region.lengths)
-        sizes = jnp.abs(x) + LEAST_SIZE * self.rounds.unit
-        size = dot(shares, region.magnitudes.times(sizes) / region.lengths)
-        # What the weighted sides fail to cancel counts against the bound.
-        room = jnp.maximum(conflict.room, 0)
-        leftover = dot(conflict.residual, sizes + jnp.abs(region.anchor - x))
+        sizes = jnp.abs(x) + epsilon(x) * self.rounds.unit
+        across = region.magnitudes.combine(shares / region.lengths)
+        size = dot(across, sizes)
+        # What the weighted sides fail to cancel limits the reach of the bound. Beyond their
+        # rounding, it also counts against the bound.
+        room, scale = jnp.maximum(conflict.room, 0), state.bundle.scale
+        leftover = length(conflict.residual * scale) - 2 * dependence(x) * jnp.sum(weights)
+        leftover = jnp.maximum(leftover, 0) * length(sizes / scale)
         width = where(on_objective > 0, divide(room + leftover, on_objective), np.inf)
-        allowed = self.rounds.closing_width(goal.best, slope, size)
-        closed = width <= allowed
-        spare = jnp.maximum(jnp.minimum(allowed - width, width + RESOLUTION * epsilon(x) * size), 0)
+        allowed = self.rounds.closing_width(goal.best, slope, size, dot(across, self.rounds.unit))
+        closed = width <= _WIDTH_USED * allowed
+        covered = (allowed - width) * on_objective / length(conflict.residual)
         pushes = region.split(weights)[1][-x.size :]
         fenced = where(
             pushes > 0, region.box[1] < self.problem.upper, region.box[0] > self.problem.lower
@@ -196,26 +221,26 @@ class LevelMethod(CuttingPlanes):
 
         clearance = jnp.minimum(state.reach, goal.margin)
         crowded = on_curved * clearance > on_objective * goal.margin
-        learnt = (
-            projection.answer.blocked
-            & (leftover <= dot(weights, projection.margins))
-            & (goal.margin > goal.least * 0.01)
-        )
+        learnt = projection.answer.blocked & (leftover <= dot(weights, projection.margins))
+        learnt &= goal.margin > goal.least / 100
         widest = jnp.minimum(where(crowded, goal.widest, goal.margin / 2), width / 2)
         widest = where(
             learnt, jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin)), goal.widest
         )
-        repeats = projection.answer.solved & ~moved
+        # A new cut moves x by the margin, unless rounding hides a conflict, which a wider one shows.
+        stride = length((projection.target - run.x) / state.bundle.scale)
+        repeats = (
+            projection.answer.solved
+            & state.projected
+            & (stride < goal.margin / 4)
+            & (found.solved | ~moved)
+        )
         goal = goal._replace(
             margin=where(repeats, 2 * goal.margin, jnp.minimum(goal.margin, widest)),
             widest=where(repeats, np.inf, widest),
-            drop=0 * width if self.rounds.stepped else 2 * slope * (width + spare),
+            drop=0 * allowed if self.rounds.stepped else 2 * slope * allowed,
             enclosed=dot(jnp.abs(pushes), fenced) == 0,
-            reach=jnp.maximum(
-                divide(spare * on_objective, length(conflict.residual) + np.finfo(x.dtype).tiny),
-                jnp.min(sizes),
-            )
-            + where(jnp.any(conflict.residual > 0), 0, np.inf + 0 * room),
+            reach=covered,
             tight=where(
                 closed,
                 where(
@@ -296,7 +321,7 @@ class LevelMethod(CuttingPlanes):
                 ended._replace(bound=bound),
                 divide(multipliers, total),
                 goal.tight,
-                2 * goal.least,
+                goal.least / 2,
             )
         ended = reported(problem, ended, bound, radius)._replace(rough=np.False_)
         # A minimum that only came for its polish stands, whatever becomes of that.

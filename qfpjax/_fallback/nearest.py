@@ -97,6 +97,6 @@ class NearestByCuts(CuttingPlanes):
         outcome, region = super().finish(run, outcome), self.region(run.own, run.x)
         multipliers = multipliers_of(region, run.own.weights)
         if self.problem.smooth:
-            error = 16 * self._accuracy(run.x, run.own.bundle.scale)
+            error = 4 * self._accuracy(run.x, run.own.bundle.scale)
             return polished(region, outcome, multipliers, run.own.weights, error)
         return outcome if outcome.multipliers is None else outcome._replace(multipliers=multipliers)

@@ -18,7 +18,7 @@ from qfpjax._core.numerics import (
     where,
 )
 from qfpjax._methods.search import Probed, Rays, look, new_search
-from qfpjax._optimality.gap import LEAST_SIZE, extent
+from qfpjax._optimality.gap import extent
 from qfpjax._problem import Problem
 
 CUTS_PER_BLOCK = 4
@@ -99,7 +99,7 @@ def consult(
 
     # Tie rules can give a wrong gradient at a special x, so no cut is made at x itself.
     eps, unit, needed = epsilon(x), problem.unit(), joined(wanted)
-    x += lax.stop_gradient(eps * (jnp.abs(x) + LEAST_SIZE * unit) * scattered(0, x))
+    x += lax.stop_gradient(eps * (jnp.abs(x) + eps**0.5 * unit) * scattered(0, x))
     convex = by_cut(problem, lambda block: block.convex)
     stepped = by_cut(problem, lambda block: bool(block.function.direction))
     rays = Rays(problem, look_at, x, scale, joined(levels), convex, stepped, precision)

@@ -22,12 +22,15 @@ from qfpjax._fallback.bundle import by_row
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
 from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
+from qfpjax._optimality.gap import relative_gap
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
-_STEPS_PER_TRY, _TRIES = 5, 5
+_STEPS_PER_TRY, _TRIES = 4, 5
 _WIDENING = 8  # of the samples' distance from x, with each try
 _NEAREST_SAMPLES = 16  # rounding errors of x
+_SETTLED = 0.25  # of the samples' distance: a shorter step changes no sample's piece
+_LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _BLUR = 1e-2  # a sample towards a cut's point is turned by this much, to get off any ridge
 
 
@@ -79,14 +82,17 @@ def polished(
     value = outcome.value
     if problem.objective is not None:
         value = problem.value(refined.x)
-        sound &= value <= outcome.value + (outcome.value - outcome.bound) / 10
+        allowed = outcome.bound + relative_gap(problem) * jnp.abs(value)
+        sound &= value <= jnp.maximum(allowed, outcome.value + (outcome.value - outcome.bound) / 8)
+    else:  # x was the projection onto a superset, so the true one is not far from it
+        sound &= length(refined.x - x) <= eps**0.3 * length(x - problem.given) + length(reach)
     sound &= converged
     kept = select(sound, refined, first)
     return outcome._replace(
         x=kept.x,
         violation=where(sound, violation, outcome.violation),
         value=where(sound, value, outcome.value),
-        differentiable=sound,
+        differentiable=sound & (jnp.max(jnp.abs(refined.shares)) <= _LARGEST_SHARE),
         multipliers=None if outcome.multipliers is None else finite(kept.multipliers),
         kinks=outcome.kinks and Kinks(where(sound, spread, 1) * kinks.offsets, kept.shares),
     )
@@ -142,5 +148,5 @@ def _newton_step(
         following = where(levelled, divide(following, dot(following, levelled)), following)
 
     same = jnp.all(system.held == ((following != 0) | equal))
-    converged = same & (length(step.x / reach) <= 0.5) & system.explains(force)
+    converged = same & (length(step.x / reach) <= _SETTLED) & system.explains(force)
     return Unknowns(problem.clip(moved), following, shares - step.shares), converged

@@ -94,6 +94,7 @@ class Region:
             ),
             lax.stop_gradient(sides),
             self.noise,
+            (inward > 0) & (np.arange(inward.size) < self.places),
         )
         answer = active_set.shortest(rows, self.bundle.basis, wanted)
         u = answer.u + self._tangent(answer, sides) if differentiable else answer.u

@@ -169,7 +169,11 @@ class Conditions:
             # Each sample's piece is carried on to x.
             values, bend = values - dot(gradients, offset), dot(hessian, offset)
             line = jnp.concatenate(
-                [dot(gradients.T, weights) - bend, bend, dot(weights, values)[None]]
+                [
+                    dot(gradients.T, weights) - bend,
+                    bend,
+                    (dot(weights, values) + dot(bend, offset) / 2)[None],
+                ]
             )
             means = [
                 old + share * new

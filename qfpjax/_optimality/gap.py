@@ -11,7 +11,8 @@ from qfpjax._loop.stage import Outcome, first_status
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
-LEAST_SIZE = 1e-3  # of a variable that is near zero, as a share of its unit
+LEAST_SIZE = 1e-3  # in units, of a variable near zero, where an optimum of zero has no other
+GAP_USED = 0.85  # the rest is for the rounding of the value, and for its polish
 RESOLUTION = 16  # rounding errors of x, within which no two points are told apart
 
 
@@ -22,7 +23,7 @@ def relative_gap(problem: Problem) -> Array:
 
 def extent(normal: Array, x: Array, unit: Any) -> Array:
     """The size of x along a direction, entry by entry, so that rescaling a variable cancels."""
-    return dot(jnp.abs(normal), jnp.abs(x) + LEAST_SIZE * unit)
+    return dot(jnp.abs(normal), jnp.abs(x) + epsilon(x) * unit)
 
 
 def plateau_width(problem: Problem) -> Array:
@@ -33,13 +34,18 @@ def plateau_width(problem: Problem) -> Array:
     return jnp.sqrt(relative_gap(problem)) / 10
 
 
-def allowed_gap(problem: Problem, value: Array, rise: Array, bend: Any) -> Array:
+def allowed_gap(problem: Problem, value: Array, x: Array, slopes: Array, bends: Any) -> Array:
     """`gap` of the value, or what rounding x leaves of it, if that is more.
 
-    `rise` and `bend` are the objective's change across the size of x, to first and second order.
+    `slopes` and `bends` are the sizes of the objective's first and second derivatives, by variable.
     """
-    floor = RESOLUTION * epsilon(value) * rise + epsilon(value) ** 1.5 * bend
-    return jnp.maximum(0.9 * relative_gap(problem) * jnp.abs(value), floor)
+
+    def floor(size: Array) -> Array:
+        return dot(RESOLUTION * epsilon(x) * slopes + epsilon(x) ** 1.5 * bends * size, size)
+
+    at_zero = floor(jnp.abs(x) + LEAST_SIZE * problem.unit())
+    rounding = where(jnp.abs(value) <= at_zero, at_zero, floor(jnp.abs(x)))
+    return jnp.maximum(GAP_USED * relative_gap(problem) * jnp.abs(value), rounding)
 
 
 def reported(problem: Problem, outcome: Outcome, bound: Array, radius: Any) -> Outcome:

@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import divide, epsilon, is_double, where
+from qfpjax._core.numerics import between, divide, epsilon, is_double, where
 from qfpjax._loop.stage import RUNNING, first_status
-from qfpjax._optimality.gap import RESOLUTION, plateau_width, relative_gap
+from qfpjax._optimality.gap import GAP_USED, LEAST_SIZE, RESOLUTION, plateau_width, relative_gap
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
@@ -60,22 +60,25 @@ class Rounds:
             x, endless, zero + self.first_radius, -endless, zero
         )
 
-    def closing_width(self, best: Best, slope: Array, size: Array) -> Array:
+    def closing_width(self, best: Best, slope: Array, size: Array, unit: Array) -> Array:
         """The gap is closed once no better point lies deeper than this behind the objective's cuts.
 
         Then the optimum is at least best - L * width, for a Lipschitz constant L across that width
-        (Konnov). Twice the slope at the cuts stands in for L. `size` is that of x.
+        (Konnov). Twice the slope at the cuts stands in for L. `size` and `unit` are those of x,
+        across the cuts.
         """
-        eps = epsilon(size)
+        eps, padded = epsilon(size), size + LEAST_SIZE * unit
         if self.stepped:
-            return RESOLUTION * eps * size
-        relative = divide(0.9 * self.gap * jnp.abs(best.value), 2 * slope)
-        relative = jnp.minimum(relative, plateau_width(self.problem) * size)
-        # A smooth minimum of zero has no relative error, and no slope to measure rounding by.
-        smooth = jnp.minimum(
-            divide(eps**1.5 * (best.first - best.value), 2 * slope), eps**0.7 * size
+            return RESOLUTION * eps * padded
+        relative = divide(GAP_USED * self.gap * jnp.abs(best.value), 2 * slope)
+        relative = jnp.minimum(relative, plateau_width(self.problem) * padded)
+        # A minimum of zero has no relative error, and if smooth no slope to measure rounding by.
+        smooth = divide(eps**1.5 * (best.first - best.value), 2 * slope)
+        at_zero = between(smooth, RESOLUTION * eps * padded, eps**0.7 * padded)
+        rounding = where(
+            jnp.abs(best.value) <= 2 * slope * at_zero, at_zero, RESOLUTION * eps * size
         )
-        return jnp.maximum(jnp.maximum(relative, smooth), RESOLUTION * eps * size)
+        return jnp.maximum(relative, rounding)
 
     def has_improved(self, best: Best, now: Round) -> Array:
         """Whether this round has gone below the bound of the one before."""
