@@ -82,13 +82,12 @@ class Inequalities:
     def smooth_values(self, x: Array) -> Array:
         return joined([block.function.values(x) for block in self.smooth])
 
-    def evaluate(self, x: Array, weights: Array) -> tuple[Array, Array, Any]:
-        """The sides' values, the rows' gradients, and the weighted sum of their Hessians."""
+    def evaluate(self, x: Array, weights: Array | None = None) -> tuple[Array, Array, Any]:
+        """The sides' values, the rows' gradients, and with weights the sum of their Hessians."""
         values, gradients, hessian = [], [], 0.0
         if self.smooth:
-            value, gradient, hessian = second_order(
-                self.smooth_values, x, weights[: self.smooth_size]
-            )
+            own = None if weights is None else weights[: self.smooth_size]
+            value, gradient, hessian = second_order(self.smooth_values, x, own)
             values, gradients = [value], [gradient]
         if not self.problem.polyhedron_size:
             return values[0], gradients[0], hessian

@@ -59,7 +59,7 @@ class MinimumByNewton(InteriorPoint):
         # Off the start, where tie rules may give a gradient that is none.
         x += epsilon(x) ** 0.6 * (jnp.abs(x) + LEAST_SIZE * self.unit) * scattered(0, x)
         x = self.inset(x, warmth**2 * jnp.minimum(self.unit, where(size > 0, size, 1)))
-        values, gradients, _ = rows.evaluate(x, jnp.zeros(rows.size, x.dtype))
+        values, gradients, _ = rows.evaluate(x)
         reach = rows.sides(length(gradients * self.unit), 1)
         value, steepest = rows.top(values), rows.top(reach)
         # A guess at how far the value may fall: to zero, unless that is out of reach, or here.

@@ -19,7 +19,7 @@ _LEAST_SLACK = 0.3  # of the distance to the set, for a row that is about to bin
 class NearestByNewton(InteriorPoint):
     def start(self, outcome: Outcome) -> Run:
         problem, rows, y = self.problem, self.rows, outcome.x
-        values, gradients, _ = rows.evaluate(problem.inside(y), jnp.zeros(rows.size, y.dtype))
+        values, gradients, _ = rows.evaluate(problem.inside(y))
         slopes = rows.sides(length(gradients), 1)
         excess = where(rows.equal, jnp.abs(values), values * rows.barred)
         distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (length(y) + 1))
@@ -32,7 +32,7 @@ class NearestByNewton(InteriorPoint):
         near = where(warm, WARMTH * distance, distance)
         x = self.inset(x, near)
         if problem.call.warm is not None:
-            values, gradients, _ = rows.evaluate(x, jnp.zeros(rows.size, y.dtype))
+            values, gradients, _ = rows.evaluate(x)
             slopes = rows.sides(length(gradients), 1)
         product = firmness * near**2 / jnp.sqrt(self.count)
         slacks = jnp.maximum(jnp.abs(values), _LEAST_SLACK * near * slopes)

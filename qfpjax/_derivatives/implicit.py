@@ -52,7 +52,8 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 
         if system.sampled:
             value, residual = lax.cond(
-                any_member(is_kinked(kinks)), lambda: shift(True), lambda: shift(False)
+                any_member(is_kinked(kinks)),
+                *(jax.checkpoint(functools.partial(shift, flag)) for flag in (True, False)),
             )
         else:
             value, residual = shift(False)
@@ -74,12 +75,12 @@ def lagrangian(
         inside = x + lax.stop_gradient(problem.inside(x) - x) if problem.bounded else x
         return dot(at.multipliers[:smooth], where(held[:smooth], problem.smooth_values(inside), 0))
 
-    def piece(offset: Array) -> Array:
-        """The smooth piece that a sample lies on, carried on to x."""
-        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset,)))
-
-    if problem.smooth:
-        total += weighted(x) if kinks is None else dot(at.shares, jax.vmap(piece)(kinks.offsets))
+    if problem.smooth and kinks is None:
+        total += weighted(x)
+    elif problem.smooth and kinks is not None:
+        # Two points on each sample's ray carry its smooth piece on to x, by extrapolation.
+        points = x + jnp.concatenate([kinks.offsets, 2 * kinks.offsets])
+        total += dot(jnp.concatenate([2 * at.shares, -at.shares]), jax.vmap(weighted)(points))
     if problem.polyhedron_size:
         total += dot(
             at.multipliers[smooth:],

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._core.numerics import between, divide, dot, epsilon, finite, length, where
 from qfpjax._fallback.active_set import dependence
 from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
 from qfpjax._fallback.oracle import Findings, by_cut
@@ -26,6 +26,7 @@ from qfpjax._solution import Status
 _FIRST_MARGIN = 0.05  # in units of x
 _GROWTH, _DECAY = 1.5, 0.95  # of the margin, after a step that improves, and one that does not
 _WIDTH_USED = 0.8  # of the closing width; the rest lets the bound reach far
+_DOUBT = 4  # by how much the guessed depths of cuts in a conflict are reduced
 _MOMENTUM = 1.5
 _SCALING_STEPS = 32
 
@@ -91,7 +92,13 @@ class LevelMethod(CuttingPlanes):
         applies = ~of_objective | met | ((found.value >= best.value) & (best.value < np.inf))
         valid = applies & ~(loses & ~tied & (best.value < np.inf)) & (cuts.offset < np.inf)
         cuts = cuts._replace(
-            normal=cuts.normal * valid[:, None], offset=where(valid, cuts.offset, np.inf)
+            guess=where(
+                of_objective,
+                between(finite(cuts.offset) - dot(cuts.normal, best.x), 0, cuts.guess),
+                cuts.guess,
+            ),
+            normal=cuts.normal * valid[:, None],
+            offset=where(valid, cuts.offset, np.inf),
         )
         found = found._replace(
             cuts=cuts,
@@ -175,8 +182,11 @@ class LevelMethod(CuttingPlanes):
 
     def margins(self, region: Region, state: State, blind: Any) -> Array:
         (levelled, curved), goal = self._kinds(region), state.goal
+        guesses = region.of_cuts(state.bundle.cuts.guess) / region.lengths
         margins = where(
-            levelled, goal.margin * ~blind, curved * jnp.minimum(state.reach, goal.margin)
+            levelled,
+            (goal.margin + guesses) * ~blind,
+            curved * jnp.minimum(state.reach, goal.margin),
         )
         clearance = self.problem.clearance(region.noise * region.lengths / epsilon(margins))
         margins += (
@@ -223,7 +233,10 @@ class LevelMethod(CuttingPlanes):
         crowded = on_curved * clearance > on_objective * goal.margin
         learnt = projection.answer.blocked & (leftover <= dot(weights, projection.margins))
         learnt &= goal.margin > goal.least / 100
-        widest = jnp.minimum(where(crowded, goal.widest, goal.margin / 2), width / 2)
+        guesses = region.of_cuts(cuts.guess) / region.lengths
+        bold = dot(shares, guesses) > goal.margin
+        guess = where(bold & (shares[: region.places] > 0), cuts.guess / _DOUBT, cuts.guess)
+        widest = jnp.minimum(where(crowded | bold, goal.widest, goal.margin / 2), width / 2)
         widest = where(
             learnt, jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin)), goal.widest
         )
@@ -259,8 +272,9 @@ class LevelMethod(CuttingPlanes):
         reach = where(
             learnt & crowded, jnp.minimum(clearance / 4, divide(room, on_curved) / 2), state.reach
         )
+        bundle = state.bundle._replace(cuts=cuts._replace(guess=guess))
         descending = (
-            state._replace(goal=goal, reach=reach),
+            state._replace(bundle=bundle, goal=goal, reach=reach),
             learnt,
             goal.gained,
             first_status((closed, Status.SUCCESS)),

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.factors import whitening
-from qfpjax._core.numerics import dot, epsilon, length, unit, where
+from qfpjax._core.numerics import dot, epsilon, finite, length, where
 from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
 from qfpjax._fallback.oracle import Findings
 from qfpjax._fallback.polish import multipliers_of, polished
@@ -45,8 +45,10 @@ class NearestByCuts(CuttingPlanes):
 
     def consult(self, run: Run, best: Any = None, heading: Any = 0.0) -> Findings:
         # A ray towards a point of the set cannot miss it, however sharp its kinks are.
-        inward = unit((run.x - run.own.goal.inner) / run.own.bundle.scale)[0]
-        return super().consult(run, None, inward * epsilon(inward) ** 0.5)
+        inward = (run.x - run.own.goal.inner) / run.own.bundle.scale
+        return super().consult(
+            run, None, finite(inward * (epsilon(inward) ** 0.5 / length(inward)))
+        )
 
     def _accuracy(self, x: Array, scale: Array) -> Array:
         return epsilon(x) ** 0.75 * length((x - self.problem.given) / scale)

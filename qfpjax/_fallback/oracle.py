@@ -104,7 +104,9 @@ def consult(
     stepped = by_cut(problem, lambda block: bool(block.function.direction))
     rays = Rays(problem, look_at, x, scale, joined(levels), convex, stepped, precision)
     search = new_search(
-        jnp.broadcast_to(jnp.asarray(heading, x.dtype), (convex.size, x.size)), needed & alive
+        jnp.broadcast_to(jnp.asarray(heading, x.dtype), (convex.size, x.size)),
+        needed & alive,
+        bends=False,
     )
     if convex.all():
         search = rays.probe(search, np.True_)
@@ -145,7 +147,7 @@ def consult(
     )
     distance = lax.stop_gradient(search.distance) - 4 * eps * size
     defined = jnp.all(jnp.isfinite(joined([values[block] for block in problem.smooth]))) & ~jnp.any(
-        search.broken
+        jnp.isnan(distance)
     )
     return Findings(violation, solved, value, needed, distance, defined, cuts)
 

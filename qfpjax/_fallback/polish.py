@@ -15,7 +15,6 @@ from qfpjax._core.numerics import (
     joined,
     length,
     take,
-    unit,
     where,
 )
 from qfpjax._fallback.bundle import by_row
@@ -104,14 +103,14 @@ def _samples(region: Region, x: Array, multipliers: Array, weights: Array, reach
     if count == 1:
         return no_kinks(x)
     sizes, weightiest = lax.top_k(weights[: region.places], x.size + 1)
-    towards = (
-        unit((take(region.bundle.cuts.point, weightiest) - x) / reach)[0] * (sizes > 0)[:, None]
-    )
+    towards = (take(region.bundle.cuts.point, weightiest) - x) / reach
+    towards = finite(towards * ((sizes > 0) / length(towards))[:, None])
     random = np.random.default_rng(0).normal(size=(count, x.size)).astype(x.dtype)
     if problem.bounded:
         room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
         reach = jnp.minimum(reach, room / 64)
-    aimed = unit(towards + _BLUR / x.size**0.5 * random[: x.size + 1])[0] * x.size**0.5
+    aimed = towards + _BLUR / x.size**0.5 * random[: x.size + 1]
+    aimed *= x.size**0.5 / length(aimed)[:, None]
     return Kinks(joined([aimed, random[x.size + 1 :]]) * reach, jnp.full(count, 1 / count, x.dtype))
 
 

@@ -1,5 +1,6 @@
 """The polyhedron of the remembered cuts, the linear rows and the bounds, seen from one point."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -45,15 +46,29 @@ class Region:
             limits += [upper + give, give - lower]
             self.widths = lax.stop_gradient(joined([self.widths, *[upper - lower + 2 * give] * 2]))
         self.matrix = Stack(parts)
-        if axes is None:
-            self.lengths = row_norms(self.matrix, bundle.scale)
-        else:
-            self.lengths = length(as_dense(self.matrix, anchor) @ axes)
-            self.lengths = where(self.lengths > 0, self.lengths, 1)
-        self.slacks = (joined(limits) - self.matrix.times(anchor)) / self.lengths
-        self.magnitudes = lax.stop_gradient(self.matrix.map(jnp.abs))
-        terms = self.magnitudes.times(jnp.abs(lax.stop_gradient(anchor)))
-        self.noise = (2 * epsilon(anchor) * terms + self.of_cuts(cuts.noise)) / self.lengths
+        self._limits = limits
+
+    @functools.cached_property
+    def lengths(self) -> Array:
+        if self.axes is None:
+            return row_norms(self.matrix, self.bundle.scale)
+        lengths = length(as_dense(self.matrix, self.anchor) @ self.axes)
+        return where(lengths > 0, lengths, 1)
+
+    @functools.cached_property
+    def slacks(self) -> Array:
+        """How far inside each side the anchor is."""
+        return (joined(self._limits) - self.matrix.times(self.anchor)) / self.lengths
+
+    @functools.cached_property
+    def magnitudes(self) -> Matrix:
+        return lax.stop_gradient(self.matrix.map(jnp.abs))
+
+    @functools.cached_property
+    def noise(self) -> Array:
+        """The rounding of each slack."""
+        terms = self.magnitudes.times(jnp.abs(lax.stop_gradient(self.anchor)))
+        return (2 * epsilon(terms) * terms + self.of_cuts(self.bundle.cuts.noise)) / self.lengths
 
     def of_cuts(self, by_cut: Array) -> Array:
         """Extend something that is known for each remembered cut to all sides, with zeros."""

@@ -45,23 +45,22 @@ class Search(NamedTuple):
     low: Array  # the furthest probe that was outside and downhill
     high: Array  # the nearest that was not
     excess: Array  # over the level, at `low`
-    distance: Array  # from x to the set, to first order
+    distance: Array  # from x to the set, to first order; infinite if it is flat, NaN if undefined
     normal: Array  # of the deepest cut; zero if there is none
     depth: Array
     slope: Array
     remaining: Array  # from the cut to the set, to first order
-    beyond: Array  # the normal at the last probe that was outside but not downhill
+    beyond: Any  # the normal at the last probe that was outside but not downhill
     responsive: Array  # the values confirm that the gradient is more than rounding
-    broken: Array  # the gradient at x is not finite
     done: Array
 
 
-def new_search(heading: Array, wanted: Any) -> Search:
+def new_search(heading: Array, wanted: Any, bends: bool = True) -> Search:
     """`heading` has a line for each row. Those that are not `wanted` get no cut."""
     vectors, zeros = jnp.zeros_like(heading), jnp.zeros(len(heading), heading.dtype)
     no = jnp.zeros(len(heading), bool)
     bracket, cut = (zeros, zeros, zeros + np.inf, zeros, zeros), (vectors, zeros, zeros, zeros)
-    return Search(heading, *bracket, *cut, vectors, no, no, ~wanted)
+    return Search(heading, *bracket, *cut, vectors if bends else None, no, ~wanted)
 
 
 class Probed(NamedTuple):
@@ -92,16 +91,15 @@ class Rays(NamedTuple):
 
     def probe(self, search: Search, first: Any) -> Search:
         problem, x, scale = self.problem, self.x, self.scale
-        points = problem.inside(x - search.reach[:, None] * unit(search.heading)[0] * scale)
+        firmness = norm(search.heading)
+        points = problem.inside(
+            x - divide(search.reach, firmness)[:, None] * search.heading * scale
+        )
         values, gradients, allowed = self.look(points)
         normal, slope = unit(gradients * scale)
         excess = values - self.level
         gap = divide(jnp.maximum(excess, 0), slope)
-        heading = where(
-            (first & ~jnp.any(search.heading != 0, axis=1))[:, None],
-            self._free(normal),
-            search.heading,
-        )
+        heading = where((firmness == 0)[:, None], self._free(normal), search.heading)
         firmness = norm(heading)
         cosine = divide(dot(normal, heading), firmness)
 
@@ -133,17 +131,17 @@ class Rays(NamedTuple):
             excess=where(downhill, excess, search.excess),
             distance=where(
                 first & ~search.done,
-                where((slope > 0) | (excess <= 0), gap, np.inf),
+                where((slope > 0) | (excess <= 0), gap, np.inf + jnp.sum(gradients, axis=1)),
                 search.distance,
             ),
             normal=where(deeper[:, None], normal, search.normal),
             depth=where(deeper, depth, search.depth),
             slope=where(deeper, slope, search.slope),
             remaining=where(deeper, where(self.convex, 0, gap), search.remaining),
-            beyond=where((outside & ~downhill)[:, None], normal, search.beyond),
+            beyond=None
+            if search.beyond is None
+            else where((outside & ~downhill)[:, None], normal, search.beyond),
             responsive=responsive | self.convex | self.stepped,
-            broken=search.broken
-            | (first & ~search.done & ~jnp.all(jnp.isfinite(gradients), axis=1)),
             done=search.done
             | self.convex
             | arrived

@@ -44,11 +44,13 @@ class Unknowns(NamedTuple):
 
 
 def second_order(
-    function: Callable[[Array], Array], x: Array, weights: Array
-) -> tuple[Array, Array, Array]:
+    function: Callable[[Array], Array], x: Array, weights: Array | None
+) -> tuple[Array, Array, Any]:
     """The rows' values and gradients, and the weighted sum of their Hessians."""
 
-    def first_order(x: Array) -> tuple[Array, Array]:
+    def first_order(x: Array) -> tuple[Array, Array | None]:
+        if weights is None:
+            return function(x), None
         values, pullback = jax.vjp(function, x)
         return values, pullback(weights)[0]
 
