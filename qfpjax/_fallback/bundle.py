@@ -82,8 +82,8 @@ def rescaled(problem: Problem, bundle: Bundle, tolerance: Array) -> tuple[Bundle
     change = where(columns > 0, jnp.minimum(longest / columns, _WIDEST_SCALE), 1)
     far = jnp.max(change) > tolerance
     wanted = scale * change
-    wanted = power_of_two(wanted * lax.rsqrt(jnp.max(change)))
-    far &= jnp.max(wanted) < _WIDEST_SCALE**2 * jnp.min(wanted)
+    wanted = power_of_two(wanted * (jnp.min(scale) / jnp.min(wanted)))
+    far &= jnp.max(wanted) < _WIDEST_SCALE**2 * jnp.min(scale)
     return bundle._replace(scale=where(far, wanted, scale)), far
 
 

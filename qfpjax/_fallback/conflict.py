@@ -14,6 +14,9 @@ from qfpjax._fallback.active_set import Answer, dependence
 from qfpjax._fallback.region import Region
 from qfpjax._problem import Problem
 
+_NORMAL_ROUNDING = 6
+_PARALLEL_REACH = 32  # sizes of x that a proof from parallel sides must cover
+
 
 class Conflict(NamedTuple):
     """The weighted sides add up to e . (y - anchor) <= room, with |e| <= residual by entry."""
@@ -23,6 +26,7 @@ class Conflict(NamedTuple):
     rounding: Array  # of the room
     residual: Array
     cancels: Array  # in each variable separately
+    parallel: Array  # they do so to within the rounding of the normals
 
 
 def examine(region: Region, answer: Answer) -> Conflict:
@@ -34,6 +38,7 @@ def examine(region: Region, answer: Answer) -> Conflict:
     mass = region.magnitudes.combine(weights / region.lengths)
     residual = jnp.abs(region.combine(weights)) + eps * mass
     cancels = jnp.all(residual <= eps**0.5 * mass)
+    parallel = jnp.all(residual <= _NORMAL_ROUNDING * eps * mass)
     rounding = dot(weights, 2 * region.noise + 4 * eps * jnp.abs(slacks))
     if len(basis.rows) == len(mass) and region.axes is None:
         # Where the sides span every direction, slightly other weights cancel exactly.
@@ -41,7 +46,9 @@ def examine(region: Region, answer: Answer) -> Conflict:
         exact = cancels & jnp.all(basis.of_slots(weights) > shifts)
         rounding += exact * dot(shifts, jnp.abs(basis.of_slots(slacks)))
         residual = where(exact, 0, residual)
-    return lax.stop_gradient(Conflict(weights, dot(weights, slacks), rounding, residual, cancels))
+    return lax.stop_gradient(
+        Conflict(weights, dot(weights, slacks), rounding, residual, cancels, parallel)
+    )
 
 
 def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Array, Array]:
@@ -60,7 +67,10 @@ def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Ar
         return lax.stop_gradient(((gap > 0) & (radius >= given), radius))
     # Rows that only look dependent because a variable has a huge scale must not count.
     needed = dot(residual, default)
-    return lax.stop_gradient(((gap > needed) & (conflict.cancels | (gap > 1e6 * needed)), radius))
+    holds = (gap > needed) & (conflict.cancels | (gap > 1e6 * needed))
+    # Any room that parallel sides leave further out is narrower than their rounding there.
+    near = _PARALLEL_REACH * dot(residual, jnp.abs(anchor) + jnp.abs(start))
+    return lax.stop_gradient((holds | (conflict.parallel & (gap > near)), radius))
 
 
 def rows_involved(region: Region, weights: Array) -> tuple[Array, ...]:

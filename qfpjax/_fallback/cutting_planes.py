@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import between, divide, dot, length, power_of_two, take, where
+from qfpjax._core.numerics import between, divide, dot, epsilon, length, power_of_two, take, where
 from qfpjax._fallback import bundle as bundles
 from qfpjax._fallback.active_set import Answer
 from qfpjax._fallback.bundle import Bundle
@@ -25,10 +25,10 @@ from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _RESCALING_PERIOD = 8  # a power of two
-_SCALE_TOLERANCE = 2.0**8
+_SCALE_TOLERANCE = 2.0**5
 _MOST_FAILURES = 8
 _MOST_PATIENCES = 32
-_FIRST_REACH = 1 / 16  # of the size of x
+_CAUTION = 0.8  # on the reach, after a step that made the violation worse
 
 
 class State(NamedTuple):
@@ -44,6 +44,7 @@ class State(NamedTuple):
     deadline: Array
     first_step: Array
     violation: Array
+    lowest: Array  # of the violations so far
     weights: Array  # by side, from the last projection or conflict
     radius: Array  # of a proof
     goal: Any  # a subclass's own state
@@ -57,6 +58,11 @@ class Projection(NamedTuple):
     target: Array
     answer: Answer
     conflict: Conflict
+
+
+def _first_reach(x: Array) -> Array:
+    """Short, since it doubles as long as steps improve."""
+    return power_of_two(epsilon(x) ** 0.25 * length(x) + epsilon(x))
 
 
 class CuttingPlanes(Stage):
@@ -85,7 +91,7 @@ class CuttingPlanes(Stage):
         fields: Any = {
             "projected": np.False_,
             "fresh": np.True_,
-            "reach": power_of_two(_FIRST_REACH * (length(x / scale) + 1)),
+            "reach": _first_reach(x / scale),
             "failures": np.int32(0),
             "misses": np.int32(0),
             "trouble": np.int32(Status.STALLED),
@@ -98,6 +104,7 @@ class CuttingPlanes(Stage):
             deadline=steps + self.patience,
             first_step=steps,
             violation=outcome.violation,
+            lowest=zero + np.inf,
             radius=zero,
             goal=goal,
             **fields,
@@ -107,11 +114,11 @@ class CuttingPlanes(Stage):
         return self.problem.bounded
 
     def start(self, outcome: Outcome) -> Run:
-        # A first attempt may have ended anywhere.
-        lost = (
-            ~(outcome.violation < np.inf) & (outcome.steps > 0) & self.problem.in_domain(outcome.x)
-        )
-        outcome = outcome._replace(x=where(lost, self.problem.start, outcome.x))
+        problem = self.problem
+        # Steps with guessed depths may have ended anywhere.
+        guessed = problem.call.method is None and not all(block.convex for block in problem.smooth)
+        lost = guessed | jnp.isnan(outcome.violation)
+        outcome = outcome._replace(x=where(lost, problem.start, outcome.x))
         return begin_run(outcome, self.first_state(outcome, jnp.ones_like(outcome.x)))
 
     def turn(self, run: Run) -> Run:
@@ -120,10 +127,13 @@ class CuttingPlanes(Stage):
         if self.rescales:
             age = run.steps - state.first_step
             tolerance = where(
-                (age & (_RESCALING_PERIOD - 1)) == 0, self.scale_tolerance(age), np.inf
+                (age < _RESCALING_PERIOD) | ((age & (_RESCALING_PERIOD - 1)) == 0),
+                self.scale_tolerance(age),
+                np.inf,
             )
             bundle, changed = bundles.rescaled(self.problem, state.bundle, tolerance)
-            state = self.remeasured(state._replace(bundle=bundle), changed)
+            reach = where(changed, _first_reach(run.x / bundle.scale), state.reach)
+            state = self.remeasured(state._replace(bundle=bundle, reach=reach), changed)
         else:
             changed = np.False_
         state = state._replace(
@@ -172,6 +182,7 @@ class CuttingPlanes(Stage):
             failures=failures,
             deadline=deadline,
             violation=found.violation,
+            lowest=jnp.fmin(state.lowest, found.violation),
             weights=where(arrived, state.weights, weights),
             radius=radius,
         )
@@ -300,7 +311,8 @@ class CuttingPlanes(Stage):
             ]
         )
         halved = measures < state.records / 2
-        reach = where(found.violation < state.violation, 2 * state.reach, state.reach)
+        reach = where(found.violation > state.violation, _CAUTION * state.reach, state.reach)
+        reach = where(found.violation < state.lowest, 2 * reach, reach)
         # A wider reach is for new cuts only.
         bundle, lengths = state.bundle, projection.region.lengths[: projection.region.places]
         guess = jnp.minimum(bundle.cuts.guess, where(taken > 0, narrower, state.reach) * lengths)

@@ -140,7 +140,8 @@ class LevelMethod(CuttingPlanes):
             gained=goal.best.value - best.value > self.rounds.gap * jnp.abs(best.value),
         )
         sound = where(best.value < np.inf, best.x, state.sound)
-        return state._replace(goal=goal, sound=sound), found, blind
+        reach = where(first & met, np.inf, state.reach)
+        return state._replace(goal=goal, sound=sound, reach=reach), found, blind
 
     def has_arrived(self, state: State, found: Findings) -> Any:
         return np.False_
@@ -153,12 +154,13 @@ class LevelMethod(CuttingPlanes):
         return where(
             age == _SCALING_STEPS,
             4.0,
-            where(age < _SCALING_STEPS, super().scale_tolerance(age), np.inf),
+            where(age < _SCALING_STEPS, 32 * super().scale_tolerance(age), np.inf),
         )
 
     def remeasured(self, state: State, changed: Array) -> State:
         goal = state.goal._replace(widest=where(changed, np.inf, state.goal.widest))
-        return super().remeasured(state, changed)._replace(goal=goal)
+        reach = where(changed & ~self.may_be_empty(state), np.inf, state.reach)
+        return super().remeasured(state, changed)._replace(goal=goal, reach=reach)
 
     def anchor(self, x: Array, state: State) -> Array:
         return where(self.may_be_empty(state), x, state.goal.best.x + state.goal.stride)
