@@ -1,6 +1,7 @@
 """The pure calls: they work under `jax.jit`, `jax.vmap` and `jax.grad`, in any nesting."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,12 +9,14 @@ from jax.typing import ArrayLike
 
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
-from qfpjax._derivatives.attach import Rule, attach
+from qfpjax._core.sharding import locally, mesh_of
+from qfpjax._derivatives.attach import Answer, attach
 from qfpjax._derivatives.implicit import implicit
 from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import compiled, options_for, run_plan
+from qfpjax._loop.stage import Outcome
 from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
 from qfpjax._model.validate import is_traced
@@ -212,17 +215,28 @@ def maximize(
 def _run(call: Call) -> Solution:
     if any(isinstance(leaf, Varying) for leaf in jax.tree.leaves(call)):
         raise TypeError("PerMember and Ragged belong to the _batch calls; here, use jax.vmap.")
-    plan, traced = plan_of(call), is_traced(call)
+    plan, traced, mesh = plan_of(call), is_traced(call), mesh_of(call)
     call = call.replace(keeps_kinks=traced and call.multipliers)
-    outcome = run_plan(call.frozen(), plan)
+    sharded = not mesh.empty and (traced or not mesh.are_all_axes_auto)
+    run = locally if sharded else _directly
+    outcome = run(_outcome, (plan,), call.frozen())
     if traced:
-        answer = attach(_rule(call, plan), call.replace(warm=None), outcome)
+        rule = functools.partial(run, *_rule(call, plan))
+        answer = attach(rule, call.replace(warm=None), outcome)
         outcome = outcome._replace(x=answer.x, value=answer.value, multipliers=answer.multipliers)
-    return compiled(report, () if traced else options_for(call))(call, outcome)
+    return run(compiled(report, () if traced or sharded else options_for(call)), (), call, outcome)
 
 
-def _rule(call: Call, plan: Plan) -> Rule:
+def _directly(function: Callable[..., Any], static: tuple[Any, ...], *inputs: PyTree) -> Any:
+    return function(*static, *inputs)
+
+
+def _outcome(plan: Plan, call: Call) -> Outcome:
+    return run_plan(call, plan)
+
+
+def _rule(call: Call, plan: Plan) -> tuple[Callable[..., Answer], tuple[Any, ...]]:
+    """The derivative rule, and its first, static arguments."""
     if call.multipliers:
-        return polyhedral if iterates_on_rows(call) else implicit
-    moving = tuple(kind for kind in plan if kind.records_iterates)
-    return functools.partial(unrolled, moving, int(call.max_steps))
+        return polyhedral if iterates_on_rows(call) else implicit, ()
+    return unrolled, (tuple(kind for kind in plan if kind.records_iterates), int(call.max_steps))

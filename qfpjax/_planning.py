@@ -14,6 +14,7 @@ from qfpjax._attempts.projections import Projections
 from qfpjax._attempts.reduced import is_small_and_dense
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import cached
+from qfpjax._core.sharding import without_mesh
 from qfpjax._fallback.bundle import is_affordable
 from qfpjax._fallback.cutting_planes import CuttingPlanes, ProofOnly
 from qfpjax._fallback.level import LevelMethod
@@ -63,7 +64,8 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
             )
         )
 
-    return jax.eval_shape(describe, structure.unflatten(shapes)).value
+    with without_mesh():
+        return jax.eval_shape(describe, structure.unflatten(shapes)).value
 
 
 def plan_of(call: Call) -> Plan:

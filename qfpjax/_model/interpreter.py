@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import argmax, where
+from qfpjax._core.sharding import without_mesh
 
 
 def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
@@ -46,7 +47,15 @@ def _apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
         )
     if name in _RULES and all(jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars):  # type: ignore[attr-defined]
         return [_RULES[name](*inputs, *([params["axes"]] if "axes" in params else []))]
-    with step.ctx.manager:
+    # Solvers run without the mesh under which the function may have been traced.
+    if name in ("pvary", "reshard"):
+        return inputs
+    params = params | {
+        key: None
+        for key in ("sharding", "out_sharding")
+        if key in params and name != "sharding_constraint"
+    }
+    with step.ctx.manager, without_mesh():
         results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(params))
     return results if step.primitive.multiple_results else [results]
 

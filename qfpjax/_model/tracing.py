@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.core import Jaxpr
 
 from qfpjax._core.node import Node, PyTree, static
+from qfpjax._core.sharding import for_tracing
 from qfpjax._model.interpreter import evaluate
 from qfpjax._model.members import Varying
 from qfpjax._model.programs import Program, program_of
@@ -81,7 +82,7 @@ def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -
         return [jnp.asarray(leaf) for leaf in results]
 
     try:
-        with jax.default_matmul_precision("highest"), jax.disable_jit(False):
+        with jax.default_matmul_precision("highest"), jax.disable_jit(False), for_tracing():
             closed = jax.make_jaxpr(call)(*specs)
     except (TypeError, ValueError, IndexError) as error:
         raise _explained(error, name, structure.unflatten(specs)) from error
