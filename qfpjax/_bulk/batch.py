@@ -107,6 +107,21 @@ class Batch:
             results.append(flags)
         return outcome._replace(conflict=tuple(results))
 
+    def folded(self, multipliers: np.ndarray, members: np.ndarray, rows: int) -> np.ndarray:
+        """From so many ragged rows to the most; a copy's multiplier is added to its original's."""
+        results, first = [multipliers[:, :0]], 0
+        for item, most in zip(self.call.constraints, self.rows, strict=True):
+            ragged = _ragged_rows(item)
+            width = most // ragged[0].shape[0] if ragged else 0  # entries for each row of data
+            part = multipliers[:, first : first + (width * rows or most)]
+            first += part.shape[1]
+            if ragged:
+                originals = np.arange(part.shape[1]) % (width * ragged[0].counts[members, None])
+                copies, part = part, np.zeros((len(members), most), part.dtype)
+                np.add.at(part, (np.arange(len(members))[:, None], originals), copies)
+            results.append(part)
+        return np.concatenate(results, axis=1)
+
 
 def _ragged_rows(constraint: Any) -> list[Ragged]:
     """The ragged arrays that set a constraint's number of rows; a domain's do not."""

@@ -1,51 +1,61 @@
-"""Compile functions of `(shared, members)` for a mesh of devices, from several threads."""
+"""Compile functions of `(shared, *members)` for some devices, from several threads."""
 
+import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
-from qfpjax._core.compiling import known_options, own_settings
+from qfpjax._core.compiling import own_settings
+from qfpjax._core.node import F, cached
 
-
-def on_mesh(function: Callable[..., Any], mesh: Mesh | None) -> Any:
-    """Jit, with the members spread over the mesh. The function has no collective."""
-    if mesh is None:
-        return jax.jit(own_settings()(function))
-    spread = PartitionSpec(*mesh.axis_names)
-    specs = PartitionSpec(), spread
-    function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=spread, check_vma=False)
-    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-    return jax.jit(own_settings()(function), in_shardings=shardings, out_shardings=shardings[1])
+Devices = tuple[Any, ...]
 
 
-def once_per_shape(build: Callable[..., Any]) -> Callable[..., Any]:
-    """Remember what `build` made for each kind of input. Threads that need the same one wait."""
-    locks: dict[Any, threading.Lock] = {}
-    built: dict[Any, Any] = {}
+@cached
+def shardings(devices: Devices) -> tuple[Sharding, Sharding]:
+    """That of shared arrays, and that of members' arrays."""
+    if len(devices) == 1:
+        return (SingleDeviceSharding(devices[0]),) * 2
+    mesh = Mesh(np.array(devices), ("devices",))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("devices"))
 
-    def get(shared: Any, members: Any) -> Any:
-        key = (
-            jax.dtypes.canonicalize_dtype(float),
-            tuple(
-                (jax.typeof(leaf), getattr(leaf, "sharding", 0)) for leaf in jax.tree.leaves(shared)
-            ),
-            tuple((np.shape(leaf), leaf.dtype) for leaf in jax.tree.leaves(members)),
+
+def lowered(
+    function: Callable[..., Any], devices: Devices, *inputs: Any, donated: tuple[int, ...] = ()
+) -> Any:
+    """`inputs` give the shapes on one device. The function has no collective."""
+    whole, spread = shardings(devices)
+    shared, *members = inputs
+    if isinstance(spread, NamedSharding):
+        specs = PartitionSpec(), *[spread.spec] * len(members)
+        function = jax.shard_map(
+            function, mesh=spread.mesh, in_specs=specs, out_specs=spread.spec, check_vma=False
         )
-        with locks.setdefault(key, threading.Lock()):
-            if key not in built:
-                built[key] = build(shared, members)
-        return built[key]
+        members = jax.tree.map(
+            lambda a: a.update(shape=(len(devices) * a.shape[0], *a.shape[1:])), members
+        )
+    return jax.jit(
+        own_settings()(function),
+        in_shardings=(whole, *[spread] * len(members)),
+        out_shardings=spread,
+        donate_argnums=donated,
+    ).lower(shared, *members)
 
-    return get
 
+def once(build: F) -> F:
+    """`cached`, where threads that need the same result wait for the first."""
+    remembered, lock_for = cached(build), cached(lambda *key: threading.Lock())
+    finding = threading.Lock()
 
-def compiled(
-    function: Callable[..., Any], mesh: Mesh | None, *options: tuple[str, Any]
-) -> Callable[..., Any]:
-    jitted = on_mesh(function, mesh)
-    ready = once_per_shape(lambda *inputs: jitted.lower(*inputs).compile(known_options(options)))
-    return lambda *inputs: ready(*inputs)(*inputs)
+    @functools.wraps(build)
+    def get(*key: Any) -> Any:
+        with finding:
+            lock = lock_for(*key)
+        with lock:
+            return remembered(*key)
+
+    return cast(F, get)

@@ -18,10 +18,10 @@ from qfpjax._bulk import hosts
 from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.engine import Engine
 from qfpjax._bulk.fingerprint import Fingerprint
-from qfpjax._bulk.groups import stored
 from qfpjax._bulk.interrupts import deferred_interrupt
 from qfpjax._bulk.opening import open_for_run
 from qfpjax._bulk.store import Store, assemble
+from qfpjax._bulk.trees import stored
 from qfpjax._loop.stage import first_outcome
 from qfpjax._model.validate import as_count
 from qfpjax._planning import plan_of
@@ -31,8 +31,9 @@ from qfpjax._solution import Solution
 
 T = TypeVar("T")
 
-_DEFAULT_MEMORY = 1 << 30
-_SLICES_PER_CHUNK = 32
+_COPIES = 8  # of a member's data and result that the host may hold at once
+_RAGGED_QUEUES = 8  # ragged members are mostly far shorter than the longest
+_SMALLEST_CHUNK = 256
 
 
 class Resources(NamedTuple):
@@ -46,9 +47,7 @@ class Resources(NamedTuple):
 class Job:
     def __init__(self, call: Call, resources: Resources) -> None:
         self.batch, self.plan, self.resources = Batch(call), plan_of(call), resources
-        memory = (
-            _DEFAULT_MEMORY if resources.memory is None else as_count(resources.memory, "memory", 1)
-        )
+        memory = None if resources.memory is None else as_count(resources.memory, "memory", 1)
         devices = jax.local_devices() if resources.devices is None else resources.devices
         if (
             not isinstance(devices, list | tuple)
@@ -62,7 +61,7 @@ class Job:
         if jax.process_count() > 1:
             saving = {"the choices of `out`": resources.out is not None}
             hosts.require_same(self._fingerprint.for_hosts() | saving)
-        self.engine = Engine(self.batch, self.plan, memory, devices, self._count_done)
+        self.engine = Engine(self.batch, self.plan, memory, tuple(devices), self._count_done)
         self._report: Callable[[int], Any] = lambda count: None
         self._lock = threading.Lock()
         self.resumed = 0  # members that were on disk already
@@ -78,7 +77,7 @@ class Job:
     def first(self, count: int) -> Solution:
         """The results of the first members alone, whatever is on disk."""
         with self._threads() as pool:
-            return self._submit(pool, np.arange(min(count, self.batch.size)))()
+            return self._submit(pool, np.arange(min(count, self.batch.size)), count)()
 
     def run(self, consume: Callable[[Iterator[Solution]], T]) -> T:
         """Pass on the results in order. Those on disk are read, the others solved and written."""
@@ -97,7 +96,7 @@ class Job:
             return np.arange(chunk * size, min((chunk + 1) * size, self.batch.size))
 
         chunks = range(math.ceil(self.batch.size / size))
-        submitted = (self._submit(pool, members(k)) for k in chunks if k not in finished)
+        submitted = (self._submit(pool, members(k), size) for k in chunks if k not in finished)
         self.resumed = sum(len(members(chunk)) for chunk in finished)
         with self._progress(self.resumed):
             coming = next(submitted, None)
@@ -123,11 +122,9 @@ class Job:
         result = sum(batch.rows) + call.layout.dtype.itemsize * (call.layout.size + 8) * (
             1 + call.history
         )
-        affordable = max(1, self.engine.memory // (8 * (own + result)))
-        # Ragged members are mostly far shorter than the longest, by which `call` is shaped.
-        slices = _SLICES_PER_CHUNK * (8 if batch.ragged else 1)
-        wanted = slices * self.engine.widest(self.plan[0], batch.longest) * jax.device_count()
-        return min(affordable, max(wanted, 256))
+        affordable = max(1, self.engine.widths.host // (_COPIES * (own + result)))
+        wanted = self.engine.full_chunk() * (_RAGGED_QUEUES if batch.ragged else 1)
+        return min(affordable, max(wanted, _SMALLEST_CHUNK))
 
     def _open_store(
         self, chunk_size: int
@@ -157,15 +154,18 @@ class Job:
                 self.engine.stop()
                 pool.shutdown(cancel_futures=True)
 
-    def _submit(self, pool: ThreadPoolExecutor, chunk: np.ndarray) -> Callable[[], Solution]:
+    def _submit(
+        self, pool: ThreadPoolExecutor, chunk: np.ndarray, size: int
+    ) -> Callable[[], Solution]:
         """Deal a chunk out to the threads in a fixed way, so that a rerun rounds the same."""
         double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def run(members: np.ndarray, thread: int) -> Any:
             with jax.enable_x64(double):  # the caller's setting may be local to its thread
-                return self.engine.run(members, thread)
+                return self.engine.run(members, thread, usual)
 
         ours, threads = hosts.share_of(chunk), self.engine.threads
+        usual = -(-min(size, self.batch.size) // (threads * jax.process_count()))
         lanes = [pool.submit(run, ours[k::threads], k) for k in range(min(threads, len(ours)))]
 
         def collect() -> Solution:

@@ -8,9 +8,8 @@ import jax
 import jax.numpy as jnp
 import jaxlib.version
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.sharding import Mesh
 
-from qfpjax._bulk.compiling import on_mesh
+from qfpjax._bulk.compiling import Devices, lowered
 from qfpjax._core.compiling import known_options
 
 _LIBRARY_CALL = re.compile(
@@ -25,13 +24,13 @@ _MUST_ASK = jaxlib.version.__version__.startswith("0.10.")
 AVAILABLE = not jaxlib.version.__version__.startswith("0.11.")
 
 
-def compiled(function: Callable[..., Any], mesh: Mesh | None, *inputs: Any) -> Any:
+def compiled(function: Callable[..., Any], devices: Devices, *inputs: Any) -> Any:
     """`function` compiled for such inputs, or None if its loop would be left in pieces."""
-    lowered = on_mesh(_asking(function) if _MUST_ASK else function, mesh).lower(*inputs)
-    if _LIBRARY_CALL.search(lowered.as_text()):
+    program = lowered(_asking(function) if _MUST_ASK else function, devices, *inputs)
+    if _LIBRARY_CALL.search(program.as_text()):
         return None
     try:
-        result = lowered.compile(known_options(_OPTIONS))
+        result = program.compile(known_options(_OPTIONS))
     except jax.errors.JaxRuntimeError:  # an operation that XLA cannot emit inside a loop
         return None
     return None if " while(" in (result.as_text() or "").partition("\nENTRY")[2] else result

@@ -75,11 +75,14 @@ def run_stage(
     return end(stage, state, earlier)
 
 
+def bytes_of(stage: Stage) -> int:
+    """Roughly the working memory of one member."""
+    call = stage.problem.call
+    numbers = stage.numbers_held() + 2 * call.history * call.layout.size
+    return int(numbers * call.layout.dtype.itemsize)
+
+
 @own_settings()
 def bytes_held(kind: type[Stage], call: Call) -> int:
-    """Roughly the working memory of one member, of whose call only the shapes are read."""
-
-    def count(call: Call) -> Constant:
-        return Constant(kind(Problem(call)).numbers_held() + 2 * call.history * call.layout.size)
-
-    return int(jax.eval_shape(count, call).value * call.layout.dtype.itemsize)
+    """`bytes_of`, for a call of which only the shapes are read."""
+    return jax.eval_shape(lambda call: Constant(bytes_of(kind(Problem(call)))), call).value

@@ -1,0 +1,120 @@
+"""Work through a queue on a device: members run side by side in slots, which are refilled there."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._bulk.compiling import lowered, once
+from qfpjax._bulk.task import Queue, Slots, Task, Work, queue_shapes, work_shapes
+from qfpjax._core.compiling import QUICKEST, known_options
+from qfpjax._core.control import select
+from qfpjax._core.numerics import take
+from qfpjax._loop import driver
+from qfpjax._loop.driver import Recorded
+from qfpjax._loop.stage import Outcome, code
+from qfpjax._solution import Status
+
+_PATIENCE = 64  # turns of the last few members, before a narrower width is worth compiling
+_SLOTS = "slots"
+
+
+class Limits(NamedTuple):
+    """When a launch returns to the host before its queue is done."""
+
+    turns: int
+    few: int  # so many members would fit a narrower width
+
+
+class Clock(NamedTuple):
+    turns: Array
+    lingered: Array  # turns with few members running
+
+
+def _advance(
+    task: Task, limits: Limits, shared: list[Array], queue: Queue, work: Work
+) -> tuple[Work, Array]:
+    (count,), capacity = queue.count, len(work.results.status)
+
+    def has_time(clock: Clock) -> Array:
+        return (clock.turns < limits.turns) & (clock.lingered < _PATIENCE)
+
+    def in_slot(
+        slot: Slots, own: list[Array], earlier: Outcome | None, quota: Array, clock: Clock
+    ) -> tuple[Recorded, Outcome, Clock]:
+        """Begin if the slot was free, and turn until only `quota` slots are running."""
+        stage = task.stage(shared, own)
+        state = select(slot.busy, slot.state, driver.begin(stage, earlier))
+        status = jnp.where(slot.place < count, state.run.status, code(Status.STALLED))
+        state = state._replace(run=state.run._replace(status=status))
+
+        def running(state: Recorded) -> Array:
+            return lax.psum(driver.is_running(state).astype(np.int32), _SLOTS)
+
+        def turn(carry: tuple[Recorded, Clock]) -> tuple[Recorded, Clock]:
+            state, clock = carry
+            clock = Clock(clock.turns + 1, clock.lingered + (running(state) <= limits.few))
+            return select(driver.is_running(state), driver.turn(stage, state), state), clock
+
+        state, clock = lax.while_loop(
+            lambda carry: (running(carry[0]) > quota) & has_time(carry[1]), turn, (state, clock)
+        )
+        return state, driver.end(stage, state, earlier), clock
+
+    def refill(carry: tuple[Any, Clock, Array]) -> tuple[Work, Clock, Array]:
+        (slots, results, (taken,)), clock, final = carry
+        upcoming = taken + jnp.cumsum(~slots.busy, dtype=np.int32)
+        place, taken = jnp.where(slots.busy, slots.place, upcoming - 1), upcoming[-1]
+        # Slots beyond the queue's end repeat its last member, and count as finished.
+        inputs = jax.tree.map(lambda a: take(a, jnp.minimum(place, count - 1)), queue[:2])
+        quota = jnp.where(taken < count, len(place) // 2, 0)
+        state, outcome, clock = jax.vmap(
+            in_slot, (0, 0, 0, None, None), (0, 0, None), axis_name=_SLOTS
+        )(slots._replace(place=place), *inputs, quota, clock)
+        busy = driver.is_running(state)
+        ended = ~busy & (place < count)
+        targets = jnp.where(ended, place, capacity)
+        results = jax.tree.map(
+            lambda a, b: a.at[targets].set(b, mode="drop", wrap_negative_indices=False),
+            results,
+            outcome,
+        )
+        final += jnp.sum(ended & task.is_final(outcome), dtype=np.int32)
+        return (
+            Work(Slots(place, busy, state), results, jnp.minimum(taken, count)[None]),
+            clock,
+            final,
+        )
+
+    def unfinished(carry: tuple[Any, Clock, Array]) -> Array:
+        work, clock, _ = carry
+        return ((work.taken[0] < count) | work.slots.busy.any()) & has_time(clock)
+
+    zero = jnp.zeros((), np.int32)
+    work, _, final = lax.while_loop(unfinished, refill, (work, Clock(zero, zero), zero))
+    assert work.slots is not None
+    return work, jnp.stack([count - work.taken[0], work.slots.busy.sum(dtype=np.int32), final])
+
+
+@once
+def advancing(task: Task, width: int, capacity: int, limits: Limits) -> Any:
+    """A launch. It also counts the members that are waiting, running, and newly done for good."""
+    shapes = task.shared, queue_shapes(task, capacity), work_shapes(task, width, capacity)
+    program = lowered(
+        lambda *inputs: _advance(task, limits, *inputs), task.devices, *shapes, donated=(2,)
+    )
+    return program.compile(known_options(task.options))
+
+
+@once
+def narrowing(task: Task, width: int, narrower: int) -> Any:
+    """Keeps the slots that are busy, and so many others as fill the narrower width."""
+
+    def narrow(_: None, slots: Slots) -> Slots:
+        kept = jnp.argsort(~slots.busy)[:narrower]
+        return jax.tree.map(lambda array: take(array, kept), slots)
+
+    program = lowered(narrow, task.devices, None, work_shapes(task, width, 1).slots)
+    return program.compile(known_options(QUICKEST if task.devices[0].platform == "cpu" else ()))
