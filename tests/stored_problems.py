@@ -66,6 +66,11 @@ def own_pair(k, **more):
     return qfp.solve_batch(plain(1.0), STARTS, method=method, **more)
 
 
+def nearest(k, **more):
+    """Behind the folder in format 2."""
+    return qfp.project_batch(linear(k), STARTS, bounds=(0, 4), multipliers=True, **more)
+
+
 CALLS = {
     "solve": solving(plain),
     "float32": in_float32,

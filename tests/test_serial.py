@@ -1,4 +1,4 @@
-"""Small members run one after another on a CPU; they must end as they do in slices."""
+"""Small members run one after another on a CPU; they must end as they do in slots."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import qfpjax as qfp
-from qfpjax._bulk import native, serial
+from qfpjax._bulk import engine, native, serial
 
 pytestmark = pytest.mark.skipif(not native.AVAILABLE, reason="this JAX compiles no loop whole")
 
@@ -15,15 +15,15 @@ STARTS = np.random.default_rng(0).uniform(-3, 3, (37, 3))
 
 @pytest.fixture
 def native_loops(monkeypatch):
-    """For each group that is run, whether it ran as one native loop."""
-    seen, pieces = [], serial.pieces
+    """For each queue that is run, whether it ran as one native loop."""
+    seen, run_queue = [], engine.run_queue
 
-    def spy(group):
-        found = pieces(group)
-        seen.append(found is not None)
-        return found
+    def spy(task, size, *rest):
+        seen.append(size.width is None)
+        return run_queue(task, size, *rest)
 
-    monkeypatch.setattr(serial, "pieces", spy)
+    monkeypatch.setattr(engine, "run_queue", spy)
+    monkeypatch.setattr(engine, "_MOST_QUICKEST_NUMBERS", 0)  # or these batches are too small
     return seen
 
 
@@ -47,7 +47,7 @@ def test_any_function_runs_silently(squares, whole, native_loops, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_slices_agree_across_calls_that_run_out_of_steps(monkeypatch, native_loops):
+def test_slots_agree_across_launches_that_run_out_of_steps(monkeypatch, native_loops):
     def run():
         wedge = qfp.Linear(
             [[1, 0.02, 0], [-1, 0.02, 0]], upper=qfp.PerMember(-(STARTS[:, :2] ** 2))
@@ -56,6 +56,6 @@ def test_slices_agree_across_calls_that_run_out_of_steps(monkeypatch, native_loo
 
     in_turn = run()
     assert set(native_loops) == {True} and set(in_turn.status) == {0, qfp.Status.MAX_STEPS}
-    assert in_turn.steps.sum() > 8 * serial._STEPS_PER_CALL
+    assert in_turn.steps.sum() > 8 * serial._STEPS_PER_LAUNCH
     monkeypatch.setattr(native, "AVAILABLE", False)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), in_turn, run())

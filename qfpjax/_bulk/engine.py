@@ -78,7 +78,7 @@ class Engine:
         self.stopped = False
 
     def stop(self) -> None:
-        """End the threads at their next launch. It takes no lock, since a signal handler calls it."""
+        """End the threads at their next launch. It takes no lock: a signal handler calls it."""
         self.stopped = True
 
     def task(self, index: int, rows: int) -> Task:

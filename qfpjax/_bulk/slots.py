@@ -18,6 +18,8 @@ from qfpjax._loop.stage import Outcome, code
 from qfpjax._solution import Status
 
 _PATIENCE = 64  # turns of the last few members, before a narrower width is worth compiling
+# What it costs to end and begin members, in turns. Later stages may end with a polish.
+_REFILL_TURNS, _LATER_REFILL_TURNS = 2, 8
 _SLOTS = "slots"
 
 
@@ -36,15 +38,18 @@ class Clock(NamedTuple):
 def _advance(
     task: Task, limits: Limits, shared: list[Array], queue: Queue, work: Work
 ) -> tuple[Work, Array]:
-    (count,), capacity = queue.count, len(work.results.status)
+    assert work.slots is not None
+    (count,), capacity, width = queue.count, len(work.results.status), len(work.slots.busy)
+    refill_cost = width * (_REFILL_TURNS if task.is_first else _LATER_REFILL_TURNS)
+    zero = jnp.zeros((), np.int32)
 
     def has_time(clock: Clock) -> Array:
         return (clock.turns < limits.turns) & (clock.lingered < _PATIENCE)
 
     def in_slot(
-        slot: Slots, own: list[Array], earlier: Outcome | None, quota: Array, clock: Clock
+        slot: Slots, own: list[Array], earlier: Outcome | None, can_refill: Array, clock: Clock
     ) -> tuple[Recorded, Outcome, Clock]:
-        """Begin if the slot was free, and turn until only `quota` slots are running."""
+        """Begin if the slot was free, and turn until idle slots have cost as much as a refill."""
         stage = task.stage(shared, own)
         state = select(slot.busy, slot.state, driver.begin(stage, earlier))
         status = jnp.where(slot.place < count, state.run.status, code(Status.STALLED))
@@ -53,26 +58,29 @@ def _advance(
         def running(state: Recorded) -> Array:
             return lax.psum(driver.is_running(state).astype(np.int32), _SLOTS)
 
-        def turn(carry: tuple[Recorded, Clock]) -> tuple[Recorded, Clock]:
-            state, clock = carry
-            clock = Clock(clock.turns + 1, clock.lingered + (running(state) <= limits.few))
-            return select(driver.is_running(state), driver.turn(stage, state), state), clock
+        def goes_on(carry: tuple[Recorded, Array, Array, Clock]) -> Array:
+            _, busy, wasted, clock = carry
+            return (busy > 0) & ~(can_refill & (wasted >= refill_cost)) & has_time(clock)
 
-        state, clock = lax.while_loop(
-            lambda carry: (running(carry[0]) > quota) & has_time(carry[1]), turn, (state, clock)
-        )
+        def turn(carry: tuple[Recorded, Array, Array, Clock]) -> Any:
+            state, _, wasted, clock = carry
+            state = select(driver.is_running(state), driver.turn(stage, state), state)
+            busy = running(state)
+            clock = Clock(clock.turns + 1, clock.lingered + (~can_refill & (busy <= limits.few)))
+            return state, busy, wasted + can_refill * (width - busy), clock
+
+        state, _, _, clock = lax.while_loop(goes_on, turn, (state, running(state), zero, clock))
         return state, driver.end(stage, state, earlier), clock
 
-    def refill(carry: tuple[Any, Clock, Array]) -> tuple[Work, Clock, Array]:
+    def refill(carry: tuple[Any, Clock, Array]) -> tuple[Any, Clock, Array]:
         (slots, results, (taken,)), clock, final = carry
         upcoming = taken + jnp.cumsum(~slots.busy, dtype=np.int32)
         place, taken = jnp.where(slots.busy, slots.place, upcoming - 1), upcoming[-1]
         # Slots beyond the queue's end repeat its last member, and count as finished.
         inputs = jax.tree.map(lambda a: take(a, jnp.minimum(place, count - 1)), queue[:2])
-        quota = jnp.where(taken < count, len(place) // 2, 0)
         state, outcome, clock = jax.vmap(
             in_slot, (0, 0, 0, None, None), (0, 0, None), axis_name=_SLOTS
-        )(slots._replace(place=place), *inputs, quota, clock)
+        )(slots._replace(place=place), *inputs, taken < count, clock)
         busy = driver.is_running(state)
         ended = ~busy & (place < count)
         targets = jnp.where(ended, place, capacity)
@@ -92,10 +100,9 @@ def _advance(
         work, clock, _ = carry
         return ((work.taken[0] < count) | work.slots.busy.any()) & has_time(clock)
 
-    zero = jnp.zeros((), np.int32)
-    work, _, final = lax.while_loop(unfinished, refill, (work, Clock(zero, zero), zero))
-    assert work.slots is not None
-    return work, jnp.stack([count - work.taken[0], work.slots.busy.sum(dtype=np.int32), final])
+    done, _, final = lax.while_loop(unfinished, refill, (work, Clock(zero, zero), zero))
+    busy = jnp.sum(done.slots.busy, dtype=np.int32)
+    return done, jnp.stack([count - done.taken[0], busy, final])
 
 
 @once
