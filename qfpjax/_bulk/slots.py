@@ -18,8 +18,9 @@ from qfpjax._loop.stage import Outcome, code
 from qfpjax._solution import Status
 
 _PATIENCE = 64  # turns of the last few members, before a narrower width is worth compiling
-# What it costs to end and begin members, in turns. Later stages may end with a polish.
-_REFILL_TURNS, _LATER_REFILL_TURNS = 2, 8
+# What a refill costs in turns: ending and beginning members, and falling out of step with those
+# that are nearly done. Later stages may end with a polish.
+_REFILL_TURNS, _LATER_REFILL_TURNS = 4, 8
 _SLOTS = "slots"
 
 
