@@ -1,6 +1,7 @@
 """How a batch uses a device: its widths, its transfers, and running out of memory."""
 
 import collections
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,14 @@ def used_bytes(job, size):
     return used.temp_size_in_bytes + used.argument_size_in_bytes
 
 
-@pytest.mark.parametrize(("rows", "variables"), [(50, 20), (200, 100), (1000, 200)])
+@pytest.mark.parametrize(
+    ("rows", "variables"),
+    [
+        (50, 20),
+        pytest.param(200, 100, marks=pytest.mark.slow),
+        pytest.param(1000, 200, marks=pytest.mark.slow),
+    ],
+)
 def test_widths_fill_a_large_device(monkeypatch, rows, variables):
     monkeypatch.setattr(widths, "device_memory", lambda device: 80 * GB)
     monkeypatch.setattr(engine, "_cpu_threads", lambda *_: engine._ACCELERATOR_THREADS)
@@ -77,14 +85,14 @@ def test_memory_bounds_what_a_function_takes_inside():
 
 def test_transfers_grow_with_chunks_and_not_with_steps(monkeypatch):
     counts = collections.Counter()
+
+    def counted(transfer, *inputs):
+        counts[transfer] += 1
+        with jax.transfer_guard("allow"):
+            return transfer(*inputs)
+
     for name in ("device_put", "device_get"):
-
-        def counted(*inputs, name=name, transfer=getattr(jax, name)):
-            counts[name] += 1
-            with jax.transfer_guard("allow"):
-                return transfer(*inputs)
-
-        monkeypatch.setattr(jax, name, counted)
+        monkeypatch.setattr(jax, name, functools.partial(counted, getattr(jax, name)))
     monkeypatch.setattr(widths, "_WIDEST_CPU", 8)
     monkeypatch.setattr(engine, "_cpu_threads", lambda *_: 1)
     apart = qfp.Linear([[1.0, 0], [-1, 0]], upper=-1)
@@ -149,6 +157,19 @@ def test_running_out_of_memory_loses_nothing(monkeypatch, sizes):
     assert [size.width for size in sizes][1:4] == [16, 8, 4] and sum(done) == 64
     np.testing.assert_array_equal(result.steps, expected.steps)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-12)
+
+
+def test_a_compiler_that_runs_out_of_memory_gets_a_narrower_program(monkeypatch, sizes):
+    advancing = slots.advancing
+
+    def compiling(task, width, *rest):
+        if width > 2:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: while tuning a kernel")
+        return advancing(task, width, *rest)
+
+    monkeypatch.setattr(slots, "advancing", compiling)
+    assert qfp.solve_batch(qfp.Linear([1, 1], upper=0), np.ones((64, 2))).success.all()
+    assert {size.width for size in sizes} == {2}
 
 
 @pytest.mark.parametrize(("message", "tries"), [("RESOURCE_EXHAUSTED", 2), ("INTERNAL", 1)])

@@ -15,7 +15,7 @@ from qfpjax._bulk.extras import extras
 from qfpjax._bulk.launches import run_queue
 from qfpjax._bulk.task import Queue, Task
 from qfpjax._bulk.trees import rows_of, stored
-from qfpjax._bulk.widths import Size, Widths
+from qfpjax._bulk.widths import Size, Widths, is_out_of_memory
 from qfpjax._core.compiling import QUICK, QUICKEST, Options
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._loop.driver import Plan
@@ -163,7 +163,7 @@ class Engine:
             try:
                 result = run_queue(task, size, self.widths, self.shared, queue, launched)
             except jax.errors.JaxRuntimeError as error:
-                if "RESOURCE_EXHAUSTED" not in str(error) or not self.widths.halve(task, size):
+                if not is_out_of_memory(error) or not self.widths.halve(task, size):
                     raise
             else:
                 return part, batch.refitted(result, ours)

@@ -15,8 +15,8 @@ from qfpjax._loop.stage import Outcome
 from qfpjax._report import Extras, extras_of
 
 
-def extras(task: Task, width: int, shared: list[Any], own: list[Any], outcome: Outcome) -> Extras:
-    """For some members, of which a device works on `width` at a time."""
+def extras(task: Task, width: int, shared: list[Any], own: list[Any], outcome: Outcome) -> Any:
+    """The `Extras` of some members, of which a device works on `width` at a time."""
     count, devices = len(outcome.status), len(task.devices)
     capacity = power_above(-(-count // devices))
     members = rows_of((own, outcome), np.arange(devices * capacity) % count)

@@ -12,7 +12,7 @@ from qfpjax._bulk.compiling import lowered, once, shardings
 from qfpjax._bulk.task import Queue, Task, work_shapes
 from qfpjax._bulk.trees import rows_of, stored
 from qfpjax._bulk.widths import Size, Widths
-from qfpjax._core.compiling import QUICKEST, known_options
+from qfpjax._core.compiling import known_options
 from qfpjax._loop.stage import Outcome
 
 
@@ -49,7 +49,7 @@ def _dealt(members: Queue, devices: int, capacity: int) -> tuple[Queue, np.ndarr
     if devices > 1:
         turn, device = np.divmod(np.arange(members.count), devices)
         places = device * capacity + turn
-    own, earlier = members[:2]
+    own, earlier = members.own, members.earlier
     if devices > 1 or members.count < capacity:
         own, earlier = stored(None, places, (own, earlier), devices * capacity)
     counts = [len(range(device, members.count, devices)) for device in range(devices)]
@@ -63,4 +63,4 @@ def _blank(task: Task, size: Size) -> Any:
     program = lowered(
         lambda _: jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes), task.devices, None
     )
-    return program.compile(known_options(QUICKEST if task.devices[0].platform == "cpu" else ()))
+    return program.compile(known_options(task.quickest))

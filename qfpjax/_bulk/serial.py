@@ -50,7 +50,7 @@ def _advance(task: Task, shared: list[Array], queue: Queue, work: Work) -> tuple
 
     def solve(carry: tuple[Array, Array, Array, Outcome]) -> tuple[Array, Array, Array, Outcome]:
         place, steps, final, results = carry
-        own, earlier = jax.tree.map(lambda array: pick(array, place), queue[:2])
+        own, earlier = jax.tree.map(lambda array: pick(array, place), (queue.own, queue.earlier))
         outcome = driver.run_stage(task.stages[0], task.form.join(shared, own), earlier)
         steps += outcome.steps - (earlier.steps if earlier else 0)
         write = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from qfpjax._bulk.compiling import lowered, once
 from qfpjax._bulk.task import Queue, Slots, Task, Work, queue_shapes, work_shapes
-from qfpjax._core.compiling import QUICKEST, known_options
+from qfpjax._core.compiling import known_options
 from qfpjax._core.control import select
 from qfpjax._core.numerics import take
 from qfpjax._loop import driver
@@ -78,10 +78,11 @@ def _advance(
         upcoming = taken + jnp.cumsum(~slots.busy, dtype=np.int32)
         place, taken = jnp.where(slots.busy, slots.place, upcoming - 1), upcoming[-1]
         # Slots beyond the queue's end repeat its last member, and count as finished.
-        inputs = jax.tree.map(lambda a: take(a, jnp.minimum(place, count - 1)), queue[:2])
+        filled = jnp.minimum(place, count - 1)
+        own, earlier = jax.tree.map(lambda a: take(a, filled), (queue.own, queue.earlier))
         state, outcome, clock = jax.vmap(
             in_slot, (0, 0, 0, None, None), (0, 0, None), axis_name=_SLOTS
-        )(slots._replace(place=place), *inputs, taken < count, clock)
+        )(slots._replace(place=place), own, earlier, taken < count, clock)
         busy = driver.is_running(state)
         ended = ~busy & (place < count)
         targets = jnp.where(ended, place, capacity)
@@ -101,7 +102,8 @@ def _advance(
         work, clock, _ = carry
         return ((work.taken[0] < count) | work.slots.busy.any()) & has_time(clock)
 
-    done, _, final = lax.while_loop(unfinished, refill, (work, Clock(zero, zero), zero))
+    first: Any = work, Clock(zero, zero), zero
+    done, _, final = lax.while_loop(unfinished, refill, first)
     busy = jnp.sum(done.slots.busy, dtype=np.int32)
     return done, jnp.stack([count - done.taken[0], busy, final])
 
@@ -125,4 +127,4 @@ def narrowing(task: Task, width: int, narrower: int) -> Any:
         return jax.tree.map(lambda array: take(array, kept), slots)
 
     program = lowered(narrow, task.devices, None, work_shapes(task, width, 1).slots)
-    return program.compile(known_options(QUICKEST if task.devices[0].platform == "cpu" else ()))
+    return program.compile(known_options(task.quickest))

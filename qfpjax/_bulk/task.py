@@ -10,12 +10,15 @@ from jax import Array
 
 from qfpjax._bulk.batch import Form
 from qfpjax._bulk.compiling import Devices, once
-from qfpjax._core.compiling import Options, own_settings
+from qfpjax._core.compiling import QUICKEST, Options, own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._loop import driver
 from qfpjax._loop.driver import Plan, Recorded
 from qfpjax._loop.stage import Outcome, Stage, first_outcome
 from qfpjax._problem import Problem
+
+_INTEGER: Any = jax.ShapeDtypeStruct((), np.int32)
+_FLAG: Any = jax.ShapeDtypeStruct((), bool)
 
 
 class Task(NamedTuple):
@@ -36,6 +39,11 @@ class Task(NamedTuple):
     @property
     def own(self) -> list[jax.ShapeDtypeStruct]:
         return list(itertools.compress(self.shapes, self.form.varies))
+
+    @property
+    def quickest(self) -> Options:
+        """For programs that only move arrays."""
+        return QUICKEST if self.devices[0].platform == "cpu" else ()
 
     def stage(self, shared: list[Array], own: list[Array]) -> Stage:
         return self.stages[0](Problem(self.form.join(shared, own)))
@@ -94,7 +102,7 @@ def member_of(task: Task) -> Member:
 
 def queue_shapes(task: Task, capacity: int) -> Queue:
     earlier = None if task.is_first else member_of(task).outcome
-    return Queue(*stacked((task.own, earlier), capacity), stacked(_INTEGER, 1))
+    return Queue(stacked(task.own, capacity), stacked(earlier, capacity), stacked(_INTEGER, 1))
 
 
 def work_shapes(task: Task, width: int | None, capacity: int) -> Work:
@@ -109,7 +117,3 @@ def stacked(shapes: PyTree, count: int) -> PyTree:
 
 def bytes_in(shapes: PyTree) -> int:
     return sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(shapes))
-
-
-_INTEGER: Any = jax.ShapeDtypeStruct((), np.int32)
-_FLAG: Any = jax.ShapeDtypeStruct((), bool)

@@ -3,6 +3,8 @@
 import os
 from typing import Any, NamedTuple
 
+import jax
+
 from qfpjax._bulk import slots
 from qfpjax._bulk.compiling import Devices
 from qfpjax._bulk.slots import Limits
@@ -15,6 +17,8 @@ _WIDEST_CPU, _WIDEST_ACCELERATOR = 1 << 10, 1 << 22
 _DEPTH_CPU, _DEPTH_ACCELERATOR = 16, 4  # the members in a full queue for each slot
 _PROBE_WIDTH = 256  # enough for the members' memory to outweigh a program's own
 _NARROWING = 8  # between one coarse width and the next
+_DEEPENING = 4  # between one depth and the next
+_LEAST_SAVING = 0.75  # of its memory, that a narrower program must stay below
 _SERIAL_QUEUE_BYTES = 1 << 20
 # A launch ends after so many turns, or bytes of turns. The host can then be interrupted.
 _FEWEST_TURNS, _MOST_TURNS = 16, 2048
@@ -29,6 +33,10 @@ class Size(NamedTuple):
 def device_memory(device: Any) -> int | None:
     """The bytes that an accelerator can allocate; None for a CPU."""
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error)
 
 
 def _host_memory() -> int:
@@ -67,7 +75,7 @@ class Widths:
         held, queued = member_of(task).held, _queued_bytes(task)
         width = _power_below(self.budget // (held + self.depth * queued))
         if not self.has_own_memory:
-            return min(width, _WIDEST_CPU, _power_below(CACHE_BYTES // (held + 4 * queued)))
+            return min(width, _WIDEST_CPU, _power_below(CACHE_BYTES // (held + 2 * queued)))
         if count <= _PROBE_WIDTH:
             return min(width, _PROBE_WIDTH)
         return min(_WIDEST_ACCELERATOR, _power_below(self.budget // self.slot_bytes(task, width)))
@@ -91,18 +99,24 @@ class Widths:
         width = self.coarse(task, count) if varies else power_above(count)
         width, depth = min(width, widest), 1
         while depth < self.depth and depth * width < count:
-            depth *= 4
-        size = self._allowed(task, Size(width, depth * width))
-        # Only the compiled program shows what the user's functions and their derivatives take.
-        while size.width and size.width > 1:
-            needed = self.needs(task, size.width, size.capacity)
-            if needed <= self.budget:
-                break
-            width = _power_below(size.width * self.budget // needed)
-            if self.needs(task, width, depth * width) > needed * 3 // 4:
+            depth *= _DEEPENING
+        while True:
+            size = self._allowed(task, Size(width, depth * width))
+            try:
+                return self._within_budget(task, size)
+            except jax.errors.JaxRuntimeError as error:  # compilers try out kernels on the device
+                if not (is_out_of_memory(error) and self.halve(task, size)):
+                    raise
+
+    def _within_budget(self, task: Task, size: Size) -> Size:
+        """Only the compiled program shows what the user's functions and their derivatives take."""
+        width, capacity = size.width or 1, size.capacity
+        while width > 1 and (needed := self.needs(task, width, capacity)) > self.budget:
+            factor = width // _power_below(width * self.budget // needed)
+            if self.needs(task, width // factor, capacity // factor) > _LEAST_SAVING * needed:
                 break  # the memory goes to what members share
-            size = Size(width, depth * width)
-        return size
+            width, capacity = width // factor, capacity // factor
+        return Size(width, capacity)
 
     def for_serial(self, task: Task, most: int) -> Size:
         """For a device that never has more than `most` members."""

@@ -59,7 +59,7 @@ def _apply(function: Callable[..., Any], *inputs: PyTree) -> Any:
     leaves = jax.tree.leaves(inputs)
     varying = frozenset().union(*(_varying(jax.typeof(leaf)) for leaf in leaves))
     results = _local.bind(*(_whole(leaf, varying) for leaf in leaves), program=program)
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _plain(kind: Any) -> Any:

@@ -30,7 +30,9 @@ def begin(stage: Stage, earlier: Outcome | None) -> Recorded:
     problem = stage.problem
     outcome = earlier or first_outcome(problem)
     run = stage.start(outcome)
-    cases = [] if earlier is None else [(~stage.takes(earlier), earlier.status)]
+    cases: list[tuple[Array, Array | Status]] = []
+    if earlier is not None:
+        cases.append((~stage.takes(earlier), earlier.status))
     if problem.bounded:
         cases.append(
             (jnp.isnan(problem.lower).any() | jnp.isnan(problem.upper).any(), Status.NON_FINITE)
