@@ -14,7 +14,7 @@ from qfpjax._model.validate import is_traced, lists_to_arrays
 from qfpjax._planning import member_shapes, outline
 from qfpjax._problem import Call
 
-_FEW, _COMMON_ROWS = 16, 32  # to pad so many members to so many rows costs less than to compile
+_FEW, _COMMON_ROWS = 128, 32  # to pad so many members to so many rows costs less than to compile
 
 
 class Form(NamedTuple):

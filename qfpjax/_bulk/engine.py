@@ -71,6 +71,7 @@ class Engine:
         on_cpu = devices[0].platform == "cpu"
         self.threads = _cpu_threads(batch, len(devices)) if on_cpu else _ACCELERATOR_THREADS
         self.options = _cpu_options(batch) if on_cpu else ()
+        self.remainder_options = tuple(dict((*QUICK, *self.options)).items()) if on_cpu else ()
         self.serial = on_cpu and self.options != QUICKEST and serial.pays(batch)
         self.shared = jax.device_put(batch.shared, shardings(devices)[0])
         self.widths = Widths(devices, self.threads, memory, sum(a.nbytes for a in self.shared))
@@ -81,11 +82,12 @@ class Engine:
         """End the threads at their next launch. It takes no lock: a signal handler calls it."""
         self.stopped = True
 
-    def task(self, index: int, rows: int) -> Task:
-        """That of a stage, for members with so many ragged rows."""
+    def task(self, index: int, rows: int, remainder: bool = False) -> Task:
+        """For members with so many ragged rows. A `remainder` is the few that a stage has left."""
+        options = self.remainder_options if remainder else self.options
         double = jax.dtypes.canonicalize_dtype(float) == np.float64
         form, shapes = self.batch.form, self.batch.shapes(rows)[1]
-        return Task(self.plan[index:], index == 0, form, shapes, self.devices, self.options, double)
+        return Task(self.plan[index:], index == 0, form, shapes, self.devices, options, double)
 
     def full_chunk(self) -> int:
         """So many members fill a queue for every thread and device."""
@@ -123,7 +125,7 @@ class Engine:
             groups = self.batch.groups(members[wanted], merging)
             # Threads start on different groups, so that they compile side by side.
             for places, rows in groups[thread:] + groups[:thread]:
-                task, left = self.task(index, rows), wanted[places]
+                task, left = self.task(index, rows, remainder), wanted[places]
                 expected = len(left) if remainder or self.batch.ragged else usual
                 while len(left):
                     part, result = self._run_some(

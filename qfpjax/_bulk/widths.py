@@ -96,8 +96,11 @@ class Widths:
     def for_slots(self, task: Task, count: int, varies: bool) -> Size:
         """For so many members on a device. A count that `varies` gets one of few sizes."""
         widest = self.widest(task, count)
-        width = self.coarse(task, count) if varies else power_above(count)
-        width, depth = min(width, widest), 1
+        if varies:  # a CPU gains little from width, and pays for every idle slot
+            needed = count if self.has_own_memory else -(-count // self.depth)
+            width, depth = min(self.coarse(task, needed), widest), self.depth
+        else:
+            width, depth = min(power_above(count), widest), 1
         while depth < self.depth and depth * width < count:
             depth *= _DEEPENING
         while True:
