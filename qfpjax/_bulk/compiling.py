@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding
 
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import F, cached
@@ -19,7 +19,8 @@ Devices = tuple[Any, ...]
 def shardings(devices: Devices) -> tuple[Sharding, Sharding]:
     """That of shared arrays, and that of members' arrays."""
     if len(devices) == 1:
-        return (SingleDeviceSharding(devices[0]),) * 2
+        newer = getattr(jax.sharding, "make_single_device_sharding", None)
+        return ((newer or jax.sharding.SingleDeviceSharding)(devices[0]),) * 2
     mesh = Mesh(np.array(devices), ("devices",))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("devices"))
 
