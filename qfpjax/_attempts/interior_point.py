@@ -22,6 +22,8 @@ from qfpjax._solution import Status
 _PATIENCE = 16  # turns in which the error must halve
 _MOST_TURNS = 100
 _MOST_USED = 0.995  # of a slack or a weight, in one step
+_LENIENCE = 0.1  # of the gap, by which centring may worsen the merit
+_CAUTION = 0.1  # the share of a weight that a step spares, if the other errors equal the gap
 _SHORTENING = 4  # of a step that did not pay
 _CLEAR = 0.05  # by no more than this share do a tight row's weight and a loose row's slack change
 _EQUALITY_STIFFNESS = 100  # over that of a tight inequality
@@ -172,7 +174,7 @@ class InteriorPoint(Stage):
 
         # The further the bold step gets, the less the real one centres. A gap that closed ahead of
         # the other errors, or of rounding, would jam x against the rows.
-        primal, dual = self._shares(slacks, weights, bold, 1)
+        primal, dual = self._shares(slacks, weights, bold, 1, 1)
         after = dot(
             slacks + primal * bold.slacks, where(rows.barred, weights + dual * bold.weights, 0)
         )
@@ -184,7 +186,9 @@ class InteriorPoint(Stage):
         wanted = jnp.maximum(wanted, dot(jnp.abs(weights), noise) / 2)
         targets = wanted / self.count - jnp.minimum(primal, dual) ** 2 * bold.slacks * bold.weights
         move, _ = system.move(where(rows.barred, targets / slacks, weights), misses, weights)
-        primal, dual = self._shares(slacks, weights, move, _MOST_USED)
+        # Far from the central path, a weight that collapsed would take its row's curvature along.
+        spared = between(divide(_CAUTION * (infeasibility + decrement), gap), 1 - _MOST_USED, 0.5)
+        primal, dual = self._shares(slacks, weights, move, _MOST_USED, 1 - spared)
         move = Move(primal * move.x, primal * move.slacks, dual * move.weights)
 
         cost = self.cost(x, values)
@@ -197,7 +201,7 @@ class InteriorPoint(Stage):
         ceiling = (
             cost
             + dot(prices, violations)
-            + gap / 4
+            + _LENIENCE * gap
             + 4 * epsilon(x) * (jnp.abs(cost) + dot(prices, terms))
         )
         landed = where(tight, weights + bold.weights, 0)
@@ -256,12 +260,12 @@ class InteriorPoint(Stage):
         raise NotImplementedError
 
     def _shares(
-        self, slacks: Array, weights: Array, move: Move, most: float
+        self, slacks: Array, weights: Array, move: Move, of_slack: float, of_weight: Any
     ) -> tuple[Array, Array]:
-        """How much of a move the slacks, and the weights, can take and lose at most `most`."""
+        """How much of a move the slacks, and the weights, can take and lose at most so much."""
         primal = jnp.max(-move.slacks / slacks)
         dual = jnp.max(where(self.rows.barred, -move.weights / weights, 0))
-        return most / jnp.maximum(primal, most), most / jnp.maximum(dual, most)
+        return of_slack / jnp.maximum(primal, of_slack), of_weight / jnp.maximum(dual, of_weight)
 
     def landed(self, run: Run, outcome: Outcome, acceptable: Any) -> Outcome:
         """The outcome at the end of the bold step if that passes, or else at the last iterate."""

@@ -9,7 +9,7 @@ from qfpjax._constraints.block import Block
 from qfpjax._core.numerics import epsilon, largest
 from qfpjax._model.functions import Vector, combine
 
-_CHORDS = 8  # along which a denominator's curvature is tested
+_CHORDS = 3  # along which a denominator's curvature is tested
 _CHORD_LENGTH = 0.25  # of the size of x
 
 
