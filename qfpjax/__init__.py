@@ -14,6 +14,8 @@ from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._methods.parallel import Parallel
 from qfpjax._methods.sequential import Cyclic, MostViolated
+from qfpjax._methods.superiorized import Superiorized
+from qfpjax._methods.sweeps import BlockIterative, StringAveraged
 from qfpjax._model.functions import Rows
 from qfpjax._model.members import PerMember, Ragged
 from qfpjax._solution import History, Solution, Status
@@ -22,6 +24,7 @@ from qfpjax._subgradients import lower_subgradient, star_subgradient
 __version__ = "0.2.0"
 
 __all__ = [
+    "BlockIterative",
     "CheckReport",
     "Convex",
     "Counterexample",
@@ -45,6 +48,8 @@ __all__ = [
     "Solution",
     "Status",
     "StoreError",
+    "StringAveraged",
+    "Superiorized",
     "check",
     "load",
     "lower_subgradient",

@@ -18,6 +18,7 @@ from qfpjax._bulk.embedded import exact_numbers, portable_numbers
 from qfpjax._bulk.probes import probe, probes_agree
 from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._methods.optimisers import Ellipsoid, Level
+from qfpjax._methods.superiorized import Superiorized
 from qfpjax._model.members import Varying
 from qfpjax._model.tracing import Traced
 from qfpjax._problem import Call
@@ -128,12 +129,20 @@ def _method_settings(call: Call) -> dict[str, Any]:
         if method is None:
             method = Ellipsoid() if call.layout.size <= _LARGEST_NAMED_ELLIPSOID else Level()
         return unset | {"stages": [type(method).__name__.lower()] + ["polish"] * call.polish}
-    method = Extrapolated() if method is None else method
-    fields = {name: getattr(method, name, None) for name in ("weights", "order", "variant")}
+    return unset | _steps_of(Extrapolated() if method is None else method)
+
+
+def _steps_of(method: Any) -> dict[str, Any]:
+    names = "weights", "order", "variant", "blocks", "strings"
+    fields = {name: getattr(method, name, None) for name in names}
+    perturbed = {}
+    if isinstance(method, Superiorized):
+        fields |= {name: getattr(method, name) for name in ("step_length", "decay", "perturbations")}
+        perturbed = {"perturbed method": _steps_of(method.method)}
     # A schedule is the user's code, which a strict setting of JAX's should not stop here.
     with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):
         sizes = [float(method.step_size(jax.device_put(np.int32(k)))) for k in _SAMPLED_STEPS]
-    return unset | {
+    return perturbed | {
         "method": type(method).__name__,
         "schedule": [f"{size:.5g}" for size in sizes],
         "method fields": {name: digest(a) for name, a in fields.items() if a is not None},

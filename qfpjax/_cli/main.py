@@ -31,6 +31,9 @@ _METHODS: dict[str, Any] = {
     "ellipsoid": qfp.Ellipsoid(),
     "level": qfp.Level(),
 }
+_GROUPED = {"block-iterative": qfp.BlockIterative, "string-averaged": qfp.StringAveraged}
+_METHOD_NAMES = [*_METHODS, *_GROUPED]
+_DEFAULT_GROUPS = 4
 _EPILOG = """PROBLEM.py defines `constraints`, an `objective` or both; `shape` (of x) or `starts`;
 and optionally `bounds`, `args`, `in_axes` and `maximize`. Exit codes: 0 all solved, 1 some
 unsolved, 2 a wrong call or a mistake in the file, 3 could not write, 130 interrupted."""
@@ -48,7 +51,9 @@ def _parser() -> argparse.ArgumentParser:
         help="a count, or a .npy, .npz or CSV file; default: the problem's own, or 4096",
     )
     add("--seed", type=int, default=0, help="of the random starts; default 0")
-    add("--method", choices=_METHODS, metavar="NAME", help=", ".join(_METHODS))
+    add("--method", choices=_METHOD_NAMES, metavar="NAME", help=", ".join(_METHOD_NAMES))
+    add("--groups", type=int, metavar="N", help=f"blocks or strings; default {_DEFAULT_GROUPS}")
+    add("--superiorize", action="store_true", help="only nudge the method down the objective")
     add("--tol", type=float, help="default 1e-6, or 1e-4 in float32")
     add("--max-steps", type=int, metavar="N", help="default 100000")
     add("--no-fallback", action="store_true", help="stop after the first attempt")
@@ -69,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         _check_outputs(options)
         problem = read_problem(options.problem, options.starts, options.seed)
-        problem |= {"method": _METHODS.get(options.method), "tol": options.tol}
+        problem |= {"method": _method(options, problem), "tol": options.tol}
         problem |= {"max_steps": options.max_steps}
         if options.no_fallback:
             problem["fallback"] = False
@@ -94,6 +99,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         print(f"qfpjax: {describe_error(error, options.problem)}", file=sys.stderr)
         return FAILED if solving and not isinstance(error, TypeError | ValueError) else WRONG_CALL
+
+
+def _method(options: argparse.Namespace, problem: dict[str, Any]) -> Any:
+    """A superiorized method takes the objective out of the problem."""
+    if options.method in _GROUPED:
+        groups = _DEFAULT_GROUPS if options.groups is None else options.groups
+        method = _GROUPED[options.method](groups)
+    elif options.groups is None:
+        method = _METHODS.get(options.method)
+    else:
+        raise ValueError(f"--groups goes with --method {' or '.join(_GROUPED)}.")
+    if not options.superiorize:
+        return method
+    if not callable(problem.get("objective")) or problem.get("maximizing"):
+        raise ValueError("--superiorize needs an `objective` that is a function to be lowered.")
+    return qfp.Superiorized(problem.pop("objective"), method)
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
