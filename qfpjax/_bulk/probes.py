@@ -36,7 +36,7 @@ def probes_agree(stored: dict[str, Any], present: dict[str, Any]) -> bool:
 @jax.jit
 def _values_at_probes(call: Call) -> jax.Array:
     problem = Problem(call)
-    blocks: list[Any] = [part.block for part in (*problem.parts, *problem.domains)]
+    blocks: list[Any] = [*problem.blocks, *problem.domains]
     blocks += [problem.objective] if problem.objective else []
     turns = np.arange(1, _POINTS + 1)[:, None]
     offsets = np.sin(turns * np.arange(1, problem.start.size + 1)) * 4.0 ** (turns - 4)
