@@ -8,6 +8,8 @@ from qfpjax._check import CheckReport, Counterexample, check
 from qfpjax._constraints.convex import Convex, Ratio
 from qfpjax._constraints.linear import Linear, LinearFractional
 from qfpjax._constraints.quasiconvex import Quasiconvex
+from qfpjax._constraints.semidefinite import Semidefinite
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._methods.divergent import DivergentSeries
 from qfpjax._methods.eremin import Eremin
 from qfpjax._methods.extrapolated import Extrapolated
@@ -45,10 +47,12 @@ __all__ = [
     "RandomStarts",
     "Ratio",
     "Rows",
+    "Semidefinite",
     "Solution",
     "Status",
     "StoreError",
     "StringAveraged",
+    "Sublevels",
     "Superiorized",
     "check",
     "load",

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._derivatives.attach import Rule, attach
 from qfpjax._derivatives.implicit import implicit
 from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
+from qfpjax._level_derivative import of_best_level
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import compiled, options_for, run_plan
 from qfpjax._methods.base import Method
@@ -135,7 +137,8 @@ def minimize(
     """Minimise a quasiconvex objective; of a vector, its largest entry.
 
     Args:
-        objective: A function, a `Quasiconvex` with its domain, a `Ratio` or a `LinearFractional`.
+        objective: A function, a `Quasiconvex` with its domain, a `Ratio`, a `LinearFractional` or
+            `Sublevels`.
         x0: The start, which need not be feasible.
         method: `Ellipsoid()` or `Level()`. The default tries an interior-point method first.
         gap: The relative distance between `value` and `bound` that counts as optimal. The default
@@ -222,6 +225,8 @@ def _run(call: Call) -> Solution:
 
 
 def _rule(call: Call, plan: Plan) -> Rule:
+    if isinstance(call.objective, Sublevels):
+        return of_best_level
     if call.multipliers:
         return polyhedral if iterates_on_rows(call) else implicit
     moving = tuple(kind for kind in plan if kind.records_iterates)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 
 from qfpjax._attempts.barrier import has_barrier
+from qfpjax._attempts.bisection import Bisection
 from qfpjax._attempts.ellipsoid import EllipsoidMethod
 from qfpjax._attempts.minimum import MinimumByNewton
 from qfpjax._attempts.nearest import NearestByNewton
@@ -12,6 +13,7 @@ from qfpjax._attempts.persistent import Persistent
 from qfpjax._attempts.polyhedral import DualAscent, Splitting
 from qfpjax._attempts.projections import Projections
 from qfpjax._attempts.reduced import is_small_and_dense
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import cached
 from qfpjax._fallback.bundle import is_affordable
@@ -67,6 +69,8 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
 
 
 def plan_of(call: Call) -> Plan:
+    if isinstance(call.objective, Sublevels):
+        return (Bisection,)
     shape = outline(call)
     if call.objective is not None:
         return _for_minimum(call, shape)

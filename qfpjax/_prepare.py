@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.linear import Linear
-from qfpjax._constraints.quasiconvex import Quasiconvex
+from qfpjax._constraints.quasiconvex import prepare_all, prepare_one
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
 from qfpjax._methods.optimisers import Ellipsoid, Level
+from qfpjax._model.complex_matrices import real_metric
 from qfpjax._model.functions import Scope
 from qfpjax._model.members import PerMember, Ragged, Varying
 from qfpjax._model.tracing import Constant, Keys
@@ -55,14 +56,9 @@ def make_call(
 ) -> Call:
     start, layout = read_variable(x0, "y" if projecting else "x0")
     scope = Scope(layout, read_args(args))
-    listed = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
-    listed = [] if constraints is None else listed
-    if not listed and objective is _NO_OBJECTIVE:
+    prepared = prepare_all(constraints, scope, "constraints")
+    if not prepared and objective is _NO_OBJECTIVE:
         raise ValueError("constraints is empty; give at least one function or constraint.")
-    names = (
-        [f"constraints[{k}]" for k in range(len(listed))] if len(listed) > 1 else ["constraints"]
-    )
-    prepared = tuple(_prepare(item, scope, name) for item, name in zip(listed, names, strict=False))
     if isinstance(objective, Linear):
         raise TypeError(
             "objective: write a linear objective as a function, such as lambda x: c @ x."
@@ -70,8 +66,12 @@ def make_call(
     for name, flag in ("fallback", fallback), ("polish", polish), ("multipliers", multipliers):
         if flag not in (True, False):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
+    if isinstance(objective, Sublevels):
+        if method is not None:
+            raise TypeError("method: a Sublevels objective is always bisected; leave it out.")
+        multipliers = False  # there is no gradient for them to balance
 
-    default_tol = 1e-6 if all(dtype == np.float64 for dtype in layout.dtypes) else 1e-4
+    default_tol = 1e-6 if layout.is_double else 1e-4
     tol = default_tol if tol is None else _number(tol, "tol")
     given_steps = None if max_steps is None else as_count(max_steps, "max_steps")
     max_steps = min(_DEFAULT_MAX_STEPS if given_steps is None else given_steps, 2**30)
@@ -81,7 +81,9 @@ def make_call(
         recorded = 1 + as_count(history, "history") if history else 0
     call = Call(
         constraints=prepared,
-        objective=None if objective is _NO_OBJECTIVE else _prepare(objective, scope, "objective"),
+        objective=None
+        if objective is _NO_OBJECTIVE
+        else prepare_one(objective, scope, "objective"),
         args=tuple(jax.tree.leaves(scope.args)),  # the traces have taken in all else
         start=start,
         bounds=None if bounds is None else read_bounds(bounds, layout),
@@ -131,20 +133,11 @@ def read_args(args: Any) -> tuple[PyTree, ...]:
         if is_table(leaf):
             return as_array(leaf, "args")
         numeric = isinstance(
-            leaf, int | float | np.number | np.bool_ | np.ndarray | jax.Array | Varying
+            leaf, int | float | complex | np.number | np.bool_ | np.ndarray | jax.Array | Varying
         )
         return leaf if numeric else Constant(leaf)
 
     return tuple(jax.tree.map(read, lists_to_arrays(arg)) for arg in args)
-
-
-def _prepare(item: Any, scope: Scope, name: str) -> Constraint:
-    if not isinstance(item, Constraint) and not callable(item):
-        raise TypeError(
-            f"{name} must be a function f(x, *args) or one of Quasiconvex, Convex, Ratio, "
-            f"LinearFractional and Linear, not {type(item).__name__}."
-        )
-    return (item if isinstance(item, Constraint) else Quasiconvex(item)).prepare(scope, name)
 
 
 def _read_method(method: Any, call: Call, scope: Scope, rows: int) -> Any:
@@ -164,7 +157,10 @@ def _read_method(method: Any, call: Call, scope: Scope, rows: int) -> Any:
 
 
 def _read_metric(metric: Any, layout: Layout) -> Any:
-    metric, size = as_array(metric, "metric"), layout.size
+    metric, size = as_array(metric, "metric", real=not layout.is_complex), layout.size
+    if layout.is_complex and set(metric.shape) == {layout.complex_entries().size}:
+        metric = real_metric(metric, layout)
+    metric = as_array(metric, "metric")
     if isinstance(metric, Ragged) or metric.shape not in ((size,), (size, size)):
         raise ValueError(
             f"metric has shape {metric.shape}; give its diagonal, of shape ({size},), or a matrix of "

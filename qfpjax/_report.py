@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import where
 from qfpjax._loop.stage import Outcome
@@ -64,7 +65,9 @@ def to_solution(call: Call, outcome: Outcome, extras: Extras) -> Solution:
     if call.objective is None:
         return solution
     sign = -1 if call.maximizing else 1
-    bound = xp.where(outcome.status == int(Status.INFEASIBLE), xp.inf, outcome.bound)
+    bound = outcome.bound
+    if not isinstance(call.objective, Sublevels):  # whose proof covers only its range of levels
+        bound = xp.where(outcome.status == int(Status.INFEASIBLE), xp.inf, bound)
     return solution.replace(value=sign * outcome.value, bound=sign * bound)
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import unit
 from qfpjax._model.validate import as_array, lists_to_arrays, require
+from qfpjax._model.variables import read_variable
 
 
 def star_subgradient(f: Callable[..., Any]) -> Callable[..., PyTree]:
@@ -32,10 +32,10 @@ def lower_subgradient(f: Callable[..., Any], lipschitz: Any) -> Callable[..., Py
 
     def subgradient(x: PyTree, *args: Any) -> PyTree:
         floats = jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, lists_to_arrays(x))
-        flat, unravel = ravel_pytree(floats)
+        leaves, layout = read_variable(floats, "x")
+        flat, unravel = layout.flatten(leaves), layout.unflatten
         normals = unit(jax.jacrev(lambda flat: jnp.asarray(f(unravel(flat), *args)))(flat))[0]
-        for _ in range(normals.ndim - 1):
-            unravel = jax.vmap(unravel)
-        return unravel(jnp.asarray(lipschitz, flat.dtype)[..., None] * normals)
+        found = unravel(jnp.asarray(lipschitz, flat.dtype)[..., None] * normals)
+        return jax.tree.map(jnp.conj, found)  # as `jax.grad` does for complex variables
 
     return subgradient

@@ -42,7 +42,7 @@ def violations(
     recorded = np.asarray(_history(solution).violation, float)
     recorded = recorded.reshape(-1, recorded.shape[-1])[:, : int(np.max(solution.steps)) + 1]
     if tol is None:
-        double = all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(solution.x))
+        double = all(np.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(solution.x))
         tol = _DOUBLE_TOL if double else _SINGLE_TOL
     if not 0 <= tol < np.inf:
         raise ValueError(f"tol must be zero or positive, and finite, but is {tol}.")
@@ -109,6 +109,8 @@ def paths(
     trails = np.concatenate(
         [np.reshape(a, (int(np.prod(batch)), length, -1)) for a in leaves], axis=-1
     )
+    if np.iscomplexobj(trails):  # one complex variable is drawn in its plane
+        trails = np.concatenate([trails.real, trails.imag], axis=-1)
     if trails.shape[-1] != 2:
         raise ValueError(f"paths draws problems in two variables, and x has {trails.shape[-1]}.")
     trails = trails[:_MOST_PATHS, : int(np.max(solution.steps)) + 1]

@@ -19,6 +19,7 @@ LAYERS = [
     "_attempts",
     "_derivatives",
     "_planning",
+    "_level_derivative",
     "_types",
     "_report",
     "_prepare",

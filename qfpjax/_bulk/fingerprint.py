@@ -16,6 +16,7 @@ from qfpjax._bulk.batch import Batch
 from qfpjax._bulk.digests import digest, hash_json
 from qfpjax._bulk.embedded import exact_numbers, portable_numbers
 from qfpjax._bulk.probes import probe, probes_agree
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._methods.superiorized import Superiorized
@@ -125,6 +126,8 @@ def _method_settings(call: Call) -> dict[str, Any]:
     unset: dict[str, Any] = {"method": None, "schedule": None, "method fields": {}, "stages": []}
     if call.projecting:
         return unset
+    if isinstance(call.objective, Sublevels):
+        return unset | {"stages": ["bisection", call.objective.integer, *call.objective.kinds()]}
     if call.objective is not None:
         if method is None:
             method = Ellipsoid() if call.layout.size <= _LARGEST_NAMED_ELLIPSOID else Level()
@@ -137,7 +140,9 @@ def _steps_of(method: Any) -> dict[str, Any]:
     fields = {name: getattr(method, name, None) for name in names}
     perturbed = {}
     if isinstance(method, Superiorized):
-        fields |= {name: getattr(method, name) for name in ("step_length", "decay", "perturbations")}
+        fields |= {
+            name: getattr(method, name) for name in ("step_length", "decay", "perturbations")
+        }
         perturbed = {"perturbed method": _steps_of(method.method)}
     # A schedule is the user's code, which a strict setting of JAX's should not stop here.
     with jax.transfer_guard("allow"), jax.numpy_dtype_promotion("standard"):

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from qfpjax._model.members import Varying
+from qfpjax._model.pairs import from_parts, is_complex
 from qfpjax._model.validate import as_count
 
 
@@ -15,6 +16,7 @@ class RandomStarts(Varying):
 
     They are drawn chunk by chunk, and are the same however the batch is split: member k gets row k
     of `low + (high - low) * numpy.random.default_rng(seed).random((count, *shape))`.
+    With a complex `dtype`, the real and then the imaginary part of each entry is drawn so.
     """
 
     def __init__(
@@ -43,6 +45,8 @@ class RandomStarts(Varying):
 
     def take(self, members: np.ndarray, rows: int) -> np.ndarray:
         first, last = int(members.min()), int(members.max())
-        stream = np.random.PCG64(self.seed).advance(first * math.prod(self.shape))
-        draws = np.random.Generator(stream).random((last - first + 1, *self.shape))[members - first]
-        return np.asarray(self.low + (self.high - self.low) * draws, self.dtype)
+        shape = (*self.shape, 2 if is_complex(self) else 1)
+        stream = np.random.PCG64(self.seed).advance(first * math.prod(shape))
+        draws = np.random.Generator(stream).random((last - first + 1, *shape))[members - first]
+        parts = [self.low + (self.high - self.low) * part for part in np.moveaxis(draws, -1, 0)]
+        return np.asarray(from_parts(*parts) if is_complex(self) else parts[0], self.dtype)

@@ -15,6 +15,7 @@ import numpy as np
 from qfpjax._bulk.starts import RandomStarts
 from qfpjax._cli.starts_file import read_starts_file
 from qfpjax._model.members import PerMember
+from qfpjax._model.pairs import is_complex
 
 _DEFAULT_COUNT = 4096
 _PASSED_ON = ("constraints", "objective", "args", "in_axes", "bounds")
@@ -95,7 +96,7 @@ def _in_precision(starts: Any) -> Any:
     if isinstance(starts, RandomStarts):
         return starts
     marked = PerMember(starts)
-    marked.dtype = jax.dtypes.canonicalize_dtype(float)
+    marked.dtype = jax.dtypes.canonicalize_dtype(complex if is_complex(marked) else float)
     return marked
 
 

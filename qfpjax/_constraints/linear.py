@@ -12,10 +12,18 @@ from qfpjax._constraints.block import Block, Sweep
 from qfpjax._constraints.objectives import Objective
 from qfpjax._core.node import static
 from qfpjax._core.numerics import dot, epsilon, finite, length, where
+from qfpjax._model.complex_matrices import real_rows, real_sides
 from qfpjax._model.functions import Scope, Vector, combine, pick
 from qfpjax._model.matrices import Dense, Sparse, read_matrix
 from qfpjax._model.members import Ragged
-from qfpjax._model.validate import as_array, is_known, require_by_row, require_ordered
+from qfpjax._model.pairs import is_complex
+from qfpjax._model.validate import (
+    as_array,
+    is_known,
+    require_both_parts,
+    require_by_row,
+    require_ordered,
+)
 
 _ROUNDING_ALLOWANCE = 4  # errors of a product, which the final check may round differently
 _DENOMINATOR_FALL = 8  # by how much a denominator is taken to fall in the course of a run
@@ -130,11 +138,11 @@ def _affine(matrix: Array, shift: Array) -> Vector:
     return Vector(len(matrix), lambda x: Dense(matrix).times(x) + shift, at)
 
 
-def _count_rows(matrix: Any, scope: Scope, name: str) -> int:
-    if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != scope.layout.size:
+def _count_rows(matrix: Any, size: int, name: str) -> int:
+    if len(matrix.shape) not in (1, 2) or matrix.shape[-1] != size:
         raise ValueError(
-            f"{name} has shape {matrix.shape}, but x has {scope.layout.size} entries; give it "
-            f"shape (rows, {scope.layout.size}). In a _batch call, x0 needs a leading batch axis, "
+            f"{name} has shape {matrix.shape}, but x has {size} entries; give it "
+            f"shape (rows, {size}). In a _batch call, x0 needs a leading batch axis, "
             "and a matrix that differs by member goes in PerMember."
         )
     return matrix.shape[0] if len(matrix.shape) == 2 else 1
@@ -149,7 +157,8 @@ def _require_ragged_together(name: str, *arrays: Any) -> None:
 class Linear(Constraint):
     """lower <= A x <= upper, by row. Equal sides make an equality.
 
-    `A` is dense, or a SciPy or JAX sparse matrix, and acts on x flattened.
+    `A` is dense, or a SciPy or JAX sparse matrix, and acts on x flattened. If x, A or a side is
+    complex, each row makes two: its real and its imaginary part lie between those of the sides.
     """
 
     A: Any
@@ -161,11 +170,35 @@ class Linear(Constraint):
         if self.lower is None and self.upper is None:
             raise ValueError("Linear needs `lower`, `upper` or both.")
         sides = {"lower": self.lower, "upper": self.upper}
-        arrays = {name: as_array(side, name) for name, side in sides.items() if side is not None}
+        arrays = {
+            name: as_array(side, name, False) for name, side in sides.items() if side is not None
+        }
         vars(self).update(arrays, A=read_matrix(self.A, "A"))
 
     def prepare(self, scope: Scope, name: str) -> "Linear":
-        rows = _count_rows(self.A, scope, f"{name}: A")
+        arrays = [array for array in (self.A, self.lower, self.upper) if array is not None]
+        on_pairs = self.A.shape[-1:] == (scope.layout.size,)
+        if any(map(is_complex, arrays)) or (scope.layout.is_complex and not on_pairs):
+            return self._in_reals(scope, name)._checked(scope, name)
+        return self._checked(scope, name)
+
+    def _in_reals(self, scope: Scope, name: str) -> "Linear":
+        rows = _count_rows(self.A, scope.layout.complex_entries().size, f"{name}: A")
+        _require_ragged_together(name, self.A, self.lower, self.upper)
+
+        def paired(side: Any, label: str) -> Any:
+            if side is None:
+                return None
+            require_by_row(side, f"{name}: {label}", rows)
+            require_both_parts(side, f"{name}: {label}")
+            return real_sides(side, self.A)
+
+        lower = paired(self.lower, "lower")
+        upper = lower if self.upper is self.lower else paired(self.upper, "upper")
+        return self.replace(A=real_rows(self.A, scope.layout), lower=lower, upper=upper)
+
+    def _checked(self, scope: Scope, name: str) -> "Linear":
+        rows = _count_rows(self.A, scope.layout.size, f"{name}: A")
         require_by_row(self.lower, f"{name}: lower", rows)
         require_by_row(self.upper, f"{name}: upper", rows)
         _require_ragged_together(name, self.A, self.lower, self.upper)
@@ -210,8 +243,8 @@ class LinearFractional(Constraint):
         vars(self).update({name: as_array(value, name) for name, value in vars(self).items()})
 
     def prepare(self, scope: Scope, name: str) -> "LinearFractional":
-        rows = _count_rows(self.A, scope, f"{name}: A")
-        if _count_rows(self.C, scope, f"{name}: C") not in (1, rows):
+        rows = _count_rows(self.A, scope.layout.size, f"{name}: A")
+        if _count_rows(self.C, scope.layout.size, f"{name}: C") not in (1, rows):
             raise ValueError(f"{name}: C has shape {self.C.shape}, but A has {self.A.shape}.")
         for field in ("b", "d", "upper"):
             require_by_row(getattr(self, field), f"{name}: {field}", rows)

@@ -93,3 +93,21 @@ class Quasiconvex(Constraint):
 
     def domain_block(self, scope: Scope) -> Block | None:
         return None if self.domain is None else Block(as_vector(self.domain, scope))
+
+
+def prepare_one(item: Any, scope: Scope, name: str) -> Constraint:
+    if not isinstance(item, Constraint) and not callable(item):
+        raise TypeError(
+            f"{name} must be a function f(x, *args) or one of Quasiconvex, Convex, Ratio, "
+            f"LinearFractional, Semidefinite and Linear, not {type(item).__name__}."
+        )
+    return (item if isinstance(item, Constraint) else Quasiconvex(item)).prepare(scope, name)
+
+
+def prepare_all(given: Any, scope: Scope, name: str) -> tuple[Constraint, ...]:
+    """None, one constraint or a list of them, of which plain functions are `Quasiconvex`."""
+    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    return tuple(
+        prepare_one(item, scope, f"{name}[{k}]" if len(listed) > 1 else name)
+        for k, item in enumerate(listed)
+    )

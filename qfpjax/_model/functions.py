@@ -29,7 +29,9 @@ class Rows(Node):
     data: PyTree
 
     def __post_init__(self) -> None:
-        data = jax.tree.map(lambda leaf: as_array(leaf, "data"), lists_to_arrays(self.data))
+        data = jax.tree.map(
+            lambda leaf: as_array(leaf, "data", real=False), lists_to_arrays(self.data)
+        )
         object.__setattr__(self, "data", data)
 
     def __call__(self, x: PyTree, *args: Any) -> Any:
@@ -42,11 +44,11 @@ class Scope(NamedTuple):
     layout: Layout
     args: tuple[PyTree, ...]
 
-    def trace(self, function: Any, name: str) -> Traced | Rows:
+    def trace(self, function: Any, name: str, real: bool = True) -> Traced | Rows:
         """Check a user's function, and turn it into a pytree."""
         x = self.layout.template()
         if not isinstance(function, Rows):
-            return trace(function, (x, *self.args), name)
+            return trace(function, (x, *self.args), name, real)
         leaves = jax.tree.leaves(function.data)
         lengths = {leaf.shape[:1] for leaf in leaves}
         if len(lengths) != 1 or lengths == {()} or len({isinstance(a, Ragged) for a in leaves}) > 1:
@@ -55,7 +57,7 @@ class Scope(NamedTuple):
                 f"but have shapes {[leaf.shape for leaf in leaves]}."
             )
         row = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), function.data)
-        return function.replace(f=trace(function.f, (x, row, *self.args), name))
+        return function.replace(f=trace(function.f, (x, row, *self.args), name, real))
 
 
 def output_size(function: Any) -> int:

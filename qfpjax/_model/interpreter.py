@@ -46,6 +46,8 @@ def _apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
         )
     if name in _RULES and all(jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars):  # type: ignore[attr-defined]
         return [_RULES[name](*inputs, *([params["axes"]] if "axes" in params else []))]
+    if name == "abs" and jnp.iscomplexobj(inputs[0]):
+        return [_modulus(inputs[0])]
     with step.ctx.manager:
         results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(params))
     return results if step.primitive.multiple_results else [results]
@@ -75,6 +77,11 @@ def _power(base: Array, exponent: Array) -> Array:
     steep = (base == 0) & (exponent > 0) & (exponent < 2)
     near = lax.pow(base + where(steep, _tiny(jnp.asarray(base)), 0 * base), exponent)
     return near - where(steep, lax.stop_gradient(near), 0)
+
+
+def _modulus(z: Array) -> Array:
+    """At zero, JAX would give its square no curvature. This is taken a negligible way off zero."""
+    return lax.abs(z + where(z == 0, _tiny(jnp.asarray(z)), jnp.zeros_like(z)))
 
 
 def _of_two(function: Callable[..., Array], wins: Callable[..., Array]) -> Any:

@@ -72,6 +72,10 @@ class Sparse(Node):
     rows: Array | None  # of each piece; None if piece k is row k
     shape: tuple[int, int] = static()
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
     def times(self, x: Array) -> Array:
         def term(k: int) -> Array:
             picked = x.at[self.columns[:, k]].get(mode="clip", wrap_negative_indices=False)
@@ -220,7 +224,7 @@ def read_matrix(matrix: Any, name: str) -> Any:
     if scipy.sparse.issparse(matrix):
         return _from_scipy(matrix, name)
     if not isinstance(matrix, jax_sparse.JAXSparse):
-        return matrix if isinstance(matrix, Sparse) else as_array(matrix, name)
+        return matrix if isinstance(matrix, Sparse) else as_array(matrix, name, real=False)
     if isinstance(matrix, jax_sparse.BCSR):
         matrix = matrix.to_bcoo()
     if not isinstance(matrix, jax_sparse.BCOO) or matrix.ndim != 2:
@@ -238,7 +242,7 @@ def _from_scipy(matrix: Any, name: str) -> Sparse:
     if matrix.format != "csr" or matrix.ndim != 2 or not matrix.has_canonical_format:
         matrix = scipy.sparse.csr_array(matrix.reshape(-1, matrix.shape[-1]), copy=True)
         matrix.sum_duplicates()
-    counts, entries = np.diff(matrix.indptr), as_array(matrix.data, name)
+    counts, entries = np.diff(matrix.indptr), as_array(matrix.data, name, real=False)
     frequencies = np.bincount(counts, minlength=1)
 
     def cost(length: int) -> int:  # a piece costs about two entries more than it holds

@@ -35,7 +35,7 @@ def _host_array(values: Any, name: str) -> np.ndarray:
         )
     values = np.asanyarray(values)
     if values.ndim == 0 or not (
-        values.dtype.kind in "biu" or jnp.issubdtype(values.dtype, jnp.floating)
+        values.dtype.kind in "biu" or jnp.issubdtype(values.dtype, jnp.inexact)
     ):
         raise ValueError(f"{name} needs an array of numbers with a leading batch axis.")
     return values

@@ -62,7 +62,9 @@ def spec_of(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -> Traced:
+def trace(
+    function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str, real: bool = True
+) -> Traced:
     """Trace `function(*inputs)`. Only the shapes of the inputs' arrays are read."""
     if not callable(function):
         raise TypeError(f"{name} must be a function f(x, *args), not {type(function).__name__}.")
@@ -85,7 +87,7 @@ def trace(function: Callable[..., Any], inputs: tuple[PyTree, ...], name: str) -
             closed = jax.make_jaxpr(call)(*specs)
     except (TypeError, ValueError, IndexError) as error:
         raise _explained(error, name, structure.unflatten(specs)) from error
-    if not closed.out_avals or any(a.dtype.kind in "bc" for a in closed.out_avals):
+    if real and (not closed.out_avals or any(a.dtype.kind in "bc" for a in closed.out_avals)):
         raise TypeError(
             f"{name} must return real numbers that are <= 0 where it holds: "
             "write `a - b`, not `a <= b`."

@@ -10,6 +10,7 @@ import numpy as np
 
 from qfpjax._core.node import PyTree
 from qfpjax._model.members import Varying
+from qfpjax._model.pairs import is_complex
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -26,19 +27,18 @@ def is_table(value: Any) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "__array__")
 
 
-def as_array(value: Any, name: str) -> Any:
-    """An array of real numbers. JAX arrays and batch markers pass through."""
-    if isinstance(value, Varying):
-        return value
+def as_array(value: Any, name: str, real: bool = True) -> Any:
+    """An array of numbers, by default real ones. JAX arrays and batch markers pass through."""
     try:
         if is_table(value):  # columns of several kinds, or with missing entries, come as objects
             value = np.asarray(value)
             value = value.astype(float) if value.dtype == object else value
-        elif not isinstance(value, jax.Array):
+        elif not isinstance(value, jax.Array | Varying):
             value = jnp.asarray(value) if is_traced(value) else np.asanyarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
-    if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    kinds = jnp.floating if real else jnp.inexact, jnp.integer, bool
+    if not any(jnp.issubdtype(value.dtype, kind) for kind in kinds):
         raise TypeError(f"{name} must be an array of real numbers, not of {value.dtype}.")
     return value
 
@@ -50,7 +50,7 @@ def lists_to_arrays(tree: PyTree) -> PyTree:
         return (
             isinstance(node, list)
             and len(node) > 0
-            and all(isinstance(item, int | float | np.number) or is_numbers(item) for item in node)
+            and all(isinstance(a, int | float | complex | np.number) or is_numbers(a) for a in node)
         )
 
     def convert(node: Any) -> Any:
@@ -96,6 +96,15 @@ def require_by_row(array: Any, name: str, rows: int) -> None:
         raise ValueError(
             f"{name} has shape {array.shape}; give a scalar or one entry for each of the {rows} "
             "rows. In a _batch call, wrap an array that differs by member in PerMember."
+        )
+
+
+def require_both_parts(side: Any, name: str) -> None:
+    """A real limit on a complex number could mean several things, unless it is no limit."""
+    if not is_complex(side) and not (is_known(side) and np.isinf(side).all()):
+        raise TypeError(
+            f"{name} must be complex, since it limits the real and the imaginary part of complex "
+            "numbers. Write 1 + 0j, or complex(1, inf) to leave a part open."
         )
 
 

@@ -1,0 +1,157 @@
+"""Bisection on the level of a `Sublevels` objective. Each step solves one feasibility problem.
+
+Levels are those of a minimisation. Only a proof rules one out: around levels that stay undecided,
+the search goes on from both sides.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._attempts.persistent import Persistent
+from qfpjax._attempts.projections import Projections
+from qfpjax._constraints.sublevels import Sublevels
+from qfpjax._core.control import select, when
+from qfpjax._core.numerics import where
+from qfpjax._fallback.bundle import is_affordable, numbers_held
+from qfpjax._fallback.cutting_planes import CuttingPlanes
+from qfpjax._loop.driver import run_stage
+from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_outcome, first_status
+from qfpjax._optimality.gap import LEAST_SIZE, relative_gap
+from qfpjax._problem import Call, Problem
+from qfpjax._solution import Status
+
+_ENDS = 2  # the first steps try the worst level of the range, and then the best
+_BESIDE_UNDECIDED = 1 / 4  # of the gap: how closely undecided levels are approached
+
+
+class Bracket(NamedTuple):
+    reached: Array  # the least level that was; infinite if none
+    excluded: Array  # the greatest level that was ruled out; minus infinity if none
+    undecided: Array  # the least and the greatest of those in between; (inf, -inf) if none
+    level: Array  # to try next
+    trouble: Array  # the status of the last undecided level
+    violation: Array
+    radius: Array
+    conflict: tuple[Array, ...]
+
+
+class Bisection(Stage):
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        call = problem.call
+        assert isinstance(call.objective, Sublevels)
+        self.sublevels, self.sign = call.objective, -1 if call.maximizing else 1
+        ends = (self.sublevels.low, self.sublevels.high)[:: self.sign]
+        self.best, self.worst = (self.sign * jnp.asarray(a, problem.start.dtype) for a in ends)
+
+    def numbers_held(self) -> int:
+        problem = Problem(self._call_at(self.worst))
+        held = Projections(problem).numbers_held()
+        return held + (numbers_held(problem) if is_affordable(problem) else 0)
+
+    def _call_at(self, level: Array) -> Call:
+        call = self.problem.call
+        constraints = call.constraints + self.sublevels.at(self.sign * level)
+        return call.replace(constraints=constraints, objective=None, history=0)
+
+    def _decided(self, level: Array, x: Array, max_steps: Array) -> Outcome:
+        """`solve` at one level, from the best point so far. Proofs are measured from the start."""
+        call = self._call_at(level).replace(max_steps=max_steps)
+        problem = Problem(call)
+        if not is_affordable(problem):
+            return run_stage(Persistent, call, None)
+        outcome = run_stage(Projections, call, first_outcome(problem)._replace(x=x))
+        if not call.fallback:
+            return outcome
+        fallback = functools.partial(run_stage, CuttingPlanes, call)
+        return when(CuttingPlanes.takes(outcome), fallback, outcome)
+
+    def start(self, outcome: Outcome) -> Run:
+        bracket = Bracket(
+            reached=outcome.value,
+            excluded=outcome.bound,
+            undecided=jnp.stack([outcome.value, outcome.bound]),
+            level=self.worst,
+            trouble=outcome.status,
+            violation=outcome.violation,
+            radius=outcome.radius,
+            conflict=outcome.conflict,
+        )
+        # A range that is traced, or differs by member, was not checked.
+        sound = (self.best <= self.worst) & jnp.isfinite(self.worst - self.best)
+        if self.sublevels.integer:
+            sound &= (self.best == jnp.round(self.best)) & (self.worst == jnp.round(self.worst))
+        return begin_run(outcome, bracket, first_status((~sound, Status.NON_FINITE)))
+
+    def turn(self, run: Run) -> Run:
+        # Under vmap, a member that has ended still takes its turns.
+        found = self._decided(run.own.level, run.x, self.max_steps * (run.status == RUNNING))
+        steps, bracket = run.steps + 1, self._narrowed(run.own, found, run.steps >= _ENDS)
+        level, spent = self._next_level(bracket)
+        closed = bracket.reached - bracket.excluded <= self._allowed(bracket)
+        status = first_status(
+            (bracket.excluded >= self.worst, Status.INFEASIBLE),
+            (bracket.reached <= self.best, Status.UNBOUNDED),
+            (closed & (bracket.reached < np.inf), Status.SUCCESS),
+            (steps >= self.max_steps, Status.MAX_STEPS),
+            (spent & (steps >= _ENDS), bracket.trouble),
+        )
+        x = where(found.status == Status.SUCCESS, found.x, run.x)
+        return Run(x, steps, status, bracket._replace(level=where(steps < _ENDS, self.best, level)))
+
+    def _narrowed(self, old: Bracket, found: Outcome, inner: Array) -> Bracket:
+        """An end of the range may be degenerate, so one that is undecided says nothing of others."""
+        level, met = old.level, found.status == Status.SUCCESS
+        empty = found.status == Status.INFEASIBLE
+        new = select(met, old._replace(reached=level, violation=found.violation), old)
+        conflict = found.conflict[: len(old.conflict)]
+        new = select(
+            empty, new._replace(excluded=level, radius=found.radius, conflict=conflict), new
+        )
+        least, most = old.undecided
+        wider = jnp.stack([jnp.minimum(least, level), jnp.maximum(most, level)])
+        undecided = where(~met & ~empty & inner, wider, old.undecided)
+        settled = (undecided[0] >= new.reached) | (undecided[1] <= new.excluded)
+        return new._replace(
+            undecided=where(settled, np.array([np.inf, -np.inf], level.dtype), undecided),
+            trouble=where(met | empty, old.trouble, found.status),
+        )
+
+    def _span(self, bracket: Bracket) -> tuple[Array, Array]:
+        return jnp.maximum(bracket.excluded, self.best), jnp.minimum(bracket.reached, self.worst)
+
+    def _allowed(self, bracket: Bracket) -> Any:
+        """The width at which the bracket counts as closed."""
+        if self.sublevels.integer:
+            return 1
+        least = LEAST_SIZE * jnp.minimum(self.worst - self.best, 1)
+        return relative_gap(self.problem) * jnp.maximum(jnp.abs(self._span(bracket)[1]), least)
+
+    def _next_level(self, bracket: Bracket) -> tuple[Array, Array]:
+        """The middle of a stretch that is unexplored, and whether none is left."""
+        (low, high), (least, most) = self._span(bracket), bracket.undecided
+        narrow = self._allowed(bracket) * (1 if self.sublevels.integer else _BESIDE_UNDECIDED)
+        # With nothing undecided, both stretches are the whole bracket.
+        above, below = (jnp.maximum(most, low), high), (low, jnp.minimum(least, high))
+        low, high = select(above[1] - above[0] > narrow, above, below)
+        middle = low + (high - low) / 2
+        middle = jnp.floor(middle) if self.sublevels.integer else middle
+        return middle, ~((high - low > narrow) & (low < middle) & (middle < high))
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        bracket, empty = run.own, run.status == Status.INFEASIBLE
+        return outcome._replace(
+            x=run.x,
+            status=run.status,
+            violation=bracket.violation,
+            steps=run.steps,
+            radius=bracket.radius,
+            conflict=tuple(rows & empty for rows in bracket.conflict),
+            value=bracket.reached,
+            bound=bracket.excluded,
+            differentiable=(run.status == Status.SUCCESS) & (not self.sublevels.integer),
+        )

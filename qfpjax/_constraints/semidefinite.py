@@ -1,0 +1,113 @@
+"""Matrix inequalities, as one convex row for each matrix: minus its least eigenvalue."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._constraints.base import Constraint
+from qfpjax._constraints.block import Block
+from qfpjax._constraints.convex import ConvexBlock
+from qfpjax._constraints.objectives import Objective
+from qfpjax._core import factors
+from qfpjax._core.compiling import own_settings
+from qfpjax._core.numerics import divide, dot, epsilon, finite, scattered, where
+from qfpjax._model.functions import Scope, Vector, pick
+from qfpjax._model.pairs import is_complex
+
+_TIE = 8  # rounding errors of a matrix, within which two eigenvalues count as one
+_LEAST_SIZE = 1e-2  # of a variable that is near zero
+
+
+def _ties(values: Array, size: Array) -> Array:
+    return jnp.abs(values - values[:, None]) <= _TIE * epsilon(values) * size
+
+
+@jax.custom_jvp
+def _eigh(matrix: Array, size: Array) -> tuple[Array, Array]:
+    """JAX's own derivative divides by the gaps between eigenvalues, and is NaN where they tie."""
+    return factors.eigh(matrix)
+
+
+@_eigh.defjvp
+@own_settings()
+def _eigh_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    values, vectors = _eigh(*primals)
+    change, tied = vectors.conj().T @ tangents[0] @ vectors, _ties(values, primals[1])
+    # Turning the vectors of one eigenvalue among themselves changes nothing that is used.
+    turn = change * where(tied, 0, 1 / where(tied, 1, values - values[:, None]))
+    return (values, vectors), (jnp.diagonal(change).real, vectors @ turn)
+
+
+def _size(matrix: Array) -> Array:
+    return lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
+
+
+def least_eigenvalue(matrix_at: Callable[[Array], Array], x: Array) -> Array:
+    """Of the Hermitian part. Where it repeats, the gradient is that of the copies' mean.
+
+    That is a supergradient which does not depend on the choice of eigenvectors. Whatever would part
+    the copies meets a kink, for which a very large curvature stands in.
+    """
+    given, fixed = matrix_at(x), lax.stop_gradient(x)
+    matrix = (given + given.conj().T) / 2
+    # Its terms may cancel, as those of X - I do at the identity, so their size is found nearby.
+    size = _size(matrix) + finite(_size(matrix_at(fixed * (1 + scattered(0, x)))))
+    span = size + finite(_size(matrix_at(fixed + _LEAST_SIZE * scattered(0, x))))
+    values, vectors = _eigh(matrix, size)
+    copies = _ties(values, size)[0].astype(values.dtype)
+    count = jnp.sum(copies)
+    mean = dot(values, copies) / count
+
+    among = vectors.conj().T @ matrix @ vectors - mean * np.eye(len(matrix), dtype=values.dtype)
+    parting = (among - lax.stop_gradient(among)) * (copies * copies[:, None] * (count > 1))
+    kink = divide(jnp.sum((parting * parting.conj()).real), count * epsilon(x) ** 0.5 * span)
+    least = mean - kink + lax.stop_gradient(values[0] - mean + kink)
+    return least + where(jnp.all(jnp.isfinite(given)), jnp.zeros_like(least), np.nan)
+
+
+class Semidefinite(Constraint):
+    """The symmetric or Hermitian matrix f(x, *args), affine in x, is positive semidefinite.
+
+    f may return a stack of matrices. Each is one row, whose value is minus its least eigenvalue.
+    Only the symmetric part of a matrix counts.
+    """
+
+    f: Callable[..., Any]
+
+    def prepare(self, scope: Scope, name: str) -> "Semidefinite":
+        f = scope.trace(self.f, name, real=False)
+        shapes = getattr(f, "f", f).program.shapes
+        if len(shapes) != 1 or len(shapes[0]) < 2 or not shapes[0][-1] == shapes[0][-2] > 0:
+            raise ValueError(
+                f"{name}: Semidefinite needs a function that returns one square matrix, or a stack "
+                f"of them, but it returns shapes {shapes}."
+            )
+        return self.replace(f=f)
+
+    def block(self, scope: Scope) -> Block:
+        layout = scope.layout
+
+        def matrices(x: Array) -> Array:
+            (stack,) = self.f(layout.unflatten(x), *scope.args)
+            dtype = np.result_type(layout.dtype, np.complex64 if is_complex(stack) else np.float32)
+            return stack.reshape(-1, *stack.shape[-2:]).astype(dtype)
+
+        def at(index: Array) -> Callable[[Array], Array]:
+            return lambda x: -least_eigenvalue(lambda y: pick(matrices(y), index), x)
+
+        def values(x: Array) -> Array:
+            return jax.vmap(lambda index: at(index)(x))(np.arange(count, dtype=np.int32))
+
+        count = len(jax.eval_shape(matrices, jax.ShapeDtypeStruct((layout.size,), layout.dtype)))
+        traced: Any = getattr(self.f, "f", self.f)
+        return ConvexBlock(Vector(count, values, at, traced.program.has_forward_mode))
+
+    def objective(self, scope: Scope, maximizing: bool) -> Objective:
+        raise TypeError(
+            "objective: Semidefinite is a constraint. To lower an eigenvalue, add a variable t and "
+            "require t I - f(x) to be semidefinite."
+        )
