@@ -19,7 +19,7 @@ from benchmarks.options import add_shared, shared_words
 
 SPEED = (
     *("ratios", "stragglers", "bulk", "balls", "curved", "layer", "portfolio_layer"),
-    *("tracks", "schools", "portfolios", "netlib", "sparse"),
+    *("tracks", "schools", "portfolios", "netlib", "sparse", "sweeps"),
 )
 PROGRAMS = (
     *SPEED,

@@ -142,7 +142,7 @@ def minimize(
         x0: The start, which need not be feasible.
         method: `Ellipsoid()` or `Level()`. The default tries an interior-point method first.
         gap: The relative distance between `value` and `bound` that counts as optimal. The default
-            is tol / 10.
+            is tol / 10; for `Sublevels`, 10 tol.
         radius: As for `solve`, and also how far to follow a falling objective before `UNBOUNDED`.
 
     The other arguments are those of `solve` and `project`.

@@ -73,6 +73,8 @@ def make_call(
 
     default_tol = 1e-6 if layout.is_double else 1e-4
     tol = default_tol if tol is None else _number(tol, "tol")
+    # A level is decided only to tol in its rows, so its gap cannot be narrower.
+    default_gap = 10 * tol if isinstance(objective, Sublevels) else tol / 10
     given_steps = None if max_steps is None else as_count(max_steps, "max_steps")
     max_steps = min(_DEFAULT_MAX_STEPS if given_steps is None else given_steps, 2**30)
     if history is True:
@@ -89,7 +91,7 @@ def make_call(
         bounds=None if bounds is None else read_bounds(bounds, layout),
         method=None,
         tol=tol,
-        gap=tol / 10 if gap is None else _number(gap, "gap"),
+        gap=default_gap if gap is None else _number(gap, "gap"),
         radius=None if radius is None else _number(radius, "radius", False),
         max_steps=np.int32(max_steps),
         metric=None if metric is None else _read_metric(metric, layout),

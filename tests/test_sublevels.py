@@ -27,19 +27,25 @@ def decay_rate(A):
     return qfp.maximize(qfp.Sublevels(sets, 0, 10), identity[upper], constraints=positive)
 
 
-@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-5), (np.float32, 1e-3)])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 3e-5), (np.float32, 3e-3)])
 def test_the_decay_rate_of_a_small_system(dtype, error):
     result = decay_rate(np.array([[-1, 2], [-3, -4]], dtype))
     assert result.success and result.value == pytest.approx(2.5, abs=error)
     assert result.bound > max(2.5, result.value) and result.x.dtype == dtype
 
 
+@pytest.mark.slow
 def test_decay_rates_match_eigenvalues():
     for seed in range(3):
         A = np.random.default_rng(seed).normal(size=(4, 4)) - 3 * np.eye(4)
         result, rate = decay_rate(A), -np.linalg.eigvals(A).real.max()
-        assert result.success and result.value == pytest.approx(rate, abs=1e-5)
+        assert result.success and result.value == pytest.approx(rate, abs=3e-5)
         assert result.bound >= rate
+
+
+def test_a_rate_that_no_matrix_attains_is_not_called_optimal():
+    result = decay_rate(np.array([[-1.0, 1.0], [0.0, -1.0]]))
+    assert result.status == qfp.Status.STALLED and 0.99 < result.value < 1
 
 
 def test_a_generalised_eigenvalue_problem_matches_cvxpy():
@@ -60,7 +66,7 @@ def test_a_generalised_eigenvalue_problem_matches_cvxpy():
     peer.solve(qcp=True, solver=cp.CLARABEL, low=-10, high=10)
     assert result.success and result.value == pytest.approx(peer.value, abs=1e-4)
     reached = scipy.linalg.eigvalsh(*pencil(np.asarray(result.x)))[-1]
-    assert reached == pytest.approx(float(result.value), abs=1e-5)
+    assert reached == pytest.approx(float(result.value), abs=1e-4)
 
 
 def test_the_shortest_vector_that_fits_matches_cvxpy():
@@ -168,9 +174,9 @@ def test_undecided_levels_are_not_ruled_out():
 
     hidden = solved(*np.array([[2.5], [4.5]]))
     assert not hidden.success
-    assert (hidden.bound, hidden.value) == pytest.approx((2.5, 4.5), abs=1e-5)
+    assert (hidden.bound, hidden.value) == pytest.approx((2.5, 4.5), abs=1e-4)
     harmless = solved(*np.array([[3.5], [4.5]]), low=-1.0)
-    assert harmless.success and harmless.value == pytest.approx(3, abs=1e-5)
+    assert harmless.success and harmless.value == pytest.approx(3, abs=1e-4)
     narrow = solved(*np.array([[9.0], [9.0]]), low=4.0)
     assert narrow.status == qfp.Status.UNBOUNDED and (narrow.value, narrow.bound) == (4, -np.inf)
 

@@ -7,6 +7,7 @@ the search goes on from both sides.
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,16 +16,18 @@ from qfpjax._attempts.persistent import Persistent
 from qfpjax._attempts.projections import Projections
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.control import select, when
-from qfpjax._core.numerics import where
+from qfpjax._core.numerics import is_double, where
 from qfpjax._fallback.bundle import is_affordable, numbers_held
 from qfpjax._fallback.cutting_planes import CuttingPlanes
 from qfpjax._loop.driver import run_stage
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_outcome, first_status
-from qfpjax._optimality.gap import LEAST_SIZE, relative_gap
+from qfpjax._optimality.gap import relative_gap
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
 
 _ENDS = 2  # the first steps try the worst level of the range, and then the best
+_DEFAULT_RADIUS = {True: 1e6, False: 1e3}  # as for any proof, by whether x is float64
+_LEAST_LEVEL = 0.1  # nearer to zero than this, the gap is not relative
 _BESIDE_UNDECIDED = 1 / 4  # of the gap: how closely undecided levels are approached
 
 
@@ -37,6 +40,24 @@ class Bracket(NamedTuple):
     violation: Array
     radius: Array
     conflict: tuple[Array, ...]
+
+
+def _within_radius(call: Call, x: Array, _: Outcome) -> Outcome:
+    """The fallback again, with the radius of a proof as bounds on each open side.
+
+    Nearly conflicting cuts of a cone meet so far away that rounding hides their conflict.
+    """
+    problem, layout = Problem(call), call.layout
+    default = _DEFAULT_RADIUS[is_double(x)] * jnp.maximum(jnp.abs(problem.start), 1)
+    reach = default if call.radius is None else jnp.full_like(x, call.radius)
+    below, above = problem.lower == -np.inf, problem.upper == np.inf
+    lower = where(below, problem.start - reach, problem.lower)
+    upper = where(above, problem.start + reach, problem.upper)
+    call = call.replace(bounds=tuple(jax.tree.leaves(layout.unflatten(a)) for a in (lower, upper)))
+    problem = Problem(call)
+    found = run_stage(CuttingPlanes, call, first_outcome(problem)._replace(x=problem.clip(x)))
+    fence = jnp.min(where(below | above, reach, np.inf))
+    return found._replace(radius=jnp.minimum(found.radius, fence))
 
 
 class Bisection(Stage):
@@ -68,7 +89,9 @@ class Bisection(Stage):
         if not call.fallback:
             return outcome
         fallback = functools.partial(run_stage, CuttingPlanes, call)
-        return when(CuttingPlanes.takes(outcome), fallback, outcome)
+        outcome = when(CuttingPlanes.takes(outcome), fallback, outcome)
+        fenced = functools.partial(_within_radius, call, x)
+        return when(outcome.status == Status.STALLED, fenced, outcome)
 
     def start(self, outcome: Outcome) -> Run:
         bracket = Bracket(
@@ -93,14 +116,18 @@ class Bisection(Stage):
         steps, bracket = run.steps + 1, self._narrowed(run.own, found, run.steps >= _ENDS)
         level, spent = self._next_level(bracket)
         closed = bracket.reached - bracket.excluded <= self._allowed(bracket)
+        closed &= bracket.reached < np.inf
+        x = where(found.status == Status.SUCCESS, found.x, run.x)
+        # If x had to go as far as the proof reaches, better levels may lie beyond.
+        covered = jnp.max(jnp.abs(x - self.problem.start)) <= bracket.radius / 2
         status = first_status(
             (bracket.excluded >= self.worst, Status.INFEASIBLE),
             (bracket.reached <= self.best, Status.UNBOUNDED),
-            (closed & (bracket.reached < np.inf), Status.SUCCESS),
+            (closed & covered, Status.SUCCESS),
+            (closed, Status.STALLED),
             (steps >= self.max_steps, Status.MAX_STEPS),
             (spent & (steps >= _ENDS), bracket.trouble),
         )
-        x = where(found.status == Status.SUCCESS, found.x, run.x)
         return Run(x, steps, status, bracket._replace(level=where(steps < _ENDS, self.best, level)))
 
     def _narrowed(self, old: Bracket, found: Outcome, inner: Array) -> Bracket:
@@ -128,7 +155,7 @@ class Bisection(Stage):
         """The width at which the bracket counts as closed."""
         if self.sublevels.integer:
             return 1
-        least = LEAST_SIZE * jnp.minimum(self.worst - self.best, 1)
+        least = _LEAST_LEVEL * jnp.minimum(self.worst - self.best, 1)
         return relative_gap(self.problem) * jnp.maximum(jnp.abs(self._span(bracket)[1]), least)
 
     def _next_level(self, bracket: Bracket) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.block import Block
+from qfpjax._constraints.block import Block, Sweep
 from qfpjax._constraints.convex import ConvexBlock
 from qfpjax._constraints.objectives import Objective
 from qfpjax._core import factors
@@ -18,7 +18,7 @@ from qfpjax._core.numerics import divide, dot, epsilon, finite, scattered, where
 from qfpjax._model.functions import Scope, Vector, pick
 from qfpjax._model.pairs import is_complex
 
-_TIE = 8  # rounding errors of a matrix, within which two eigenvalues count as one
+_TIE = 16  # rounding errors of a matrix, within which two eigenvalues count as one
 _LEAST_SIZE = 1e-2  # of a variable that is near zero
 
 
@@ -43,7 +43,13 @@ def _eigh_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _size(matrix: Array) -> Array:
-    return lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), axis=1)))
+    return lax.stop_gradient(jnp.max(jnp.sum(jnp.abs(matrix), axis=-1), axis=-1))
+
+
+def _size_of_terms(matrix_at: Callable[[Array], Array], x: Array) -> Array:
+    """They may cancel, as those of X - I do at the identity, so it is also sought nearby."""
+    x = lax.stop_gradient(x)
+    return jnp.maximum(_size(matrix_at(x)), finite(_size(matrix_at(x * (1 + scattered(0, x))))))
 
 
 def least_eigenvalue(matrix_at: Callable[[Array], Array], x: Array) -> Array:
@@ -54,8 +60,7 @@ def least_eigenvalue(matrix_at: Callable[[Array], Array], x: Array) -> Array:
     """
     given, fixed = matrix_at(x), lax.stop_gradient(x)
     matrix = (given + given.conj().T) / 2
-    # Its terms may cancel, as those of X - I do at the identity, so their size is found nearby.
-    size = _size(matrix) + finite(_size(matrix_at(fixed * (1 + scattered(0, x)))))
+    size = _size_of_terms(matrix_at, x)
     span = size + finite(_size(matrix_at(fixed + _LEAST_SIZE * scattered(0, x))))
     values, vectors = _eigh(matrix, size)
     copies = _ties(values, size)[0].astype(values.dtype)
@@ -67,6 +72,24 @@ def least_eigenvalue(matrix_at: Callable[[Array], Array], x: Array) -> Array:
     kink = divide(jnp.sum((parting * parting.conj()).real), count * epsilon(x) ** 0.5 * span)
     least = mean - kink + lax.stop_gradient(values[0] - mean + kink)
     return least + where(jnp.all(jnp.isfinite(given)), jnp.zeros_like(least), np.nan)
+
+
+class SemidefiniteBlock(ConvexBlock):
+    """Values include their rounding, so that a huge x cannot pass by that alone."""
+
+    def __init__(self, function: Vector, matrices: Callable[[Array], Array]) -> None:
+        super().__init__(function)
+        self._matrices = matrices
+
+    def _rounding(self, x: Array) -> Array:
+        return epsilon(x) * _size_of_terms(self._matrices, x)
+
+    def values(self, x: Array) -> Array:
+        return super().values(x) + self._rounding(x)
+
+    def linearised(self, x: Array, turn: Array, slopes: Array | None = None) -> Sweep:
+        sweep = super().linearised(x, turn, slopes)
+        return sweep._replace(values=sweep.values + self._rounding(x))
 
 
 class Semidefinite(Constraint):
@@ -104,7 +127,8 @@ class Semidefinite(Constraint):
 
         count = len(jax.eval_shape(matrices, jax.ShapeDtypeStruct((layout.size,), layout.dtype)))
         traced: Any = getattr(self.f, "f", self.f)
-        return ConvexBlock(Vector(count, values, at, traced.program.has_forward_mode))
+        rows = Vector(count, values, at, traced.program.has_forward_mode)
+        return SemidefiniteBlock(rows, matrices)
 
     def objective(self, scope: Scope, maximizing: bool) -> Objective:
         raise TypeError(
