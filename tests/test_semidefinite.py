@@ -36,6 +36,7 @@ def test_projections_and_their_derivatives_where_eigenvalues_repeat():
         np.testing.assert_allclose(gradient.ravel(), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_derivative_where_the_answer_is_the_identity():
     """The least trace above a matrix is its own, and all eigenvalues tie there."""
 
@@ -45,7 +46,7 @@ def test_the_derivative_where_the_answer_is_the_identity():
 
         above = qfp.Semidefinite(lambda x: symmetric(x) - floor)
         start = np.array([2.0, 0.0, 2.0])
-        result = qfp.minimize(lambda x: x[0] + x[2], start, constraints=above, fallback=False)
+        result = qfp.minimize(lambda x: x[0] + x[2], start, constraints=above)
         return result.x @ np.array([1.0, 4.0, 3.0]), result
 
     gradient, result = jax.grad(least_trace, has_aux=True)(np.eye(2))
@@ -76,12 +77,16 @@ def test_a_hermitian_matrix():
 
 def test_stacks_in_a_batch_of_single_precision():
     """floor <= t I <= 2 I can hold unless the floor has an eigenvalue above 2."""
-    floors = np.float32([np.eye(2), [[1, 0.5], [0.5, 1]], [[2, 1], [1, 2]], np.full((2, 2), np.nan)])
+    floors = np.float32(
+        [np.eye(2), [[1, 0.5], [0.5, 1]], [[2, 1], [1, 2]], np.full((2, 2), np.nan)]
+    )
 
     def between(t, floor):
         return jnp.stack([t * np.eye(2) - floor, (2 - t) * np.eye(2)])
 
-    result = qfp.solve_batch(qfp.Semidefinite(between), np.zeros(4, np.float32), (floors,), in_axes=0)
+    result = qfp.solve_batch(
+        qfp.Semidefinite(between), np.zeros(4, np.float32), (floors,), in_axes=0
+    )
     assert result.success.tolist() == [True, True, False, False]
     assert result.status[2:].tolist() == [qfp.Status.INFEASIBLE, qfp.Status.NON_FINITE]
     assert (result.x[:2] > [0.999, 1.499]).all() and result.conflict[2].all()

@@ -36,7 +36,7 @@ def test_the_decay_rate_of_a_small_system(dtype, error):
 
 @pytest.mark.slow
 def test_decay_rates_match_eigenvalues():
-    for seed in range(3):
+    for seed in range(4):
         A = np.random.default_rng(seed).normal(size=(4, 4)) - 3 * np.eye(4)
         result, rate = decay_rate(A), -np.linalg.eigvals(A).real.max()
         assert result.success and result.value == pytest.approx(rate, abs=3e-5)
@@ -45,7 +45,7 @@ def test_decay_rates_match_eigenvalues():
 
 def test_a_rate_that_no_matrix_attains_is_not_called_optimal():
     result = decay_rate(np.array([[-1.0, 1.0], [0.0, -1.0]]))
-    assert result.status == qfp.Status.STALLED and 0.99 < result.value < 1
+    assert result.status == qfp.Status.STALLED and 0.99 < result.value < 1 <= result.bound
 
 
 def test_a_generalised_eigenvalue_problem_matches_cvxpy():

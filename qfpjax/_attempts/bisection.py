@@ -28,6 +28,7 @@ from qfpjax._solution import Status
 _ENDS = 2  # the first steps try the worst level of the range, and then the best
 _DEFAULT_RADIUS = {True: 1e6, False: 1e3}  # as for any proof, by whether x is float64
 _LEAST_LEVEL = 0.1  # nearer to zero than this, the gap is not relative
+_MORE_PATIENCE = 8
 _BESIDE_UNDECIDED = 1 / 4  # of the gap: how closely undecided levels are approached
 
 
@@ -40,6 +41,14 @@ class Bracket(NamedTuple):
     violation: Array
     radius: Array
     conflict: tuple[Array, ...]
+
+
+class PatientCuts(CuttingPlanes):
+    """On its way out to the bounds, a proof for a cone shows no progress for a long time."""
+
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        self.patience *= _MORE_PATIENCE
 
 
 def _within_radius(call: Call, x: Array, _: Outcome) -> Outcome:
@@ -55,7 +64,7 @@ def _within_radius(call: Call, x: Array, _: Outcome) -> Outcome:
     upper = where(above, problem.start + reach, problem.upper)
     call = call.replace(bounds=tuple(jax.tree.leaves(layout.unflatten(a)) for a in (lower, upper)))
     problem = Problem(call)
-    found = run_stage(CuttingPlanes, call, first_outcome(problem)._replace(x=problem.clip(x)))
+    found = run_stage(PatientCuts, call, first_outcome(problem)._replace(x=problem.clip(x)))
     fence = jnp.min(where(below | above, reach, np.inf))
     return found._replace(radius=jnp.minimum(found.radius, fence))
 
@@ -118,17 +127,19 @@ class Bisection(Stage):
         closed = bracket.reached - bracket.excluded <= self._allowed(bracket)
         closed &= bracket.reached < np.inf
         x = where(found.status == Status.SUCCESS, found.x, run.x)
-        # If x had to go as far as the proof reaches, better levels may lie beyond.
-        covered = jnp.max(jnp.abs(x - self.problem.start)) <= bracket.radius / 2
         status = first_status(
             (bracket.excluded >= self.worst, Status.INFEASIBLE),
             (bracket.reached <= self.best, Status.UNBOUNDED),
-            (closed & covered, Status.SUCCESS),
+            (closed & self._covers(bracket, x), Status.SUCCESS),
             (closed, Status.STALLED),
             (steps >= self.max_steps, Status.MAX_STEPS),
             (spent & (steps >= _ENDS), bracket.trouble),
         )
         return Run(x, steps, status, bracket._replace(level=where(steps < _ENDS, self.best, level)))
+
+    def _covers(self, bracket: Bracket, x: Array) -> Array:
+        """If x had to go as far as the proof reaches, better levels may lie beyond."""
+        return jnp.max(jnp.abs(x - self.problem.start)) <= bracket.radius / 2
 
     def _narrowed(self, old: Bracket, found: Outcome, inner: Array) -> Bracket:
         """An end of the range may be degenerate, so one that is undecided says nothing of others."""
@@ -179,6 +190,6 @@ class Bisection(Stage):
             radius=bracket.radius,
             conflict=tuple(rows & empty for rows in bracket.conflict),
             value=bracket.reached,
-            bound=bracket.excluded,
+            bound=where(self._covers(bracket, run.x), bracket.excluded, -np.inf),
             differentiable=(run.status == Status.SUCCESS) & (not self.sublevels.integer),
         )
