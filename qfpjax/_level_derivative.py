@@ -27,6 +27,7 @@ from qfpjax._solution import Status
 # Rows are cut off at minus this, so that an open side has a value. It is also added to them all,
 # since a minimum near zero has no relative gap.
 _SHIFT = 1.0
+_FINER = 1e-3  # the violation is only as large as the gap of the levels, and must be resolved
 
 
 class Violation(Constraint):
@@ -75,6 +76,7 @@ def of_best_level(call: Call, tangents: Tangents, outcome: Outcome, answer: Answ
             objective=Violation(call.objective.at(sign * level)),
             start=jax.tree.leaves(call.layout.unflatten(outcome.x)),
             max_steps=call.max_steps * kept,
+            gap=call.gap * _FINER,
             maximizing=False,
             polish=True,
             multipliers=True,

@@ -124,6 +124,12 @@ def test_the_derivative_is_that_of_the_transcription():
     assert gradient @ heading == pytest.approx((ahead - behind).sum() / 2e-6, rel=1e-6)
 
 
+def test_rows_that_conflict_are_proved_to():
+    rows = qfp.Linear([[1, 0], [-1, 0], [1, 1]], upper=-1)
+    result = qfp.solve(rows, [3, 1], method=qfp.BlockIterative(2))
+    assert result.status == qfp.Status.INFEASIBLE and result.conflict.tolist() == [1, 1, 0]
+
+
 def test_a_folder_knows_its_method(tmp_path):
     def stored(method):
         limits = {"max_steps": STEPS, "fallback": False, "out": tmp_path}

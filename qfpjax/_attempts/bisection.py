@@ -142,7 +142,7 @@ class Bisection(Stage):
         return jnp.max(jnp.abs(x - self.problem.start)) <= bracket.radius / 2
 
     def _narrowed(self, old: Bracket, found: Outcome, inner: Array) -> Bracket:
-        """An end of the range may be degenerate, so one that is undecided says nothing of others."""
+        """An end of the range may be degenerate, so one that is undecided is passed over."""
         level, met = old.level, found.status == Status.SUCCESS
         empty = found.status == Status.INFEASIBLE
         new = select(met, old._replace(reached=level, violation=found.violation), old)

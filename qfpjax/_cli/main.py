@@ -103,6 +103,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _method(options: argparse.Namespace, problem: dict[str, Any]) -> Any:
     """A superiorized method takes the objective out of the problem."""
+    method: Any
     if options.method in _GROUPED:
         groups = _DEFAULT_GROUPS if options.groups is None else options.groups
         method = _GROUPED[options.method](groups)

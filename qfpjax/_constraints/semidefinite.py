@@ -89,6 +89,7 @@ class SemidefiniteBlock(ConvexBlock):
 
     def linearised(self, x: Array, turn: Array, slopes: Array | None = None) -> Sweep:
         sweep = super().linearised(x, turn, slopes)
+        assert sweep.values is not None
         return sweep._replace(values=sweep.values + self._rounding(x))
 
 
@@ -102,7 +103,7 @@ class Semidefinite(Constraint):
     f: Callable[..., Any]
 
     def prepare(self, scope: Scope, name: str) -> "Semidefinite":
-        f = scope.trace(self.f, name, real=False)
+        f: Any = scope.trace(self.f, name, real=False)
         shapes = getattr(f, "f", f).program.shapes
         if len(shapes) != 1 or len(shapes[0]) < 2 or not shapes[0][-1] == shapes[0][-2] > 0:
             raise ValueError(

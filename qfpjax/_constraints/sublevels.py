@@ -62,6 +62,7 @@ class Sublevels(Constraint):
             constraints = prepare_all(self.sets(level), scope, "sets(t)")
             if not constraints:
                 raise ValueError("sets(t) must return at least one constraint.")
+            structure: Any
             leaves, structure = jax.tree.flatten(constraints)
             moves = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
             fixed = [np.zeros(()) if flag else a for a, flag in zip(leaves, moves, strict=True)]
@@ -74,6 +75,7 @@ class Sublevels(Constraint):
 
     def at(self, level: Array) -> tuple[Constraint, ...]:
         """The prepared constraints of one level."""
+        structure: Any
         leaves, structure = jax.tree.flatten(self._template)
         computed = self.sets(level.astype(jnp.int32) if self.integer else level)
         for place, leaf in zip(self._places, computed, strict=True):

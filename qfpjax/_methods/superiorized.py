@@ -84,7 +84,7 @@ class Superiorized(Method):
         point, tried = lax.fori_loop(
             0,
             self.perturbations,
-            lambda _, carry: self._perturbed(problem, *carry, due),
+            lambda _, carry: self._perturbed(problem, carry[0], carry[1], due),
             (cuts.x, state.tried),
         )
         there = Cuts(problem, cuts.blocks, point, cuts.step, cuts.memories, cuts._slopes)

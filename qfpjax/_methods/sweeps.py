@@ -9,7 +9,7 @@ from jax import Array, lax
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import when
 from qfpjax._core.node import PyTree, static
-from qfpjax._core.numerics import added_up, between, divide, dot, take, total, where
+from qfpjax._core.numerics import added_up, between, divide, dot, epsilon, take, total, where
 from qfpjax._methods.base import Method, Relaxation, read_weights, require_weight_count
 from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.search import MOST_PROBES
@@ -82,7 +82,9 @@ def _first_walk(cuts: Cuts) -> Walk:
 def _direction(cuts: Cuts, walk: Walk, shift: Array, relaxation: Array) -> Array:
     """The sweep was relaxed already, and the loop relaxes a direction again."""
     cuts.memories, cuts.flat = walk.searches, cuts.flat | walk.flat
-    return divide(shift, relaxation)
+    # Among rows that conflict, a sweep comes back to x, and rounding must not pass for headway.
+    returned = jnp.all(jnp.abs(shift) <= epsilon(shift) * jnp.abs(cuts.x))
+    return where(returned, 0, divide(shift, relaxation))
 
 
 def _read_groups(groups: Any, name: str) -> tuple[np.ndarray | None, int | None]:
