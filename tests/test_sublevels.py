@@ -43,9 +43,9 @@ def test_decay_rates_match_eigenvalues():
         assert result.bound >= rate
 
 
-def test_a_rate_that_no_matrix_attains_is_not_called_optimal():
-    result = decay_rate(np.array([[-1.0, 1.0], [0.0, -1.0]]))
-    assert result.status == qfp.Status.STALLED and 0.99 < result.value < 1 <= result.bound
+def test_a_rate_that_no_matrix_attains_is_not_ruled_out():
+    result = decay_rate(np.array([[-1.0, 3.0], [0.0, -1.0]]))
+    assert (1 - 2e-5 if result.success else 0.99) < result.value < 1 <= result.bound
 
 
 def test_a_generalised_eigenvalue_problem_matches_cvxpy():

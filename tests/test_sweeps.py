@@ -124,6 +124,17 @@ def test_the_derivative_is_that_of_the_transcription():
     assert gradient @ heading == pytest.approx((ahead - behind).sum() / 2e-6, rel=1e-6)
 
 
+def test_a_start_at_a_kink_does_not_end_the_perturbations():
+    def variation(x):
+        return jnp.abs(jnp.diff(x)).sum()
+
+    rows = np.random.default_rng(0).normal(size=(12, 30))
+    data = rows @ np.repeat([0.0, 1.0, 0.0], 10)
+    method = qfp.Superiorized(variation, qfp.BlockIterative(3))
+    result = qfp.solve(qfp.Linear(rows, data - 0.01, data + 0.01), np.zeros(30), method=method)
+    assert result.success and variation(result.x) < variation(np.linalg.pinv(rows) @ data) / 2
+
+
 def test_rows_that_conflict_are_proved_to():
     rows = qfp.Linear([[1, 0], [-1, 0], [1, 1]], upper=-1)
     result = qfp.solve(rows, [3, 1], method=qfp.BlockIterative(2))

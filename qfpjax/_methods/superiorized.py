@@ -105,7 +105,8 @@ class Superiorized(Method):
             return problem.clip(x - first * decay ** term.astype(x.dtype) * normal)
 
         def is_worthwhile(term: Array) -> Array:
-            return due & (slope > 0) & (decay ** term.astype(x.dtype) > epsilon(x))
+            in_all, here = (decay ** count.astype(x.dtype) for count in (term, term - tried))
+            return due & (slope > 0) & (in_all > epsilon(x)) & (here > epsilon(x) ** 0.5)
 
         def is_refused(term: Array) -> Array:
             point = trial(term)
@@ -114,4 +115,5 @@ class Superiorized(Method):
 
         term = lax.while_loop(is_refused, lambda term: term + 1, tried)
         taken = is_worthwhile(term)
-        return where(taken, trial(term), x), term + taken
+        # At a kink the gradient may not lead downhill at all, which must not use up the series.
+        return where(taken, trial(term), x), where(taken, term + 1, tried)
