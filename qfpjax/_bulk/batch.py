@@ -14,7 +14,7 @@ from qfpjax._model.validate import is_traced, lists_to_arrays
 from qfpjax._planning import member_shapes, outline
 from qfpjax._problem import Call
 
-_FEW, _COMMON_ROWS = 16, 32  # to pad so many members to so many rows costs less than to compile
+_FEW, _COMMON_ROWS = 128, 32  # to pad so many members to so many rows costs less than to compile
 
 
 class Form(NamedTuple):
@@ -106,6 +106,21 @@ class Batch:
                 flags[member, entry % (width * ragged[0].counts[members[member]])] = True
             results.append(flags)
         return outcome._replace(conflict=tuple(results))
+
+    def folded(self, multipliers: np.ndarray, members: np.ndarray, rows: int) -> np.ndarray:
+        """From so many ragged rows to the most; a copy's multiplier is added to its original's."""
+        results, first = [multipliers[:, :0]], 0
+        for item, most in zip(self.call.constraints, self.rows, strict=True):
+            ragged = _ragged_rows(item)
+            width = most // ragged[0].shape[0] if ragged else 0  # entries for each row of data
+            part = multipliers[:, first : first + (width * rows or most)]
+            first += part.shape[1]
+            if ragged:
+                originals = np.arange(part.shape[1]) % (width * ragged[0].counts[members, None])
+                copies, part = part, np.zeros((len(members), most), part.dtype)
+                np.add.at(part, (np.arange(len(members))[:, None], originals), copies)
+            results.append(part)
+        return np.concatenate(results, axis=1)
 
 
 def _ragged_rows(constraint: Any) -> list[Ragged]:
