@@ -8,12 +8,16 @@ from qfpjax._check import CheckReport, Counterexample, check
 from qfpjax._constraints.convex import Convex, Ratio
 from qfpjax._constraints.linear import Linear, LinearFractional
 from qfpjax._constraints.quasiconvex import Quasiconvex
+from qfpjax._constraints.semidefinite import Semidefinite
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._methods.divergent import DivergentSeries
 from qfpjax._methods.eremin import Eremin
 from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._methods.parallel import Parallel
 from qfpjax._methods.sequential import Cyclic, MostViolated
+from qfpjax._methods.superiorized import Superiorized
+from qfpjax._methods.sweeps import BlockIterative, StringAveraged
 from qfpjax._model.functions import Rows
 from qfpjax._model.members import PerMember, Ragged
 from qfpjax._solution import History, Solution, Status
@@ -22,6 +26,7 @@ from qfpjax._subgradients import lower_subgradient, star_subgradient
 __version__ = "0.2.0"
 
 __all__ = [
+    "BlockIterative",
     "CheckReport",
     "Convex",
     "Counterexample",
@@ -42,9 +47,13 @@ __all__ = [
     "RandomStarts",
     "Ratio",
     "Rows",
+    "Semidefinite",
     "Solution",
     "Status",
     "StoreError",
+    "StringAveraged",
+    "Sublevels",
+    "Superiorized",
     "check",
     "load",
     "lower_subgradient",

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._core.sharding import locally, mesh_of
@@ -14,6 +15,7 @@ from qfpjax._derivatives.attach import Answer, attach
 from qfpjax._derivatives.implicit import implicit
 from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
+from qfpjax._level_derivative import of_best_level
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import compiled, options_for, run_plan
 from qfpjax._loop.stage import Outcome
@@ -138,11 +140,12 @@ def minimize(
     """Minimise a quasiconvex objective; of a vector, its largest entry.
 
     Args:
-        objective: A function, a `Quasiconvex` with its domain, a `Ratio` or a `LinearFractional`.
+        objective: A function, a `Quasiconvex` with its domain, a `Ratio`, a `LinearFractional` or
+            `Sublevels`.
         x0: The start, which need not be feasible.
         method: `Ellipsoid()` or `Level()`. The default tries an interior-point method first.
         gap: The relative distance between `value` and `bound` that counts as optimal. The default
-            is tol / 10.
+            is tol / 10; for `Sublevels`, 10 tol.
         radius: As for `solve`, and also how far to follow a falling objective before `UNBOUNDED`.
 
     The other arguments are those of `solve` and `project`.
@@ -237,6 +240,8 @@ def _outcome(plan: Plan, call: Call) -> Outcome:
 
 def _rule(call: Call, plan: Plan) -> tuple[Callable[..., Answer], tuple[Any, ...]]:
     """The derivative rule, and its first, static arguments."""
+    if isinstance(call.objective, Sublevels):
+        return of_best_level, ()
     if call.multipliers:
         return polyhedral if iterates_on_rows(call) else implicit, ()
     return unrolled, (tuple(kind for kind in plan if kind.records_iterates), int(call.max_steps))
