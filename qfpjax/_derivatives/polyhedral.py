@@ -61,7 +61,7 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
         if not (call.fallback and is_affordable(fixed)):
             return found
         inputs = fixed.call, outcome.x, signs, right
-        return compacted(poor, _solve_densely, inputs, found, 64 * size * outcome.x.nbytes)
+        return compacted(poor, solve_densely, inputs, found, 64 * size * outcome.x.nbytes)
 
     right = tangents.along(lambda call: conditions(call, flat), call)
     change = lax.custom_linear_solve(apply, -right, solve, symmetric=True)
@@ -117,7 +117,7 @@ def _solve(reduced: Reduced, held: Array, force: Array, misses: Array) -> tuple[
 
 
 @own_settings()
-def _solve_densely(inputs: tuple[Call, Array, Array, Array], _: Array) -> Array:
+def solve_densely(inputs: tuple[Call, Array, Array, Array], _: Array) -> Array:
     call, x, multipliers, right = inputs
     kinks = no_kinks(x)
     system = Conditions(Problem(call), x, multipliers, kinks)

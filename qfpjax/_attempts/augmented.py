@@ -1,0 +1,239 @@
+"""The method of multipliers with Newton-CG steps, for problems too large for any matrix.
+
+A turn takes one Newton step on the augmented Lagrangian. The multipliers move as soon as that
+step is short beside their own move (Rockafellar, 1976).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._attempts.penalty import Newton, Penalty, is_pressed, line_search, moved, newton_step
+from qfpjax._core.krylov import Operator
+from qfpjax._core.numerics import between, divide, dot, epsilon, finite, joined, length, where
+from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
+from qfpjax._optimality.conditions import typical_size
+from qfpjax._optimality.large_conditions import LargeConditions
+from qfpjax._optimality.multipliers import from_warm
+from qfpjax._optimality.products import AllRows, Products, positive
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+# The fallback keeps n x n and m x n arrays, which `jit` reserves even if no member needs them.
+_MOST_FALLBACK_VARIABLES, _LARGEST_FALLBACK_JACOBIAN = 5000, 250_000_000
+_FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e9  # a row's stiffness over the Lagrangian's own
+_GROWTH = 5  # of the penalty, when the rows' misses have not shrunk by as much
+_FORCING, _LAST_FORCING = 1e-2, 1e-4  # residuals of a Newton step, and of one that confirms the end
+_PROOFS = 2  # checks in a row that end a run; the first may not have seen a soft direction
+_FEW_ROWS = 32  # conjugate gradients do better without so few in the preconditioner
+_PATIENCE, _LAST_RESORT_PATIENCE = 40, 150  # steps in which the error must halve
+_MOST_FAILURES = 8  # line searches in a row, as at a kink
+
+
+def has_fallback(problem: Problem) -> bool:
+    size, rows = problem.start.size, problem.smooth_size + problem.linear_size
+    fits = size <= _MOST_FALLBACK_VARIABLES and rows * size <= _LARGEST_FALLBACK_JACOBIAN
+    return problem.call.fallback and fits
+
+
+class Check(NamedTuple):
+    """The KKT conditions at x, with the weights that Newton's step predicts."""
+
+    at: Products
+    hessian: Operator
+    diagonal: Array
+    weights: Array
+    residual: Array  # the gradient that neither rows nor bounds balance
+    gap: Array  # the rows' misses, weighted
+    step: Array
+    decrement: Array
+
+
+class State(NamedTuple):
+    multipliers: Array
+    penalty: Array
+    misses: Array  # when the multipliers last moved
+    firmness: Array  # the Hessian's diagonal at that time, by which rows are scaled
+    diagonal: Array
+    damping: Array
+    checked: Array  # the multipliers of the last check, with those of the bounds
+    proofs: Array
+    failures: Array
+    record: Array
+    deadline: Array
+    own: Any
+
+
+class AugmentedLagrangian(Stage):
+    """A subclass gives `start`, `span` and `judge`."""
+
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        self.rows, self.least_damping = AllRows(problem), epsilon(problem.start) ** 0.4
+        self.patience = _PATIENCE if has_fallback(problem) else _LAST_RESORT_PATIENCE
+
+    def numbers_held(self) -> int:
+        return 48 * (self.problem.start.size + self.rows.size)
+
+    def span(self, x: Array) -> Array:
+        """By variable, the lengths beside which errors must be small."""
+        raise NotImplementedError
+
+    def judge(self, check: Check, own: Any) -> tuple[Array, Array, Any]:
+        """Whether the step is negligible, whether x is optimal if so, and what to remember."""
+        raise NotImplementedError
+
+    def warmed(self, x: Array) -> tuple[Any, Array, Array]:
+        """Whether the start is warm, its point and its multipliers."""
+        rows = self.rows
+        cold = jnp.asarray(rows.of_objective / max(rows.of_objective.sum(), 1), x.dtype)
+        if self.problem.call.warm is None:
+            return np.False_, x, cold
+        usable, earlier, multipliers = from_warm(self.problem)
+        usable &= jnp.all(jnp.isfinite(rows.values(earlier)))
+        multipliers = where(usable & ~rows.of_objective, multipliers[: rows.size], cold)
+        return usable, where(usable, earlier, x), multipliers
+
+    def first_run(
+        self, outcome: Outcome, x: Array, multipliers: Array, damping: Any, own: Any
+    ) -> Run:
+        at, zero, none = Products(self.rows, x), outcome.radius, np.int32(0)
+        diagonal = at.diagonal(at.hessian(multipliers), jnp.ones_like(x))
+        diagonal = positive(diagonal + at.stand_in(multipliers))
+        fields: Any = {
+            "multipliers": multipliers,
+            "penalty": zero + _FIRST_PENALTY,
+            "misses": jnp.full_like(multipliers, np.inf),
+            "firmness": diagonal,
+            "diagonal": diagonal,
+            "damping": zero + damping,
+            "checked": jnp.pad(multipliers, (0, x.size * self.problem.bounded)),
+            "proofs": none,
+            "failures": none,
+            "record": zero + np.inf,
+            "deadline": outcome.steps + self.patience,
+            "own": own,
+        }
+        return begin_run(outcome._replace(x=x), State(**fields))
+
+    def _penalty(self, at: Products, terms: Array, state: State) -> Penalty:
+        rows, scale = self.rows, lax.rsqrt(state.firmness)
+        # At the centre of a ball a row has no slope, yet its side is only so far away.
+        reach = length(typical_size(self.problem, at.x) / scale)
+        slopes = at.slopes(scale)
+        least = finite(jnp.minimum(at.values - rows.lower, rows.upper - at.values)) / reach
+        slopes = where(rows.of_objective, jnp.max(slopes * rows.of_objective), slopes)
+        squares = jnp.maximum(slopes, least) ** 2
+        margin = jnp.minimum(self.problem.clearance(terms), (rows.upper - rows.lower) / 2)
+        stiffness = state.penalty / where(squares > 0, squares, 1)
+        return Penalty(rows, state.multipliers, stiffness, rows.lower + margin, rows.upper - margin)
+
+    def _newton(
+        self, x: Array, at: Products, penalty: Penalty, state: State
+    ) -> tuple[Newton, Array, Operator, Array]:
+        """The step, the slope along it, and the Lagrangian's Hessian with its diagonal."""
+        rows, weights = self.rows, penalty.weights(at.values)
+        held, force, hessian = penalty.held(weights), at.force(weights), at.hessian(weights)
+        diagonal, damping = at.diagonal(hessian, state.diagonal), at.stand_in(weights)
+        damping *= state.damping
+
+        def stiffened(step: Array) -> Array:
+            pushes = penalty.stiffness * rows.tied(held, at.times(step))
+            return hessian(step) + at.combine(pushes) + damping * step
+
+        whole = diagonal + damping
+        if rows.size > _FEW_ROWS:
+            roots = jnp.sqrt(penalty.stiffness)
+            squares = rows.mean_square(lambda z: at.combine(roots * rows.tied(held, z)), rows.size)
+            whole += (jnp.sum(held) > _FEW_ROWS) * squares
+        accuracy = where(state.proofs > 0, _LAST_FORCING, _FORCING).astype(x.dtype)
+        newton = newton_step(self.problem, x, force, stiffened, positive(whole), accuracy)
+        return newton, dot(force, newton.step), hessian, diagonal
+
+    def turn(self, run: Run) -> Run:
+        problem, rows, x, state, eps = self.problem, self.rows, run.x, run.own, epsilon(run.x)
+        at = Products(rows, x)
+        terms = at.terms()
+        penalty = self._penalty(at, terms, state)
+        newton, slope, hessian, diagonal = self._newton(x, at, penalty, state)
+
+        # Unlike the weights at x, these are free of the rows' rounding times their stiffness.
+        weights = penalty.weights(at.values + at.times(newton.step))
+        force, misses = at.force(weights), penalty.misses(at.values, weights)
+        pressed = is_pressed(problem, x, force)
+        allowed = 4 * eps * (terms + jnp.abs(at.values)) + eps**0.75 * at.slopes(self.span(x))
+        margins = finite(rows.upper - penalty.upper) + finite(penalty.lower - rows.lower)
+        gap, residual = dot(jnp.abs(weights), misses + margins), where(pressed, 0, force)
+        check = Check(at, hessian, diagonal, weights, residual, gap, newton.step, -slope)
+        short, optimal, own = self.judge(check, state.own)
+        met = jnp.all(misses <= allowed) & problem.assess(x)[1]
+        undamped = state.damping <= self.least_damping
+        proofs = where(short & optimal & met & newton.converged & undamped, state.proofs + 1, 0)
+
+        rounding = 16 * eps * dot(jnp.abs(weights), terms)
+        search = line_search(penalty, x, at.values, slope, newton, rounding)
+        firmness = positive(diagonal + at.stand_in(weights))
+        state = self._with_multipliers(state, penalty, search.values, -slope, short, met, firmness)
+        error = gap - slope
+        progress, steps = error < state.record / 2, run.steps + 1
+        damping = state.damping * where(search.short >= 1, 0.1, 1 / jnp.maximum(search.short, 0.1))
+        state = state._replace(
+            diagonal=firmness,
+            damping=between(damping, self.least_damping, (problem.objective is not None) / eps),
+            checked=joined([weights, *[where(pressed, -force, 0)] * problem.bounded]),
+            proofs=proofs,
+            failures=where(search.found | short, 0, state.failures + 1),
+            record=where(progress, error, state.record),
+            deadline=where(progress, steps + self.patience, state.deadline),
+            own=own,
+        )
+        stuck = (state.failures >= _MOST_FAILURES) | (steps >= state.deadline)
+        status = first_status(
+            (proofs >= _PROOFS, Status.SUCCESS),
+            (~jnp.isfinite(error), Status.NON_FINITE),
+            (run.steps >= self.max_steps, Status.MAX_STEPS),
+            (stuck | ~problem.in_domain(x), Status.STALLED),
+        )
+        going = status == RUNNING
+        x = where(going, moved(problem, x, newton.step, search.short), x)
+        return Run(x, run.steps + going, status, state)
+
+    def _with_multipliers(
+        self,
+        state: State,
+        penalty: Penalty,
+        values: Array,
+        decrement: Array,
+        short: Array,
+        met: Array,
+        firmness: Array,
+    ) -> State:
+        """Move them if the step was short, and stiffen the rows if they are closing slowly."""
+        weights = penalty.weights(values)
+        misses = divide(jnp.abs(weights - state.multipliers), penalty.stiffness)
+        now, before = (dot(penalty.stiffness, each**2) for each in (misses, state.misses))
+        moves = short | (decrement <= now)
+        slow = moves & ~met & (_GROWTH**2 * now > before)
+        return state._replace(
+            multipliers=where(moves, weights, state.multipliers),
+            misses=where(moves, misses, state.misses),
+            firmness=where(moves, firmness, state.firmness),
+            penalty=where(slow, jnp.minimum(_GROWTH * state.penalty, _LARGEST_PENALTY), state.penalty),
+        )
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        problem, success = self.problem, run.status == Status.SUCCESS
+        failed = run.status >= int(Status.STALLED)
+        x = where(failed & has_fallback(problem), outcome.x, run.x)
+        ended = outcome._replace(
+            x=x, status=run.status, violation=problem.assess(x)[0], steps=run.steps
+        )
+        if outcome.multipliers is None:
+            return ended
+        multipliers = finite(run.own.checked)
+        trusted = lax.cond(
+            success, lambda: LargeConditions(problem, x, multipliers).is_trusted(), lambda: False
+        )
+        return ended._replace(multipliers=multipliers, differentiable=trusted)

@@ -1,0 +1,58 @@
+"""Derivatives of large nearest points and minima, from their KKT conditions and no matrix."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._attempts.augmented import has_fallback
+from qfpjax._core.compaction import compacted
+from qfpjax._core.compiling import own_settings
+from qfpjax._core.numerics import finite, joined, where
+from qfpjax._derivatives.attach import Answer, Tangents, masked
+from qfpjax._derivatives.implicit import has_derivative, lagrangian
+from qfpjax._derivatives.polyhedral import solve_densely
+from qfpjax._loop.stage import Outcome
+from qfpjax._optimality.conditions import Unknowns, is_equality
+from qfpjax._optimality.large_conditions import LargeConditions
+from qfpjax._problem import Call, Problem
+
+
+def matrix_free(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
+    kept = has_derivative(outcome)
+    return masked(kept, _tangent(call, masked(kept, tangents), outcome, answer))
+
+
+@jax.jit
+@own_settings()
+def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
+    fixed, signs, size = Problem(call.frozen()), outcome.multipliers, answer.x.size
+    assert signs is not None
+    held, system = (signs != 0) | is_equality(fixed), LargeConditions(fixed, outcome.x, signs)
+
+    def total(call: Call, flat: Array) -> Array:
+        # The weights of the objective's rows keep their sum.
+        rows, bounds = jnp.split(flat[size:] - signs, [system.rows.size])
+        multipliers = signs + joined([system.rows.tied(system.held, rows), bounds])
+        at = Unknowns(flat[:size], multipliers, answer.shares)
+        return lagrangian(Problem(call), held, signs, None, at)
+
+    flat, conditions = jnp.concatenate([answer.x, answer.multipliers]), jax.grad(total, 1)
+
+    def apply(change: Array) -> Array:
+        return jax.jvp(functools.partial(conditions, call), (flat,), (change,))[1]
+
+    @own_settings()
+    def solve(_: object, right: Array) -> Array:
+        found, solved = system.solve(right)
+        if has_fallback(fixed):
+            inputs = fixed.call, outcome.x, signs, right
+            return compacted(~solved, solve_densely, inputs, found, 64 * size * outcome.x.nbytes)
+        # A member that was not flagged must not get a wrong derivative in silence.
+        return where(outcome.differentiable & ~solved, np.nan, finite(found))
+
+    value, right = tangents.along(lambda call: jax.value_and_grad(total, 1)(call, flat), call)
+    change = lax.custom_linear_solve(apply, -right, solve, symmetric=True)
+    return Answer(change[:size], value, change[size:], jnp.zeros_like(answer.shares))
