@@ -10,6 +10,7 @@ from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._derivatives.attach import Rule, attach
 from qfpjax._derivatives.implicit import implicit
+from qfpjax._derivatives.matrix_free import matrix_free
 from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
 from qfpjax._loop.driver import Plan
@@ -17,7 +18,7 @@ from qfpjax._loop.plans import compiled, options_for, run_plan
 from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
 from qfpjax._model.validate import is_traced
-from qfpjax._planning import iterates_on_rows, plan_of
+from qfpjax._planning import is_matrix_free, iterates_on_rows, plan_of
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call
 from qfpjax._report import report
@@ -223,6 +224,8 @@ def _run(call: Call) -> Solution:
 
 def _rule(call: Call, plan: Plan) -> Rule:
     if call.multipliers:
-        return polyhedral if iterates_on_rows(call) else implicit
+        if iterates_on_rows(call):
+            return polyhedral
+        return matrix_free if is_matrix_free(call) else implicit
     moving = tuple(kind for kind in plan if kind.records_iterates)
     return functools.partial(unrolled, moving, int(call.max_steps))

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from qfpjax._attempts.augmented import has_fallback
 from qfpjax._attempts.barrier import has_barrier
 from qfpjax._attempts.ellipsoid import EllipsoidMethod
+from qfpjax._attempts.large import MinimumByProducts, NearestByProducts
 from qfpjax._attempts.minimum import MinimumByNewton
 from qfpjax._attempts.nearest import NearestByNewton
 from qfpjax._attempts.persistent import Persistent
@@ -19,11 +21,12 @@ from qfpjax._fallback.cutting_planes import CuttingPlanes, ProofOnly
 from qfpjax._fallback.level import LevelMethod
 from qfpjax._fallback.nearest import NearestByCuts
 from qfpjax._loop.driver import Plan
+from qfpjax._loop.stage import kink_samples
 from qfpjax._methods.optimisers import Ellipsoid, Level
+from qfpjax._model.limits import require_square
 from qfpjax._model.tracing import Constant, spec_of
+from qfpjax._optimality.products import has_products
 from qfpjax._problem import Call, Problem
-
-MOST_DENSE_VARIABLES = 3000  # for the solvers that keep n x n arrays
 
 
 class Outline(NamedTuple):
@@ -34,6 +37,9 @@ class Outline(NamedTuple):
     affordable: bool  # for the fallback
     small_and_dense: bool
     has_barrier: bool
+    has_products: bool
+    falls_back_when_large: bool
+    samples_kinks: bool
     constrained: bool
 
 
@@ -59,6 +65,9 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
                 affordable=is_affordable(problem),
                 small_and_dense=is_small_and_dense(problem),
                 has_barrier=has_barrier(problem),
+                has_products=has_products(problem),
+                falls_back_when_large=has_fallback(problem),
+                samples_kinks=kink_samples(problem) > 1,
                 constrained=bool(problem.blocks),
             )
         )
@@ -86,7 +95,7 @@ def _for_projection(call: Call, shape: Outline) -> Plan:
     if iterates_on_rows(call):
         first = Splitting if shape.small_and_dense and call.metric is None else DualAscent
         return (first, NearestByCuts) if call.fallback and shape.affordable else (first,)
-    return _newton_first(call, shape, NearestByNewton, NearestByCuts)
+    return _newton_first(call, shape, NearestByNewton, NearestByProducts, NearestByCuts)
 
 
 def iterates_on_rows(call: Call) -> bool:
@@ -98,8 +107,9 @@ def iterates_on_rows(call: Call) -> bool:
 
 def _for_minimum(call: Call, shape: Outline) -> Plan:
     if call.method is None:
-        return _newton_first(call, shape, MinimumByNewton, LevelMethod)
-    _require_dense_size(call)
+        return _newton_first(call, shape, MinimumByNewton, MinimumByProducts, LevelMethod)
+    name = f"{type(call.method).__name__}()"
+    require_square(call.layout, name, "Leave out `method`: the default needs no matrix.")
     if isinstance(call.method, Level):
         return (LevelMethod,)
     assert isinstance(call.method, Ellipsoid)
@@ -110,17 +120,22 @@ def _for_minimum(call: Call, shape: Outline) -> Plan:
     )
 
 
-def _newton_first(call: Call, shape: Outline, newton: Any, fallback: Any) -> Plan:
+def _newton_first(call: Call, shape: Outline, dense: Any, by_products: Any, fallback: Any) -> Plan:
     if shape.has_barrier:
-        return (newton, fallback) if call.fallback else (newton,)
-    _require_dense_size(call)
+        return (dense, fallback) if call.fallback else (dense,)
+    if shape.has_products:
+        return (by_products, fallback) if shape.falls_back_when_large else (by_products,)
+    require_square(
+        call.layout,
+        "a function with `direction=` or `jax.custom_vjp`",
+        "Leave out `direction=`, write the rule with `jax.custom_jvp`, or use `solve`.",
+    )
     return (fallback,)
 
 
-def _require_dense_size(call: Call) -> None:
-    size = call.layout.size
-    if size > MOST_DENSE_VARIABLES:
-        raise ValueError(
-            f"x has {size:,} entries, and this call keeps dense n x n arrays, for which the limit is "
-            f"{MOST_DENSE_VARIABLES:,}. Use `solve`, or `project` with Linear constraints alone."
-        )
+def is_matrix_free(call: Call) -> bool:
+    """Whether an optimum's derivative comes from products. Only the dense rule follows kinks."""
+    shape = outline(call)
+    if shape.has_barrier or not shape.has_products or call.method is not None:
+        return False
+    return not (shape.falls_back_when_large and shape.samples_kinks)

@@ -12,6 +12,7 @@ from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.functions import Scope
+from qfpjax._model.limits import require_history, require_square
 from qfpjax._model.members import PerMember, Ragged, Varying
 from qfpjax._model.tracing import Constant, Keys
 from qfpjax._model.validate import (
@@ -79,6 +80,7 @@ def make_call(
         recorded = 1 + (_DEFAULT_HISTORY if given_steps is None else max_steps)
     else:
         recorded = 1 + as_count(history, "history") if history else 0
+    require_history(layout, recorded)
     call = Call(
         constraints=prepared,
         objective=None if objective is _NO_OBJECTIVE else _prepare(objective, scope, "objective"),
@@ -170,6 +172,8 @@ def _read_metric(metric: Any, layout: Layout) -> Any:
             f"metric has shape {metric.shape}; give its diagonal, of shape ({size},), or a matrix of "
             f"shape ({size}, {size}), for x flattened."
         )
+    if metric.ndim == 2:
+        require_square(layout, "a dense metric", "Give its diagonal, or change the variables.")
     if is_known(metric):
         entries = np.asarray(metric, float)
         finite = np.isfinite(entries).all()

@@ -86,7 +86,7 @@ class MinimumByProducts(AugmentedLagrangian):
         # The tip of a norm has any curvature, which must not excuse a force. So the curvature
         # is measured across the span of x.
         ends = at.x + _CHORD * span * free * jnp.sign(self.rows.noise[: span.size])
-        far = Products(self.rows, ends).force(check.weights) - at.force(check.weights)
+        far = Products(self.rows, problem.clip(ends)).force(check.weights) - at.force(check.weights)
         chord = jnp.minimum(length(far * free * span) / _CHORD, length(diagonal * span**2))
         balanced |= quadratic & (force <= eps**0.6 * chord)
 
