@@ -19,12 +19,12 @@ from benchmarks.options import add_shared, shared_words
 
 SPEED = (
     *("ratios", "stragglers", "bulk", "balls", "curved", "layer", "portfolio_layer"),
-    *("tracks", "schools", "portfolios", "netlib", "sparse"),
+    *("tracks", "schools", "portfolios", "netlib", "sparse", "tomography"),
 )
 PROGRAMS = (
     *SPEED,
     *("first_answers", "trust", "trust_optima", "training", "safety_filter", "warm_starts"),
-    *("reverse_memory", "profiles", "program_size", "census", "steady"),
+    *("reverse_memory", "profiles", "program_size", "census", "steady", "large"),
 )
 PACKAGES = (
     *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel", "scs"),
