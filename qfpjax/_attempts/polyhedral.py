@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._attempts.reduced import Reduced
+from qfpjax._core.control import when
 from qfpjax._core.factors import eigh
 from qfpjax._core.numerics import (
     between,
@@ -31,7 +32,8 @@ from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _ITERATIONS = 8  # in a step, since testing for the end costs as much as one
-_OVER_RELAXATION = 1.9
+_MOST_SOLVES = 4  # on the rows that seem active, after a warm start
+_MOST_SOLVE_ITERATIONS = 64
 _PATIENCE, _LAST_RESORT_PATIENCE = 32, 1024  # steps in which the residual must fall to a quarter
 _POWER_ITERATIONS = 32
 
@@ -43,7 +45,7 @@ class State(NamedTuple):
 
 
 class _Polyhedral(Stage):
-    """The stopping rules. A subclass gives `initial`, `iterate`, `answer` and `factors`."""
+    """The stopping rules. A subclass gives `initial`, `step`, `answer` and `factors`."""
 
     factors: Array  # by which the rows that it iterates on were scaled
 
@@ -52,11 +54,12 @@ class _Polyhedral(Stage):
         hands_over = problem.call.fallback and is_affordable(problem)
         self.patience = _PATIENCE if hands_over else _LAST_RESORT_PATIENCE
 
-    def initial(self, multipliers: Array | None) -> Any:
+    def initial(self, multipliers: Array | None) -> tuple[Any, Any]:
+        """The first state, and the steps that it took."""
         raise NotImplementedError
 
-    def iterate(self, inner: Any, count: Any) -> tuple[Any, Array]:
-        """The next state, and a residual by row. The step has made `count` iterations so far."""
+    def step(self, inner: Any) -> tuple[Any, Array]:
+        """The state after some iterations, and a residual by row."""
         raise NotImplementedError
 
     def answer(self, inner: Any) -> tuple[Array, Array]:
@@ -72,20 +75,19 @@ class _Polyhedral(Stage):
         if problem.call.warm is not None:
             usable, _, multipliers = from_warm(problem)
             warm = where(usable, multipliers, 0)
-        return begin_run(
-            outcome, State(self.initial(warm), outcome.violation, outcome.steps + self.patience)
-        )
+        inner, steps = self.initial(warm)
+        outcome = outcome._replace(steps=outcome.steps + steps)
+        return begin_run(outcome, State(inner, outcome.violation, outcome.steps + self.patience))
+
+    def accuracy(self) -> Array:
+        """Far finer than `tol`, since a small residual can hide a larger error in x."""
+        eps, size = epsilon(self.factors), self.size()
+        return between(self.problem.tol * self.factors / 8, 2 * eps * size, eps**0.7 * size)
 
     def turn(self, run: Run) -> Run:
         state, steps = run.own, run.steps + 1
-        inner = lax.fori_loop(
-            0, _ITERATIONS - 1, lambda k, inner: self.iterate(inner, k)[0], state.inner
-        )
-        inner, residuals = self.iterate(inner, _ITERATIONS - 1)
-        # Far finer than `tol`, since a small residual can hide a larger error in x.
-        eps, size = epsilon(run.x), self.size()
-        accuracy = between(self.problem.tol * self.factors / 8, 2 * eps * size, eps**0.7 * size)
-        residual = jnp.max(nan_to_inf(divide(jnp.abs(residuals), accuracy)), initial=0)
+        inner, residuals = self.step(state.inner)
+        residual = jnp.max(nan_to_inf(divide(jnp.abs(residuals), self.accuracy())), initial=0)
         progress = residual < state.record / 4
         state = State(
             inner,
@@ -102,13 +104,21 @@ class _Polyhedral(Stage):
             self.answer(inner)[0] if self.problem.call.history else run.x, steps, status, state
         )
 
+    def _needs_no_move(self, run: Run, x: Array, start: Array) -> Array:
+        """Whether y is feasible. Its rows are not evaluated if the answer is known to lie far off."""
+
+        def is_feasible(_: Array) -> Array:
+            violation, solved = self.problem.assess(start)
+            return solved & (violation <= 0) & jnp.all(start == self.problem.given)
+
+        far = jnp.max(jnp.abs(x - start)) > epsilon(x) ** 0.25 * jnp.max(jnp.abs(start))
+        ruled_out = (far & (run.status == Status.SUCCESS)) | (run.status == Status.NON_FINITE)
+        return when(~ruled_out, is_feasible, jnp.zeros_like(far))
+
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem = self.problem
         x, multipliers = self.answer(run.own.inner)
-        before, kept = problem.assess(outcome.x)
-        kept &= (
-            (before <= 0) & jnp.all(outcome.x == problem.given) & (run.status != Status.NON_FINITE)
-        )
+        kept = self._needs_no_move(run, x, outcome.x)
         x = where(kept | ~jnp.isfinite(x), outcome.x, x)
         violation, solved = problem.assess(x)
         status = first_status(
@@ -143,35 +153,63 @@ class Splitting(_Polyhedral):
         rows = reduced.matrix.entries
         count, size = rows.shape
         self.penalty = 1.3 / max(1, count / size) ** 0.5
-        # (I + penalty G G')^-1 less I / 2, or its low-rank part, from the smaller Gram matrix
+        # I - 2 (I + penalty G G')^-1, or its low-rank part, from the smaller Gram matrix
         self.tall = reduced.gram is None
         gram = rows.T @ rows if reduced.gram is None else reduced.gram
         sizes, axes = eigh(gram) if count else (jnp.zeros(0, rows.dtype), gram)
         root = axes / jnp.sqrt(1 + self.penalty * sizes)
         self.factor = (
-            rows @ root if self.tall else root @ root.T - jnp.eye(count, dtype=root.dtype) / 2
+            rows @ root if self.tall else jnp.eye(count, dtype=root.dtype) - 2 * root @ root.T
         )
 
     def size(self) -> Array:
         return self._size
 
-    def initial(self, multipliers: Array | None) -> Array:
+    def initial(self, multipliers: Array | None) -> tuple[Array, Any]:
         if multipliers is None:
-            return jnp.zeros_like(self.upper)
+            return jnp.zeros_like(self.upper), 0
         loose = multipliers[self.reduced.loose] / self.factors
         values = between(-self.reduced.gram_times(loose), self.lower, self.upper)
         sides = where(loose > 0, self.upper, self.lower)
-        return where((loose != 0) & jnp.isfinite(sides), sides + loose / self.penalty, values)
+        held = (loose != 0) & jnp.isfinite(sides)
+        return self._by_active_sets(where(held, sides + loose / self.penalty, values))
 
-    def iterate(self, inner: Array, count: Any) -> tuple[Array, Array]:
+    def _by_active_sets(self, inner: Array) -> tuple[Array, Array]:
+        """Newton's method: hold the rows that seem active, until the same ones seem so again."""
+        accuracy = jnp.min(self.accuracy(), initial=np.inf) / 4
+
+        def side(inner: Array) -> Array:
+            return jnp.sign(inner - between(inner, self.lower, self.upper))
+
+        def solve(state: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+            inner, gram, count = state[0], self.reduced.gram_times, state[2] + 1
+            sides = between(inner, self.lower, self.upper)
+            held, weights = inner != sides, self.penalty * (inner - sides)
+            misses = where(held, -gram(weights) - sides, 0)
+            weights += self.reduced.solve_held(held, misses, accuracy, _MOST_SOLVE_ITERATIONS)
+            new = weights / self.penalty - gram(weights)
+            # Far from the answer, or with dependent rows, such a step may do harm.
+            better = length(self._reflected(new) - new) < length(self._reflected(inner) - inner)
+            again = better & jnp.any(side(new) != side(inner)) & (count < most)
+            return where(better, new, inner), again, count
+
+        most = jnp.minimum(_MOST_SOLVES, self.max_steps - 1)
+        inner, _, count = lax.while_loop(lambda s: s[1], solve, (inner, most > 0, np.int32(0)))
+        return inner, count
+
+    def _reflected(self, inner: Array) -> Array:
+        """Peaceman and Rachford's iteration, which is one entrywise pass and one product."""
         mirrored = 2 * between(inner, self.lower, self.upper) - inner
-        damped = mirrored @ self.factor
-        damped = mirrored / 2 - self.penalty * (damped @ self.factor.T) if self.tall else damped
-        residual = -inner / 2 - damped
-        # Over-relaxing leaves an error that changes sign each time. One plain iteration removes it.
-        return inner + where(count == _ITERATIONS - 2, 1, _OVER_RELAXATION).astype(
-            inner.dtype
-        ) * residual, residual
+        image = mirrored @ self.factor
+        return 2 * self.penalty * (image @ self.factor.T) - mirrored if self.tall else image
+
+    def step(self, inner: Array) -> tuple[Array, Array]:
+        # Reflections alone leave an error that changes sign each time. Taking the mean removes it.
+        for _ in range(_ITERATIONS - 2):
+            inner = self._reflected(inner)
+        inner = (inner + self._reflected(inner)) / 2
+        following = self._reflected(inner)
+        return (inner + following) / 2, (following - inner) / 2
 
     def answer(self, inner: Array) -> tuple[Array, Array]:
         loose = self.penalty * (inner - between(inner, self.lower, self.upper))
@@ -204,18 +242,22 @@ class DualAscent(_Polyhedral):
         sides = finite(between(0, self.lower, self.upper))
         return jnp.max(jnp.abs(self.problem.given / self.scale)) + jnp.max(jnp.abs(sides))
 
-    def initial(self, multipliers: Array | None) -> tuple[Array, Array, Array]:
+    def initial(self, multipliers: Array | None) -> tuple[Any, int]:
         first = (
             jnp.zeros_like(self.upper)
             if multipliers is None
             else multipliers[: self.upper.size] / self.factors
         )
-        return first, first, jnp.zeros((), first.dtype)
+        return (first, first, jnp.zeros((), first.dtype)), 0
 
     def _unclipped(self, multipliers: Array) -> Array:
         return self.problem.given - self.scale**2 * self.rows.combine(self.factors * multipliers)
 
-    def iterate(self, inner: tuple[Array, Array, Array], count: Any) -> tuple[Any, Array]:
+    def step(self, inner: Any) -> tuple[Any, Array]:
+        inner = lax.fori_loop(1, _ITERATIONS, lambda _, inner: self._iterate(inner)[0], inner)
+        return self._iterate(inner)
+
+    def _iterate(self, inner: tuple[Array, Array, Array]) -> tuple[Any, Array]:
         previous, ahead, streak = inner
         x = self.problem.clip(self._unclipped(ahead))
         pushed = self.lipschitz * ahead + self.factors * self.rows.times(x)

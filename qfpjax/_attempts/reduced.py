@@ -1,15 +1,27 @@
 """A polyhedron with its known equalities solved for, so that iterations see only the other rows."""
 
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.factors import svd
-from qfpjax._core.numerics import divide, epsilon, joined, length, where
+from qfpjax._core.numerics import divide, dot, epsilon, joined, length, where
 from qfpjax._model.matrices import Dense, Matrix, Scaled, as_dense, row_norms
 from qfpjax._problem import Problem
 
 _LARGEST_DENSE = 1_000_000  # numbers in the matrix
+
+
+class _Krylov(NamedTuple):
+    weights: Array
+    residual: Array
+    heading: Array
+    image: Array  # of the heading
+    energy: Array
+    square: Array  # of the residual
+    count: Any
 
 
 def is_small_and_dense(problem: Problem) -> bool:
@@ -61,6 +73,37 @@ class Reduced:
         if self.gram is None:
             return self.matrix.times(self.matrix.combine(weights))
         return weights @ self.gram
+
+    def solve_held(self, held: Array, target: Array, accuracy: Array, most: int) -> Array:
+        """Weights on the held rows at which `gram_times` meets a target, by conjugate residuals."""
+        size = jnp.max(jnp.abs(target), initial=0)
+        target, accuracy = divide(target, size), divide(accuracy, size)
+
+        def unfinished(state: _Krylov) -> Array:
+            # The second test ends a least-squares problem, whose residual never vanishes.
+            curved = state.energy > epsilon(target) * state.square
+            return (state.square > accuracy**2) & curved & (state.count < most)
+
+        def step(state: _Krylov) -> _Krylov:
+            share = divide(state.energy, dot(state.image, state.image))
+            residual = state.residual - share * state.image
+            mapped = held * self.gram_times(residual)
+            energy = dot(residual, mapped)
+            carry = divide(energy, state.energy)
+            return _Krylov(
+                state.weights + share * state.heading,
+                residual,
+                residual + carry * state.heading,
+                mapped + carry * state.image,
+                energy,
+                dot(residual, residual),
+                state.count + 1,
+            )
+
+        image = held * self.gram_times(target)
+        energy, square = dot(target, image), dot(target, target)
+        first = _Krylov(0 * target, target, target, image, energy, square, np.int32(0))
+        return size * lax.while_loop(unfinished, step, first).weights
 
     def onto_equalities(self, x: Array, sides: Array) -> Array:
         """The nearest point at which the equal rows take the values that `sides` has for them."""

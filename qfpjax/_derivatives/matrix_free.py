@@ -48,8 +48,9 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     def solve(_: object, right: Array) -> Array:
         found, solved = system.solve(right)
         if has_fallback(fixed):
-            inputs = fixed.call, outcome.x, signs, right
-            return compacted(~solved, solve_densely, inputs, found, 64 * size * outcome.x.nbytes)
+            inputs = fixed.call, outcome.x, signs, right[:size], right[size:]
+            parts, held_bytes = (found[:size], found[size:]), 64 * size * outcome.x.nbytes
+            return jnp.concatenate(compacted(~solved, solve_densely, inputs, parts, held_bytes))
         # A member that was not flagged must not get a wrong derivative in silence.
         return where(outcome.differentiable & ~solved, np.nan, finite(found))
 
