@@ -14,7 +14,6 @@ from qfpjax._attempts.penalty import Newton, Penalty, is_pressed, line_search, m
 from qfpjax._core.krylov import Operator
 from qfpjax._core.numerics import between, divide, dot, epsilon, finite, joined, length, where
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
-from qfpjax._optimality.conditions import typical_size
 from qfpjax._optimality.large_conditions import LargeConditions
 from qfpjax._optimality.multipliers import from_warm
 from qfpjax._optimality.products import AllRows, Products, positive
@@ -23,8 +22,10 @@ from qfpjax._solution import Status
 
 # The fallback keeps n x n and m x n arrays, which `jit` reserves even if no member needs them.
 _MOST_FALLBACK_VARIABLES, _LARGEST_FALLBACK_JACOBIAN = 5000, 250_000_000
-_FIRST_PENALTY, _LARGEST_PENALTY = 10.0, 1e9  # a row's stiffness over the Lagrangian's own
-_GROWTH = 5  # of the penalty, when the rows' misses have not shrunk by as much
+# A row's stiffness over the Lagrangian's own. Near the answer a stiff one does no harm.
+_FIRST_PENALTY, _WARM_PENALTY, _LARGEST_PENALTY = 10.0, 1e3, 1e9
+_GROWTH = 10  # of the penalty, when the rows' misses have not shrunk by as much
+_EASING = 0.1  # of the damping, after a whole step
 _FORCING, _LAST_FORCING = 1e-2, 1e-4  # residuals of a Newton step, and of one that confirms the end
 _PROOFS = 2  # checks in a row that end a run; the first may not have seen a soft direction
 _FEW_ROWS = 32  # conjugate gradients do better without so few in the preconditioner
@@ -55,7 +56,7 @@ class State(NamedTuple):
     multipliers: Array
     penalty: Array
     misses: Array  # when the multipliers last moved
-    firmness: Array  # the Hessian's diagonal at that time, by which rows are scaled
+    firmness: Array  # the Hessian's least diagonal since then, by which rows are scaled
     diagonal: Array
     damping: Array
     checked: Array  # the multipliers of the last check, with those of the bounds
@@ -97,14 +98,14 @@ class AugmentedLagrangian(Stage):
         return usable, where(usable, earlier, x), multipliers
 
     def first_run(
-        self, outcome: Outcome, x: Array, multipliers: Array, damping: Any, own: Any
+        self, outcome: Outcome, warm: Any, x: Array, multipliers: Array, damping: Any, own: Any
     ) -> Run:
         at, zero, none = Products(self.rows, x), outcome.radius, np.int32(0)
         diagonal = at.diagonal(at.hessian(multipliers), jnp.ones_like(x))
         diagonal = positive(diagonal + at.stand_in(multipliers))
         fields: Any = {
             "multipliers": multipliers,
-            "penalty": zero + _FIRST_PENALTY,
+            "penalty": where(warm, zero + _WARM_PENALTY, _FIRST_PENALTY),
             "misses": jnp.full_like(multipliers, np.inf),
             "firmness": diagonal,
             "diagonal": diagonal,
@@ -121,7 +122,7 @@ class AugmentedLagrangian(Stage):
     def _penalty(self, at: Products, terms: Array, state: State) -> Penalty:
         rows, scale = self.rows, lax.rsqrt(state.firmness)
         # At the centre of a ball a row has no slope, yet its side is only so far away.
-        reach = length(typical_size(self.problem, at.x) / scale)
+        reach = length(rows.reach(at.x) / scale)
         slopes = at.slopes(scale)
         least = finite(jnp.minimum(at.values - rows.lower, rows.upper - at.values)) / reach
         slopes = where(rows.of_objective, jnp.max(slopes * rows.of_objective), slopes)
@@ -178,7 +179,9 @@ class AugmentedLagrangian(Stage):
         state = self._with_multipliers(state, penalty, search.values, -slope, short, met, firmness)
         error = gap - slope
         progress, steps = error < state.record / 2, run.steps + 1
-        damping = state.damping * where(search.short >= 1, 0.1, 1 / jnp.maximum(search.short, 0.1))
+        # Along a negligible step, the line search sees only rounding.
+        whole, share = (search.short >= 1) | short, jnp.maximum(search.short, _EASING)
+        damping = state.damping * where(whole, _EASING, 1 / share)
         state = state._replace(
             diagonal=firmness,
             damping=between(damping, self.least_damping, (problem.objective is not None) / eps),
@@ -192,9 +195,9 @@ class AugmentedLagrangian(Stage):
         stuck = (state.failures >= _MOST_FAILURES) | (steps >= state.deadline)
         status = first_status(
             (proofs >= _PROOFS, Status.SUCCESS),
-            (~jnp.isfinite(error), Status.NON_FINITE),
+            (~jnp.isfinite(error) & (run.steps == 0), Status.NON_FINITE),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (stuck | ~problem.in_domain(x), Status.STALLED),
+            (stuck | ~jnp.isfinite(error) | ~problem.in_domain(x), Status.STALLED),
         )
         going = status == RUNNING
         x = where(going, moved(problem, x, newton.step, search.short), x)
@@ -219,8 +222,10 @@ class AugmentedLagrangian(Stage):
         return state._replace(
             multipliers=where(moves, weights, state.multipliers),
             misses=where(moves, misses, state.misses),
-            firmness=where(moves, firmness, state.firmness),
-            penalty=where(slow, jnp.minimum(_GROWTH * state.penalty, _LARGEST_PENALTY), state.penalty),
+            firmness=where(moves, firmness, jnp.minimum(firmness, state.firmness)),
+            penalty=where(
+                slow, jnp.minimum(_GROWTH * state.penalty, _LARGEST_PENALTY), state.penalty
+            ),
         )
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:

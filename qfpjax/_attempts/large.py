@@ -21,8 +21,7 @@ _CHORD = 1e-3  # of the size of x
 
 class NearestByProducts(AugmentedLagrangian):
     def start(self, outcome: Outcome) -> Run:
-        _, x, multipliers = self.warmed(outcome.x)
-        return self.first_run(outcome, x, multipliers, 0, None)
+        return self.first_run(outcome, *self.warmed(outcome.x), 0, None)
 
     def span(self, x: Array) -> Array:
         return x - self.problem.given
@@ -57,17 +56,17 @@ class MinimumByProducts(AugmentedLagrangian):
         x = problem.clip(x + epsilon(x) ** 0.6 * inner * size * self.rows.noise[: x.size])
         evidence = Evidence(jnp.zeros_like(x), zero, zero, np.False_, zero)
         damping = where(warm, zero + _WARM_DAMPING, 1)
-        return self.first_run(outcome, x, multipliers, damping, evidence)
+        return self.first_run(outcome, warm, x, multipliers, damping, evidence)
 
     def span(self, x: Array) -> Array:
-        return typical_size(self.problem, x)
+        return typical_size(self.problem, x) + LEAST_SIZE * self.problem.unit()
 
     def judge(self, check: Check, own: Evidence) -> tuple[Array, Array, Evidence]:
         """The gap is closed, and this is no mere ledge."""
         problem, at, eps = self.problem, check.at, epsilon(check.step)
         value = jnp.max(where(self.rows.of_objective, at.values, -np.inf))
         size = jnp.abs(at.x) + LEAST_SIZE * problem.unit()
-        span = jnp.maximum(self.span(at.x), size)
+        span = self.span(at.x)
         steepness = at.steepness(check.weights, span)
         slopes = jnp.abs(at.combine(check.weights * self.rows.of_objective))
         rise = jnp.maximum(dot(slopes, size), at.steepness(check.weights, size))
@@ -93,13 +92,17 @@ class MinimumByProducts(AugmentedLagrangian):
         short = jnp.all(jnp.abs(check.step) <= eps**0.5 * span)
         closed = drop <= allowed_gap(problem, value, rise, bend)
         curvature = dot(check.step, check.hessian(check.step))
-        return short, closed & balanced, Evidence(check.step, curvature, check.decrement, quadratic, drop)
+        return (
+            short,
+            closed & balanced,
+            Evidence(check.step, curvature, check.decrement, quadratic, drop),
+        )
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, ended = self.problem, super().finish(run, outcome)
         value = problem.value(ended.x)
         known = (ended.violation <= problem.tol) | (not problem.call.fallback)
-        # Damping hides a slope that gains less than the value's rounding over this distance.
+        # Much further off, a slope that is lost in rounding could add up.
         radius = jnp.max(self.span(ended.x))
         drop = run.own.own.drop + 4 * epsilon(value) * jnp.abs(value)
         ended = ended._replace(value=where(known, value, np.inf))

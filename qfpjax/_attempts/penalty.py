@@ -45,7 +45,9 @@ class Penalty(NamedTuple):
         nearest = between(values, self.lower, self.upper)
         side = where(weights > 0, self.upper, where(weights < 0, self.lower, nearest))
         top = jnp.max(where(self.rows.of_objective, values, -np.inf))
-        return jnp.abs(values - where(self.rows.of_objective, where(weights > 0, top, values), side))
+        return jnp.abs(
+            values - where(self.rows.of_objective, where(weights > 0, top, values), side)
+        )
 
     def merit(self, x: Array, values: Array) -> tuple[Array, Array]:
         """The augmented Lagrangian, and the size of its terms."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import divide, dot, length, where
+from qfpjax._core.numerics import divide, dot, epsilon, length, where
 
 Operator = Callable[[Array], Array]
 
@@ -75,7 +75,10 @@ class _Lanczos(NamedTuple):
 
 
 def minimal_residuals(apply: Operator, right: Array, target: Array, most: int) -> Array:
-    """MINRES (Paige and Saunders, 1975), until the residual is no longer than `target`."""
+    """MINRES (Paige and Saunders, 1975), until the residual is no longer than `target`.
+
+    The operator must be scaled to a norm of about one.
+    """
 
     def unfinished(state: _Lanczos) -> Array:
         return (jnp.abs(state.residual) > target) & (state.count < most)
@@ -91,6 +94,8 @@ def minimal_residuals(apply: Operator, right: Array, target: Array, most: int) -
         middle = cosines[1] * turned + sines[1] * diagonal
         bottom = cosines[1] * diagonal - sines[1] * turned
         pivot = jnp.hypot(bottom, coupling)
+        # What is left of an inconsistent system lies in the kernel, and no step reduces it.
+        pivot = where(jnp.hypot(bottom, cosines[1] * coupling) > 16 * epsilon(right), pivot, 0)
         cosine, sine = divide(bottom, pivot), divide(coupling, pivot)
         heading = divide(vector - middle * state.headings[1] - top * state.headings[0], pivot)
         return _Lanczos(

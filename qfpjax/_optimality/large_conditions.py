@@ -15,7 +15,7 @@ from qfpjax._problem import Problem
 _MOST_ITERATIONS = 3000  # of each round
 _MOST_ROUNDS = 3  # each starts from the true residual, from which MINRES's own drifts
 _LEAST_CURVATURE = 1e-3  # for the preconditioner, as a share of `stand_in`
-_LARGEST_ERROR = 0.02  # in the length of a planted solution whose entries are about one
+_LARGEST_RESIDUAL = 0.01  # of a force that is about one in each direction
 
 
 class LargeConditions:
@@ -46,6 +46,7 @@ class LargeConditions:
         return where(self.scale > 0, self.scale * self._apply(self.scale * change), 0)
 
     def _solve_scaled(self, right: Array) -> tuple[Array, Array]:
+        """The solution, and the length of its residual."""
         size = jnp.max(jnp.abs(right))
         right = divide(right, size)
         target = self.accuracy * length(right)
@@ -58,7 +59,7 @@ class LargeConditions:
             return found, right - self._scaled(found), state[2] + 1
 
         found, residual, _ = lax.while_loop(unfinished, refine, (0 * right, right, np.int32(0)))
-        return size * found, length(residual) <= epsilon(right) ** 0.45 * length(right)
+        return size * found, size * length(residual)
 
     def solve(self, right: Array) -> tuple[Array, Array]:
         """The changes of x and of all multipliers, joined as `right` is; and whether they fit."""
@@ -68,18 +69,17 @@ class LargeConditions:
         change = jnp.zeros_like(right)
         if self.problem.bounded:
             change = jnp.pad(where(self.free, 0, moved), (0, count))
-        found, solved = self._solve_scaled(self.scale * (right - self._apply(change)))
+        right = self.scale * (right - self._apply(change))
+        found, residual = self._solve_scaled(right)
         change += self.scale * found
         if self.problem.bounded:
             change = joined([change, where(self.free, 0, force - self._apply(change)[:size])])
-        return change, solved
+        return change, residual <= epsilon(right) ** 0.45 * length(right)
 
     def is_trusted(self) -> Array:
-        """Whether a planted change of x is found again, and no kink runs through x."""
-        noise, size = self.rows.noise, self.free.size
-        planted = joined([self.free * noise[:size], self.held * noise[-self.rows.size :]])
-        found, solved = self._solve_scaled(self._scaled(planted))
-        return solved & (length((found - planted)[:size]) <= _LARGEST_ERROR) & self._is_smooth()
+        """Whether x answers a random force in every direction, and no kink runs through it."""
+        force = jnp.pad(self.free * self.rows.noise[: self.free.size], (0, self.rows.size))
+        return (self._solve_scaled(force)[1] <= _LARGEST_RESIDUAL) & self._is_smooth()
 
     def _is_smooth(self) -> Array:
         at, eps = self.at, epsilon(self.at.x)

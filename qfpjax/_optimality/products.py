@@ -10,7 +10,6 @@ from jax import Array, lax
 from qfpjax._core.krylov import Operator
 from qfpjax._core.numerics import divide, dot, finite, joined, length, where
 from qfpjax._model.matrices import Stack
-from qfpjax._optimality.conditions import typical_size
 from qfpjax._problem import Problem
 
 _PROBES = 8  # random directions behind an estimate
@@ -46,6 +45,11 @@ class AllRows:
     def values(self, x: Array) -> Array:
         smooth = [block.function.values(x) for block in self.problem.smooth]
         return joined(smooth + [block.matrix.times(x) for block in self.problem.linear])
+
+    def reach(self, x: Array) -> Array:
+        """How far each variable may well have to move."""
+        size = jnp.abs(x) + self.problem.unit()
+        return where(size > 0, size, 1)
 
     def pull(self, x: Array) -> Array:
         """The gradient of a projection's half squared distance."""
@@ -131,7 +135,7 @@ class Products:
         """For no curvature: that with which the objective's slope would move x by its own size."""
         if self.problem.objective is None:
             return jnp.zeros_like(self.x)
-        size = typical_size(self.problem, self.x)
+        size = self.rows.reach(self.x)
         return self.steepness(weights, size) / (size.size**0.5 * size**2)
 
     def diagonal(self, hessian: Operator, guess: Array) -> Array:
