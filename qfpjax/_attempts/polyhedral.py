@@ -105,7 +105,7 @@ class _Polyhedral(Stage):
         )
 
     def _needs_no_move(self, run: Run, x: Array, start: Array) -> Array:
-        """Whether y is feasible. Its rows are not evaluated if the answer is known to lie far off."""
+        """Whether y is feasible. The rows are not evaluated if the answer lies far off."""
 
         def is_feasible(_: Array) -> Array:
             violation, solved = self.problem.assess(start)

@@ -32,7 +32,7 @@ def is_small_and_dense(problem: Problem) -> bool:
 class Reduced:
     """`matrix` holds the `loose` rows of `Problem.polyhedron`, less their part in the `equal` ones.
 
-    A polyhedron that is not small and dense, or has a metric, only has its rows and variables scaled.
+    One that is not small and dense, or has a metric, only has its rows and variables scaled.
     """
 
     def __init__(self, problem: Problem) -> None:

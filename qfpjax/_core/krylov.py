@@ -1,4 +1,4 @@
-"""Symmetric linear systems that are known only by their products, with a diagonal preconditioner."""
+"""Symmetric linear systems that are known only by their products."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""A problem's first and second derivatives as products with vectors, and estimates of their sizes."""
+"""First and second derivatives as products with vectors, and estimates of their sizes."""
 
 from collections.abc import Callable
 
