@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import brentq
+import scipy.sparse
+from scipy.optimize import brentq, isotonic_regression
 from scipy.special import logsumexp, softmax
 
 import qfpjax as qfp
@@ -92,6 +93,20 @@ def test_the_largest_entropy_is_a_softmax(dtype, error):
     assert optimum <= found.bound <= found.value + error * optimum
     np.testing.assert_allclose(found.x, x, rtol=error)
     np.testing.assert_allclose(gradient, x * (1 + COTANGENT - x @ COTANGENT), atol=error * x.max())
+
+
+def test_isotonic_regression_with_its_many_sparse_rows():
+    rising = Y + np.linspace(0, 100, N)
+    order = qfp.Linear(scipy.sparse.diags([-1.0, 1.0], [0, 1], (N - 1, N)), lower=0)
+    found = qfp.minimize(lambda x: jnp.sum((x - rising) ** 2), np.zeros(N), constraints=order)
+    assert found.success
+    np.testing.assert_allclose(found.x, isotonic_regression(rising).x, atol=1e-8)
+
+
+def test_a_tie_on_a_kink_is_not_differentiable():
+    found = qfp.project(lambda x: jnp.maximum(x[0], x[1]), np.ones(N))
+    assert found.success and not found.differentiable
+    np.testing.assert_allclose(found.x, np.arange(N) > 1, atol=1e-9)
 
 
 def test_the_largest_of_several_rows_and_its_gradient():

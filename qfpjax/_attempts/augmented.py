@@ -146,8 +146,7 @@ class AugmentedLagrangian(Stage):
 
         whole = diagonal + damping
         if rows.size > _FEW_ROWS:
-            roots = jnp.sqrt(penalty.stiffness)
-            squares = rows.mean_square(lambda z: at.combine(roots * rows.tied(held, z)), rows.size)
+            squares = at.column_squares(held, penalty.stiffness)
             whole += (jnp.sum(held) > _FEW_ROWS) * squares
         accuracy = where(state.proofs > 0, _LAST_FORCING, _FORCING).astype(x.dtype)
         newton = newton_step(self.problem, x, force, stiffened, positive(whole), accuracy)
@@ -176,7 +175,10 @@ class AugmentedLagrangian(Stage):
         rounding = 16 * eps * dot(jnp.abs(weights), terms)
         search = line_search(penalty, x, at.values, slope, newton, rounding)
         firmness = positive(diagonal + at.stand_in(weights))
-        state = self._with_multipliers(state, penalty, search.values, -slope, short, met, firmness)
+        # Damping shortens a step, and one that was cut short leaves its work undone.
+        left = where(search.short >= 1, -slope * (1 + state.damping), np.inf)
+        left = where(short & (state.damping <= 1), 0, left)
+        state = self._with_multipliers(state, penalty, search.values, left, met, firmness)
         error = gap - slope
         progress, steps = error < state.record / 2, run.steps + 1
         # Along a negligible step, the line search sees only rounding.
@@ -209,7 +211,6 @@ class AugmentedLagrangian(Stage):
         penalty: Penalty,
         values: Array,
         decrement: Array,
-        short: Array,
         met: Array,
         firmness: Array,
     ) -> State:
@@ -217,7 +218,7 @@ class AugmentedLagrangian(Stage):
         weights = penalty.weights(values)
         misses = divide(jnp.abs(weights - state.multipliers), penalty.stiffness)
         now, before = (dot(penalty.stiffness, each**2) for each in (misses, state.misses))
-        moves = short | (decrement <= now)
+        moves = decrement <= now / 4
         slow = moves & ~met & (_GROWTH**2 * now > before)
         return state._replace(
             multipliers=where(moves, weights, state.multipliers),

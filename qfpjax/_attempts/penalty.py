@@ -12,7 +12,7 @@ from qfpjax._core.numerics import between, dot, epsilon, finite, where
 from qfpjax._optimality.products import AllRows
 from qfpjax._problem import Problem
 
-_MOST_ITERATIONS = 1000  # of conjugate gradients, in one pass
+_MOST_ITERATIONS = 3000  # of conjugate gradients, in one pass
 _MOST_PASSES = 12
 _MOST_TRIALS = 24  # of a line search
 _ARMIJO, _WOLFE = 1e-4, 0.5

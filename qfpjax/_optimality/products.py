@@ -38,9 +38,9 @@ class AllRows:
         upper = joined([zeros, *(block.upper for block in problem.linear)])
         sideless = self.of_objective | problem.by_row(lambda block: block.strict, blocks)
         self.upper = jnp.asarray(where(sideless, np.inf, upper))
-        self.noise = jax.random.normal(
-            jax.random.key(0), (max(problem.start.size, self.size) + _PROBES,), dtype
-        )
+        # Without the barrier, XLA would work these out while compiling, and slowly.
+        key = lax.optimization_barrier(jax.random.key(0))
+        self.noise = jax.random.normal(key, (max(problem.start.size, self.size) + _PROBES,), dtype)
 
     def values(self, x: Array) -> Array:
         smooth = [block.function.values(x) for block in self.problem.smooth]
@@ -115,6 +115,18 @@ class Products:
         if self.problem.linear:
             parts.append(jnp.sqrt(rows.matrix.map(jnp.square).times(scale**2)))
         return joined(parts)
+
+    def column_squares(self, held: Array, weights: Array) -> Array:
+        """The diagonal of J' W J for the held rows: exact for linear ones, else an estimate."""
+        rows, count, squares = self.rows, self.problem.smooth_size, jnp.zeros_like(self.x)
+        if count > _MOST_KEPT_GRADIENTS:
+            roots = jnp.sqrt(weights) * (np.arange(rows.size) < count)
+            squares += rows.mean_square(
+                lambda z: self.combine(roots * rows.tied(held, z)), rows.size
+            )
+        if self.problem.linear:
+            squares += rows.matrix.map(jnp.square).combine((held * weights)[count:])
+        return squares
 
     def terms(self) -> Array:
         """The size of the numbers that each row adds up, which sets its rounding."""

@@ -1,0 +1,30 @@
+"""Warm starts on polyhedra, against the simplex's closed form."""
+
+import jax
+import numpy as np
+import pytest
+
+import qfpjax as qfp
+
+
+def onto_simplex(points):
+    sums = np.cumsum(-np.sort(-points), axis=1) - 1
+    levels = np.max(sums / np.arange(1, points.shape[1] + 1), axis=1, keepdims=True)
+    return np.maximum(points - levels, 0)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-9), (np.float32, 1e-4)])
+def test_a_near_start_halves_the_steps_and_a_far_one_keeps_the_answer(dtype, error):
+    def project(y, warm=None):
+        total = qfp.Linear(np.ones(20, dtype), 1, 1)
+        return qfp.project(total, y, bounds=(0, None), warm=warm, fallback=False)
+
+    y, other = np.random.default_rng(0).normal(size=(2, 64, 20)).astype(dtype)
+    with jax.enable_x64(dtype == np.float64):
+        run = jax.jit(jax.vmap(project))
+        cold = run(y)
+        near, far = jax.device_get((run(y + other / 100, cold), run(other, cold)))
+    assert near.success.all() and far.success.all()
+    assert near.steps.mean() <= np.asarray(cold.steps).mean() / 2
+    np.testing.assert_allclose(near.x, onto_simplex(y + other / 100), atol=error)
+    np.testing.assert_allclose(far.x, onto_simplex(other), atol=error)
