@@ -72,7 +72,7 @@ class MinimumByProducts(AugmentedLagrangian):
         rise = jnp.maximum(dot(slopes, size), at.steepness(check.weights, size))
         free = (at.x > problem.inside(problem.lower)) & (at.x < problem.inside(problem.upper))
         diagonal = check.diagonal * free
-        bend, drop = dot(diagonal, size**2), check.gap + _SAFETY * check.decrement
+        drop = check.gap + _SAFETY * check.decrement
 
         # Either real slopes cancel, or the objective curves upward as a quadratic does.
         force = length(check.residual * span)
@@ -90,7 +90,7 @@ class MinimumByProducts(AugmentedLagrangian):
         balanced |= quadratic & (force <= eps**0.6 * chord)
 
         short = jnp.all(jnp.abs(check.step) <= eps**0.5 * span)
-        closed = drop <= allowed_gap(problem, value, rise, bend)
+        closed = drop <= allowed_gap(problem, value, at.x, slopes, diagonal)
         curvature = dot(check.step, check.hessian(check.step))
         return (
             short,
@@ -104,6 +104,6 @@ class MinimumByProducts(AugmentedLagrangian):
         known = (ended.violation <= problem.tol) | (not problem.call.fallback)
         # Much further off, a slope that is lost in rounding could add up.
         radius = jnp.max(self.span(ended.x))
-        drop = run.own.own.drop + 4 * epsilon(value) * jnp.abs(value)
+        drop = run.own.own.drop + 3 * epsilon(value) * jnp.abs(value)
         ended = ended._replace(value=where(known, value, np.inf))
         return reported(problem, ended, value - drop, radius)
