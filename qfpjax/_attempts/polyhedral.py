@@ -48,6 +48,7 @@ class _Polyhedral(Stage):
     """The stopping rules. A subclass gives `initial`, `step`, `answer` and `factors`."""
 
     factors: Array  # by which the rows that it iterates on were scaled
+    margin = 8.0  # of `tol` over a residual
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
@@ -82,7 +83,9 @@ class _Polyhedral(Stage):
     def accuracy(self) -> Array:
         """Far finer than `tol`, since a small residual can hide a larger error in x."""
         eps, size = epsilon(self.factors), self.size()
-        return between(self.problem.tol * self.factors / 8, 2 * eps * size, eps**0.7 * size)
+        return between(
+            self.problem.tol * self.factors / self.margin, 2 * eps * size, eps**0.7 * size
+        )
 
     def turn(self, run: Run) -> Run:
         state, steps = run.own, run.steps + 1
@@ -152,6 +155,8 @@ class Splitting(_Polyhedral):
         assert isinstance(reduced.matrix, Dense)
         rows = reduced.matrix.entries
         count, size = rows.shape
+        if problem.bounded:  # what the last clipping takes from each variable adds up in a row
+            self.margin *= size**0.5
         self.penalty = 1.3 / max(1, count / size) ** 0.5
         # I - 2 (I + penalty G G')^-1, or its low-rank part, from the smaller Gram matrix
         self.tall = reduced.gram is None
