@@ -94,7 +94,8 @@ def newton_step(
         found = conjugate_gradients(
             hessian, where(state.free, -slope, 0), state.free / diagonal, accuracy, _MOST_ITERATIONS
         )
-        step, settled, free = state.step + found.x, np.True_, state.free
+        step, free = state.step + found.x, state.free
+        settled: Any = np.True_
         if problem.bounded:
             whole, step = step, between(step, least, most)
             cut, free = step - whole, free & (step == whole)

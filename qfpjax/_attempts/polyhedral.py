@@ -179,7 +179,7 @@ class Splitting(_Polyhedral):
         held = (loose != 0) & jnp.isfinite(sides)
         return self._by_active_sets(where(held, sides + loose / self.penalty, values))
 
-    def _by_active_sets(self, inner: Array) -> tuple[Array, Array]:
+    def _by_active_sets(self, inner: Array) -> tuple[Array, Any]:
         """Newton's method: hold the rows that seem active, until the same ones seem so again."""
         accuracy = jnp.min(self.accuracy(), initial=np.inf) / 4
 

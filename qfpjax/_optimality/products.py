@@ -70,7 +70,7 @@ class AllRows:
             return total + function(lax.dynamic_slice_in_dim(self.noise, shift, size)) ** 2, None
 
         like = jax.eval_shape(function, self.noise[:size])
-        shifts = np.arange(_PROBES, dtype=np.int32)
+        shifts = jnp.arange(_PROBES, dtype=jnp.int32)
         return lax.scan(add, jnp.zeros(like.shape, like.dtype), shifts)[0] / _PROBES
 
 
