@@ -13,6 +13,7 @@ from qfpjax._core.node import PyTree
 from qfpjax._core.sharding import locally, mesh_of
 from qfpjax._derivatives.attach import Answer, attach
 from qfpjax._derivatives.implicit import implicit
+from qfpjax._derivatives.matrix_free import matrix_free
 from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
 from qfpjax._level_derivative import of_best_level
@@ -22,7 +23,7 @@ from qfpjax._loop.stage import Outcome
 from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
 from qfpjax._model.validate import is_traced
-from qfpjax._planning import iterates_on_rows, plan_of
+from qfpjax._planning import is_matrix_free, iterates_on_rows, plan_of
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call
 from qfpjax._report import report
@@ -243,5 +244,7 @@ def _rule(call: Call, plan: Plan) -> tuple[Callable[..., Answer], tuple[Any, ...
     if isinstance(call.objective, Sublevels):
         return of_best_level, ()
     if call.multipliers:
-        return polyhedral if iterates_on_rows(call) else implicit, ()
+        if iterates_on_rows(call):
+            return polyhedral, ()
+        return matrix_free if is_matrix_free(call) else implicit, ()
     return unrolled, (tuple(kind for kind in plan if kind.records_iterates), int(call.max_steps))
