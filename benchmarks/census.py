@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
-from unittest import mock
+from typing import NamedTuple
 
 import jax
 
@@ -19,10 +17,9 @@ Workload = tuple[Callable[..., qfp.Solution], tuple[Array, ...]]  # one member's
 
 
 class Census(NamedTuple):
-    """Of the loop with the most kernels; the waits are the most of any loop."""
+    """A turn is one step. Of the loop with the most kernels; the waits are the most of any loop."""
 
-    kernels_a_step: float
-    steps_a_turn: int
+    kernels_a_step: int
     waits_a_turn: int
 
 
@@ -51,29 +48,12 @@ WORKLOADS = {"ratios": _ratios, "balls": _balls, "curved": _curved, "layer": _la
 MOST_KERNELS = {"ratios": 15, "balls": 30, "curved": 60}
 
 
-def steps_a_turn(call: Callable[..., Any], *member: Array) -> int:
-    """Found by running one member with its loops in Python. It errs on the low side."""
-    turns: list[int] = []
-
-    def counted(going: Callable[[Any], Any], turn: Callable[[Any], Any], state: Any) -> Any:
-        count = 0
-        while going(state):
-            state, count = turn(state), count + 1
-        turns.append(count)
-        return state
-
-    with jax.disable_jit(), mock.patch("jax.lax.while_loop", counted):
-        steps = int(call(*member).steps)
-    return max(1, math.ceil(steps / max(turns))) if any(turns) else 1
-
-
 def census(name: str) -> Census:
     call, batch = WORKLOADS[name]()
     first_attempt = partial(call, fallback=False)
     loops = gpu_compiler.cost(jax.vmap(first_attempt), *batch).loops
-    steps = steps_a_turn(first_attempt, *(array[0] for array in batch))
     kernels = max(loop.kernels for loop in loops)
-    return Census(kernels / steps, steps, max(loop.waits for loop in loops))
+    return Census(kernels, max(loop.waits for loop in loops))
 
 
 def main() -> None:

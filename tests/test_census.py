@@ -1,7 +1,6 @@
 """What the first attempts would launch on a GPU, from XLA's GPU compiler. No GPU is needed."""
 
 import os
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -37,14 +36,3 @@ def test_the_count_sees_a_nested_loop():
     (flat,), (outer,) = (gpu_compiler.cost(f, np.ones(4096)).loops for f in (shrink, nested))
     assert (flat.waits, outer.waits) == (1, 2)
     assert 0 < flat.kernels < outer.kernels
-
-
-@pytest.mark.parametrize("stride", [1, 4])
-def test_the_steps_of_a_turn_are_counted(stride):
-    def call(steps):
-        def turn(steps):
-            return jax.lax.fori_loop(0, stride, lambda _, k: jnp.minimum(k + 1, 22), steps)
-
-        return SimpleNamespace(steps=jax.lax.while_loop(lambda k: k < 22, turn, steps))
-
-    assert census.steps_a_turn(call, 0) == stride

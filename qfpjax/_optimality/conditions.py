@@ -31,7 +31,6 @@ from qfpjax._model.matrices import Stack, as_dense
 from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
-_UNCARRIED = 1e-3  # of a smooth gradient's change between a sample and x, what its Hessian may miss
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
@@ -190,7 +189,10 @@ class Conditions:
             np.int32(0), where(is_kinked(kinks), np.int32(samples), 1), add, zeros
         )
         forces, bends, pieces = jnp.split(lines, [x.size, 2 * x.size], axis=1)
-        return values, gradients, forces, hessian, (pieces[:, 0], bends)
+        # Carrying is exact for one quadratic, and needless at the tip of a norm. Beside a tip it is
+        # neither, and gradients that differ by no more than it may err show no kink.
+        doubts = jnp.stack([bends, bends - kinks.offsets @ hessian])
+        return values, gradients, forces, hessian, (pieces[:, 0], doubts)
 
     def _rows(self, multipliers: Array) -> tuple[Array, Array]:
         """The normals of the rows that hold x, and their lengths. Those of others are zero."""
@@ -216,13 +218,13 @@ class Conditions:
         )[1]
         return take(gradients, self._chosen), take(lengths, self._chosen)
 
-    def _ties(self, forces: Array, bends: Array, kinks: Kinks) -> tuple[Array, Array]:
+    def _ties(self, forces: Array, doubts: Array, kinks: Kinks) -> tuple[Array, Array]:
         """One normal for each direction in which the samples' gradients jump, and its length."""
         jumps = forces - jnp.mean(forces, axis=0)
         left, sizes, _ = svd(jumps * self.scale)
-        smooth = _UNCARRIED * jnp.mean(length(bends * self.scale)) + epsilon(sizes) ** 0.6 * length(
-            self.pulls * self.scale
-        )
+        smooth = jnp.min(jnp.mean(length(doubts * self.scale), axis=1)) + epsilon(
+            sizes
+        ) ** 0.6 * length(self.pulls * self.scale)
         real = (sizes > len(forces) ** 0.5 * smooth) & is_kinked(kinks)
         self._mixes = left - jnp.mean(left, axis=0)
         return self._mixes.T @ jumps, where(real, sizes, 0)
