@@ -1,12 +1,15 @@
 """What every call returns."""
 
 import enum
-from typing import Any
+from typing import TypeAlias
 
+import jax
 import numpy as np
 
 from qfpjax._core.node import Node, PyTree
 from qfpjax._model.validate import is_traced
+
+Values: TypeAlias = jax.Array | np.ndarray  # NumPy's from the _batch calls
 
 
 class Status(enum.IntEnum):
@@ -60,7 +63,7 @@ class History(Node):
     """
 
     x: PyTree
-    violation: Any
+    violation: Values
 
 
 class Solution(Node):
@@ -77,23 +80,27 @@ class Solution(Node):
         value: The objective at `x`, if there is one.
         bound: A bound on the optimum from the other side, if there is an objective.
         history: A `History`, if asked for.
+        multipliers: One for each row, from `project`, `minimize` and `maximize`: positive where an
+            upper side binds, and negative where a lower side does.
+        bound_multipliers: The same for the bounds, shaped like x.
+        differentiable: Whether derivatives of this member can be trusted. None for a batch call.
     """
 
     x: PyTree
-    status: Any
-    violation: Any
-    steps: Any
-    radius: Any
-    conflict: Any
-    value: Any = None
-    bound: Any = None
+    status: Values
+    violation: Values
+    steps: Values
+    radius: Values
+    conflict: Values
+    value: Values | None = None
+    bound: Values | None = None
     history: History | None = None
-    multipliers: Any = None
+    multipliers: Values | None = None
     bound_multipliers: PyTree = None
-    differentiable: Any = None
+    differentiable: Values | None = None
 
     @property
-    def success(self) -> Any:
+    def success(self) -> Values:
         return self.status == int(Status.SUCCESS)
 
     def __repr__(self) -> str:

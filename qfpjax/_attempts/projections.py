@@ -73,6 +73,10 @@ class Projections(Stage):
         self.searches = not self.method.guesses and any(
             b.searches for b in problem.blocks + self.domains
         )
+        near = None if self.is_last_resort() else problem.start
+        self.linear_tests = [
+            b.stopping_test(problem.tol, near) for b in problem.linear if not b.strict
+        ]
         # The fallback's steps cost the square of the size, so large problems wait longer.
         self.patience = _PATIENCE + problem.start.size**2 // 64
 
@@ -122,11 +126,8 @@ class Projections(Stage):
         ]
         worst = lax.stop_gradient(largest(joined(curved))) if curved else run.own.worst
         solved = worst <= problem.tol if curved else np.True_
-        for block in problem.linear:
-            if not block.strict:
-                solved &= block.seems_to_hold(
-                    x, problem.tol, x if self.is_last_resort() else problem.start
-                )
+        for holds in self.linear_tests:
+            solved &= holds(x)
         if self.domains:
             fences = Cuts(problem, self.domains, x, run.steps, memory.domain_searches, [])
             inward = fences.projection(fences.most_violated())

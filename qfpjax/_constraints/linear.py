@@ -44,7 +44,8 @@ class LinearBlock(Block):
         self.matrix, self.upper, self.two_sided = matrix, upper, lower is not None
         self.lower = jnp.full_like(upper, -np.inf) if lower is None else lower
         self.equalities = equalities  # the rows known to be equalities; None if any might be
-        self.lengths = norms(matrix, upper)
+        self.lengths = _row_lengths(matrix, upper)
+        self._shrink = 1 / self.lengths
         super().__init__(Vector(matrix.shape[0], self._excess, self._row))
 
     def _excess(self, x: Array) -> Array:
@@ -69,16 +70,21 @@ class LinearBlock(Block):
         """By how much each side may be exceeded, for the row to hold to `tol` wherever x is."""
         return jnp.broadcast_to(tol, self.size)
 
-    def seems_to_hold(self, x: Array, tol: Array, near: Array) -> Array:
-        """`values` plus `rounding` is at most tol, judged from the product that a step needs.
+    def stopping_test(self, tol: Array, near: Array | None) -> Callable[[Array], Array]:
+        """Whether `values` plus `rounding` is at most tol, from the product that a step needs.
 
-        `near` is x, or a point that does not change from step to step.
+        Given a point `near` the iterates, the test may be a guess.
         """
-        rounding = _ROUNDING_ALLOWANCE * epsilon(x) * length(x) * self.lengths
-        return jnp.all(self._excess(x) <= tol - jnp.minimum(rounding, tol / 2))
+
+        def holds(x: Array) -> Array:
+            allowed = tol * self.slope_ratio(x)
+            rounding = _ROUNDING_ALLOWANCE * epsilon(x) * length(x) * self.lengths
+            return jnp.all(self._excess(x) <= allowed - jnp.minimum(rounding, allowed / 2))
+
+        return holds
 
     def linearised(self, x: Array, turn: Array, slopes: Array | None = None) -> Sweep:
-        product, shrink = self.matrix.times(x), 1 / self.lengths
+        product, shrink = self.matrix.times(x), self._shrink
         depths = where(product > self.upper, (product - finite(self.upper)) * shrink, 0)
         if self.two_sided:
             under = product < self.lower
@@ -90,7 +96,7 @@ class LinearBlock(Block):
         return None
 
 
-def norms(matrix: Dense | Sparse, like: Array) -> Array:
+def _row_lengths(matrix: Dense | Sparse, like: Array) -> Array:
     squares = matrix.map(jnp.square).times(jnp.ones(matrix.shape[1], like.dtype))
     return jnp.sqrt(where(squares > 0, squares, 1))
 
@@ -119,15 +125,17 @@ class FractionalBlock(LinearBlock):
     def give(self, tol: Array) -> Array:
         return jnp.zeros_like(self.upper)
 
-    def seems_to_hold(self, x: Array, tol: Array, near: Array) -> Array:
-        if near is x:
-            allowed = tol * self.slope_ratio(x)
-            rounding = _ROUNDING_ALLOWANCE * epsilon(x) * (length(x) + 1) * self.lengths
-            return jnp.all(self._excess(x) <= allowed - jnp.minimum(rounding, allowed / 2))
+    def stopping_test(self, tol: Array, near: Array | None) -> Callable[[Array], Array]:
+        if near is None:
+            return super().stopping_test(tol, near)
         # Guessing the denominators spares each step a third matrix product.
         allowed = tol * jnp.min(jnp.abs(self.slope_ratio(near)) / self.lengths) / _DENOMINATOR_FALL
-        depths = self.linearised(x, jnp.int32(0)).depths
-        return dot(depths, depths) <= allowed**2
+
+        def seems_to_hold(x: Array) -> Array:
+            depths = self.linearised(x, jnp.int32(0)).depths
+            return dot(depths, depths) <= allowed**2
+
+        return seems_to_hold
 
 
 def _affine(matrix: Array, shift: Array) -> Vector:

@@ -1,0 +1,63 @@
+"""What people really pass: tables, random keys, and JAX's strict settings."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import qfpjax as qfp
+
+
+def ball(x, centre=0.0):
+    return jnp.sum((x - centre) ** 2) - 1
+
+
+def test_tables_work_as_arrays():
+    centre, rows = pd.Series([4.0, 0.0], index=["a", "b"]), pd.DataFrame({"a": [0], "b": [1.0]})
+    constraints = [ball, qfp.Linear(rows, lower=pd.Series([0.6]))]
+    found = qfp.project(constraints, pd.Series([0.0, 0.0]), (centre,), bounds=(-centre - 9, None))
+    np.testing.assert_allclose(found.x, [3.2, 0.6], atol=1e-9)
+    batch = qfp.solve_batch(
+        ball, pd.DataFrame(np.zeros((3, 2))), (pd.DataFrame(5 * np.eye(3, 2)),), in_axes=0
+    )
+    assert batch.success.all() and (((batch.x - 5 * np.eye(3, 2)) ** 2).sum(1) <= 1 + 1e-6).all()
+
+
+def test_a_table_that_is_closed_over_is_named():
+    prices = pd.Series([1.0, 2.0])
+    with pytest.raises(TypeError, match=r"pandas Series `prices`.*args"):
+        qfp.solve(lambda x: prices @ x - 1, [3.0, 3.0])
+
+
+def test_typed_keys_differ_by_member():
+    keys = jax.random.split(jax.random.key(0), 5)
+    found = qfp.solve_batch(
+        lambda x, key: ball(x, 9 * jax.random.normal(key, (2,))),
+        np.zeros((5, 2)),
+        (keys,),
+        in_axes=0,
+    )
+    centres = 9 * jax.vmap(lambda key: jax.random.normal(key, (2,)))(keys)
+    assert found.success.all() and (((found.x - centres) ** 2).sum(1) <= 1 + 1e-6).all()
+
+
+def test_strict_settings():
+    y, along = jnp.array([3.0, 4.0]), jnp.array([1.0, 0.0])
+
+    def box(x):
+        return jnp.abs(x) - 2.0
+
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.transfer_guard("disallow"),
+        jax.disable_jit(),
+    ):
+        nearest = qfp.project(ball, y)
+        batch = qfp.solve_batch(box, np.full((3, 2), 5.0), method=qfp.Cyclic())
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        gradient = jax.grad(lambda y: qfp.project(ball, y, fallback=False).x @ along)(y)
+    np.testing.assert_allclose(nearest.x, [0.6, 0.8])
+    np.testing.assert_allclose(gradient, [0.128, -0.096])
+    assert batch.success.all()

@@ -1,0 +1,166 @@
+"""Inputs on which a solver can be wrong without noticing, each with its right answer."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.special
+
+import qfpjax as qfp
+from qfpjax import Status
+
+
+def ball(x, centre=0.0):
+    return jnp.sum((x - centre) ** 2) - 1
+
+
+def simplex(n):
+    return {"constraints": qfp.Linear(np.ones(n), 1, 1), "bounds": (0, None)}
+
+
+def test_each_call_reads_the_data_as_it_is_now(compilations):
+    site, centres = types.SimpleNamespace(centre=np.zeros(2)), [np.zeros(2)]
+
+    def by_object(x, site):
+        return jax.nn.relu(ball(x, site.centre) + 0.5) - 0.5
+
+    def by_list(x):
+        return ball(x, centres[-1])
+
+    for centre in np.zeros(2), np.array([10.0, 0]):
+        site.centre = centre
+        centres.append(centre)
+        compilations.clear()
+        for found in qfp.solve(by_object, [3.0, 3.0], (site,)), qfp.solve(by_list, [3.0, 3.0]):
+            assert found.success and ((np.asarray(found.x) - centre) ** 2).sum() <= 1 + 1e-6
+    assert not compilations
+
+
+def test_functions_that_differ_only_in_a_derivative_rule_share_no_solver():
+    def with_slope(sign):
+        f = jax.custom_jvp(lambda x: x - 1)
+        f.defjvp(lambda primals, tangents: (primals[0] - 1, sign * tangents[0]))
+        return qfp.solve(qfp.Convex(f), 3.0, max_steps=1, fallback=False).x
+
+    assert with_slope(1.0) < 3 < with_slope(-1.0)
+
+
+def test_a_valley_that_falls_for_ever_has_no_global_optimum():
+    def valley(x, slope, turn):
+        return 1 + jnp.array([1, -1]) * (x[0] + turn * x[1] - 1) + slope * x[1]
+
+    for slope in 10.0 ** -np.arange(8, 13):
+        for turn in 0.0, 0.3, 3.0:
+            found = qfp.minimize(valley, np.zeros(2), (slope, turn))
+            lowest = 1 + slope * (found.x[1] - found.radius / np.hypot(1, turn))
+            assert not found.success or found.bound <= lowest + 1e-12
+
+
+def test_a_ratio_outside_its_conditions_is_no_success_at_a_local_answer():
+    mean = np.array([-0.674099, -1.031251, -1.036013])
+    cov = [[0.447307, 0.467077, 0.487518], [0, 0.756588, 0.623595], [0, 0, 0.803425]]
+    cov = np.array(cov) + np.triu(cov, 1).T
+    ratio = qfp.Ratio(lambda w: mean @ w, lambda w: jnp.sqrt(w @ cov @ w))
+    found = qfp.maximize(ratio, [0.1, 0.1, 0.8], **simplex(3))
+    assert not found.success or found.value == pytest.approx(-1.007908, rel=1e-5)
+
+
+def test_objectives_that_move_in_steps():
+    floor, ceiling = (qfp.Quasiconvex(f, direction=jnp.ones_like) for f in (jnp.floor, jnp.ceil))
+    highest = qfp.maximize(floor, 0.5, bounds=(0, 3))
+    lowest = qfp.minimize(ceiling, 14.5, constraints=qfp.Linear([2], lower=24))
+    assert highest.success and highest.value == 3 and lowest.success and lowest.value == 12
+    assert qfp.minimize(jnp.ceil, 14.5, bounds=(12, 17)).status == Status.ZERO_GRADIENT
+
+
+def test_a_tiny_optimum():
+    t = np.cos(np.pi * (np.arange(400) + 0.5) / 400)
+    basis = np.polynomial.chebyshev.chebvander(t, 4)
+
+    def below(c):
+        return 1 + basis[:, 1:] @ c[5:]
+
+    error = qfp.Ratio(lambda c: jnp.abs(basis @ c[:5] - np.exp(t) * below(c)), below)
+    found = qfp.minimize(error, np.zeros(9))
+    assert found.success and found.value == pytest.approx(1.5376e-10, rel=2e-4, abs=0)
+
+
+def test_far_from_the_origin():
+    def f(x, frame, best):
+        return jnp.sqrt(1 + jnp.abs(frame @ (x - best)).sum())
+
+    rng = np.random.default_rng(1)
+    for _ in range(8):
+        frame, best = rng.normal(size=(6, 6)), 1e6 + rng.normal(size=6)
+        found = qfp.minimize(f, best + 3 * rng.normal(size=6), (frame, best))
+        assert found.success and found.bound <= 1 <= found.value <= 1 + 2e-7
+
+
+def test_a_one_norm_penalty():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 20))
+    z = (x * np.sign(x[:, :4] @ [1.5, -1, 1, 0.5] + rng.normal(size=200))[:, None])[:100]
+    found = qfp.minimize(
+        lambda b: jnp.logaddexp(0, -z @ b).mean() + 0.005 * jnp.abs(b).sum(), np.zeros(20)
+    )
+    assert found.success and found.value == pytest.approx(0.2313832864, rel=1e-6)
+
+
+def test_a_sum_of_norms_of_which_many_are_zero():
+    def variation(x):
+        return jnp.sqrt(jnp.diff(x, axis=0)[:, :-1] ** 2 + jnp.diff(x, axis=1)[:-1] ** 2).sum()
+
+    image = 1.0 * (np.hypot(*np.meshgrid(*[np.linspace(-1, 1, 56)] * 2)) < 0.7)
+    seen = image.ravel() + np.random.default_rng(0).uniform(-0.2, 0.2, image.size)
+    cap = 1.05 * float(variation(image))
+    near = qfp.Linear(scipy.sparse.eye_array(image.size), seen - 0.21, seen + 0.21)
+    found = qfp.solve([near, qfp.Convex(lambda x: variation(x) - cap)], 0 * image, bounds=(0, 1))
+    assert found.success and variation(found.x) <= cap + 1e-6
+
+
+def test_an_entropy_floor_from_a_vertex():
+    floor = qfp.Convex(lambda x: 0.6 * np.log(4) - jax.scipy.special.entr(x).sum())
+    found = qfp.project([floor, qfp.Linear(np.ones(4), 1, 1)], [2.0, 0, -1, -1], bounds=(0, None))
+    assert found.success and scipy.special.entr(np.asarray(found.x)).sum() == pytest.approx(
+        0.6 * np.log(4)
+    )
+
+
+def test_the_derivative_beside_a_bound():
+    def softmax(scores):
+        entropy = jax.scipy.special.entr
+        return qfp.maximize(
+            lambda x: scores @ x + entropy(x).sum(), np.ones(3) / 3, **simplex(3)
+        ).x[0]
+
+    np.testing.assert_allclose(
+        jax.grad(softmax)(np.array([0.0, 0, -20])), [0.25, -0.25, 0], atol=1e-6
+    )
+
+
+def test_the_derivative_of_a_stiff_objective():
+    def layer(a):
+        return qfp.minimize(
+            lambda x: (x[0] - a) ** 2 + 1e9 * x[1] ** 2,
+            [0.0, 1.0],
+            constraints=qfp.Linear(np.ones(2), upper=10),
+        ).x[0]
+
+    assert jax.grad(layer)(2.0) == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [qfp.Ellipsoid(), qfp.Level()])
+def test_an_active_bound_in_float32(method):
+    def value(mean):
+        risk = jnp.array([[0.26, 0.08], [0.08, 0.3]])
+        return qfp.minimize(
+            lambda w: w @ risk @ w / 2 - mean @ w, jnp.full(2, 0.5), bounds=(0, None), method=method
+        ).value
+
+    with jax.enable_x64(False):
+        gradient = jax.grad(value)(jnp.array([-0.076, 0.034]))
+    np.testing.assert_allclose(-gradient, [0, 0.034 / 0.3], atol=1e-4)
