@@ -61,7 +61,7 @@ def scores_of(model: Any, features: Any) -> Any:
     return features @ model[0] + model[1]
 
 
-def loss(risk: Array, model: Any, market: Any) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+def loss(risk: Array, model: Any, market: Any) -> tuple[jax.Array, Any]:
     features, returns = market
     found = jax.vmap(partial(layer, risk))(scores_of(model, features))
     return -jnp.mean(jnp.sum(found.x * returns, axis=1)), (found.success, found.x)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 import qfpjax as qfp
 from benchmarks import page, workloads
@@ -16,7 +17,7 @@ from benchmarks.ratios import BOUNDS, constraint
 def run(problem: workloads.Ratios, max_steps: int) -> tuple[int, list[object]]:
     """The bytes that the compiled gradient needs, and a row of the table."""
 
-    def loss(x0: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def loss(x0: jax.Array) -> tuple[jax.Array, ArrayLike]:
         settings: dict[str, Any] = {"method": qfp.Parallel(), "tol": 0.0, "max_steps": max_steps}
         end = qfp.solve(constraint(problem), x0, bounds=BOUNDS, **settings)
         return (end.x**2).sum(), end.steps

@@ -155,7 +155,7 @@ def _read_method(method: Any, call: Call, scope: Scope, rows: int) -> Any:
         return method
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be an instance of a method, such as qfp.Parallel() or qfp.Cyclic(); not {method!r}."
+            f"method must be an instance of a method, such as qfp.Parallel(); not {method!r}."
         )
     return method.prepare(scope, rows)
 
@@ -167,7 +167,7 @@ def _read_metric(metric: Any, layout: Layout) -> Any:
     metric = as_array(metric, "metric")
     if isinstance(metric, Ragged) or metric.shape not in ((size,), (size, size)):
         raise ValueError(
-            f"metric has shape {metric.shape}; give its diagonal, of shape ({size},), or a matrix of "
+            f"metric has shape {metric.shape}; give a diagonal of shape ({size},), or a matrix of "
             f"shape ({size}, {size}), for x flattened."
         )
     if metric.ndim == 2:

@@ -14,7 +14,7 @@ from qfpjax._constraints.linear import LinearBlock
 from qfpjax._constraints.objectives import Objective
 from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
-from qfpjax._core.numerics import between, clip, epsilon, joined, largest, where
+from qfpjax._core.numerics import YES, between, clip, epsilon, joined, largest, where
 from qfpjax._model.functions import Scope
 from qfpjax._model.matrices import Diagonal, Matrix, Stack
 from qfpjax._model.variables import Layout
@@ -75,6 +75,8 @@ class Problem:
         self.given = layout.flatten(call.start)
         self.bounded = call.bounds is not None
         open_side: Any = np.full(layout.size, np.inf, layout.dtype)
+        self.lower: Array
+        self.upper: Array
         self.lower, self.upper = (
             map(layout.flatten, call.bounds) if call.bounds else (-open_side, open_side)
         )
@@ -113,7 +115,7 @@ class Problem:
     def within(self, box: tuple[Array, Array] | None) -> tuple[Stack, Array, Array]:
         """`polyhedron`, with other bounds."""
         parts: list[tuple[Matrix, Any, Any]] = [(b.matrix, b.lower, b.upper) for b in self.linear]
-        parts += [(Diagonal(np.ones(self.start.size, self.start.dtype)), *box)] if box else []
+        parts += [(Diagonal(jnp.ones(self.start.size, self.start.dtype)), *box)] if box else []
         matrices, lower, upper = map(list, zip(*parts, strict=True))
         return Stack(matrices), joined(lower), joined(upper)
 
@@ -132,7 +134,7 @@ class Problem:
 
     def in_domain(self, x: Array) -> Any:
         flags = [jnp.all(block.values(x) < 0) for block in self.domains]
-        return functools.reduce(jnp.logical_and, flags) if flags else np.True_
+        return functools.reduce(jnp.logical_and, flags) if flags else YES
 
     def smooth_values(self, x: Array) -> Array:
         return joined([block.function.values(x) for block in self.smooth])

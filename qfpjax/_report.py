@@ -20,7 +20,7 @@ class Extras(NamedTuple):
     """What is worked out from an outcome only if it was asked for."""
 
     trail: Array | None
-    violations: Array | None
+    violations: Any
     multipliers: tuple[Array, Array] | None
 
 

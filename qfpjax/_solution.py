@@ -115,7 +115,7 @@ def _describe_member(solution: Solution) -> str:
     with np.printoptions(precision=6, threshold=8, edgeitems=3):
         lines.append(f"  x          {solution.x}".replace("\n", "\n" + " " * 13))
         lines.append(f"  violation  {float(solution.violation):.3g}")
-        if solution.value is not None:
+        if solution.value is not None and solution.bound is not None:
             value, bound = float(solution.value), float(solution.bound)
             lines.append(f"  value      {value:.9g} (bound {bound:.9g})")
         if status == Status.INFEASIBLE:

@@ -12,7 +12,17 @@ from jax import Array, lax
 
 from qfpjax._attempts.penalty import Newton, Penalty, is_pressed, line_search, moved, newton_step
 from qfpjax._core.krylov import Operator
-from qfpjax._core.numerics import between, divide, dot, epsilon, finite, joined, length, where
+from qfpjax._core.numerics import (
+    NO,
+    between,
+    divide,
+    dot,
+    epsilon,
+    finite,
+    joined,
+    length,
+    where,
+)
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._optimality.large_conditions import LargeConditions
 from qfpjax._optimality.multipliers import from_warm
@@ -91,7 +101,7 @@ class AugmentedLagrangian(Stage):
         rows = self.rows
         cold = jnp.asarray(rows.of_objective / max(rows.of_objective.sum(), 1), x.dtype)
         if self.problem.call.warm is None:
-            return np.False_, x, cold
+            return NO, x, cold
         usable, earlier, multipliers = from_warm(self.problem)
         usable &= jnp.all(jnp.isfinite(rows.values(earlier)))
         multipliers = where(usable & ~rows.of_objective, multipliers[: rows.size], cold)

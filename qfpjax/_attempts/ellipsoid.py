@@ -10,6 +10,7 @@ from qfpjax._attempts.equalities import Equalities
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select, when
 from qfpjax._core.numerics import (
+    NO,
     argmax,
     between,
     divide,
@@ -219,5 +220,5 @@ class EllipsoidMethod(Stage):
         ended = outcome._replace(
             x=best.x, status=status, violation=violation, steps=run.steps, value=best.value
         )
-        ended = reported(problem, ended._replace(differentiable=np.False_), now.bound, now.covered)
+        ended = reported(problem, ended._replace(differentiable=NO), now.bound, now.covered)
         return ended._replace(rough=(ended.status == Status.SUCCESS) & problem.call.polish)

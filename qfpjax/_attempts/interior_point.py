@@ -13,7 +13,7 @@ from jax import Array
 
 from qfpjax._attempts.barrier import Inequalities, Move, NewtonSystem
 from qfpjax._core.control import select
-from qfpjax._core.numerics import between, divide, dot, epsilon, finite, length, where
+from qfpjax._core.numerics import NO, YES, between, divide, dot, epsilon, finite, length, where
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._optimality.multipliers import from_warm
 from qfpjax._problem import Problem
@@ -89,7 +89,7 @@ class InteriorPoint(Stage):
     def model(
         self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State
     ) -> tuple[Any, Array, Array]:
-        """What pulls on x besides the rows, the Hessian to use, and the size of the cost's slope."""
+        """What pulls on x besides the rows, the Hessian to use, and the cost's slope."""
         raise NotImplementedError
 
     def judge(self, trial: Trial, state: State) -> tuple[Array, Array, Any]:
@@ -107,7 +107,7 @@ class InteriorPoint(Stage):
     def warmed(self, x: Array) -> tuple[Any, Array, Any]:
         """Whether there is a warm start, the point to start from, and its weights by side."""
         if self.problem.call.warm is None:
-            return np.False_, x, 0.0
+            return NO, x, 0.0
         usable, point, multipliers = from_warm(self.problem)
         sides = self.rows.sides(multipliers[self.problem.smooth_size - self.rows.smooth_size :])
         return usable, where(usable, point, x), where(self.rows.equal, sides, jnp.maximum(sides, 0))
@@ -128,7 +128,7 @@ class InteriorPoint(Stage):
         none = jnp.zeros_like(slacks)
         still = Move(jnp.zeros_like(x), none, none)
         point = Point(x, slacks, weights, axes, still, outcome.x, none, none, zero + np.inf, own)
-        state = State(point, zero + 1, zero, zero + np.inf, outcome.steps + _PATIENCE, np.True_)  # type: ignore[arg-type]
+        state = State(point, zero + 1, zero, zero + np.inf, outcome.steps + _PATIENCE, YES)
         return begin_run(outcome, state, status)
 
     def turn(self, run: Run) -> Run:
@@ -242,7 +242,7 @@ class InteriorPoint(Stage):
     def _equality_stiffness(
         self, gradients: Array, weights: Array, slope: Array, gap: Array
     ) -> Any:
-        """An equality is held by a spring that stiffens as the gap closes, as a tight row's does."""
+        """An equality is a spring that stiffens as the gap closes, as a tight row does."""
         rows = self.rows
         if isinstance(rows.equal, np.ndarray):
             return 0.0

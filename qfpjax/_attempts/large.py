@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._attempts.augmented import AugmentedLagrangian, Check
-from qfpjax._core.numerics import dot, epsilon, length, where
+from qfpjax._core.numerics import NO, dot, epsilon, length, where
 from qfpjax._loop.stage import Outcome, Run
 from qfpjax._optimality.conditions import typical_size
 from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap, plateau_width, reported
@@ -54,7 +54,7 @@ class MinimumByProducts(AugmentedLagrangian):
         size = jnp.abs(x) + LEAST_SIZE * typical_size(problem, x)
         inner = (x > problem.lower) & (x < problem.upper)
         x = problem.clip(x + epsilon(x) ** 0.6 * inner * size * self.rows.noise[: x.size])
-        evidence = Evidence(jnp.zeros_like(x), zero, zero, np.False_, zero)
+        evidence = Evidence(jnp.zeros_like(x), zero, zero, NO, zero)
         damping = where(warm, zero + _WARM_DAMPING, 1)
         return self.first_run(outcome, warm, x, multipliers, damping, evidence)
 

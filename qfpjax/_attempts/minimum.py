@@ -8,6 +8,7 @@ from jax import Array
 
 from qfpjax._attempts.interior_point import WARMTH, InteriorPoint, State, Trial
 from qfpjax._core.numerics import (
+    NO,
     between,
     divide,
     dot,
@@ -87,11 +88,11 @@ class MinimumByNewton(InteriorPoint):
             where(rows.equal, earlier, jnp.maximum(weights, earlier)),
             weights,
         )
-        zero, no = outcome.radius, np.False_
+        zero, no = outcome.radius, NO
         axes = jnp.diag(self.moving) / jnp.sqrt(span)
         evidence = Evidence(
             span, 0 * axes, no, outcome.steps, value, zero, no, outcome.x, zero + np.inf
-        )  # type: ignore[arg-type]
+        )
         return self.first_run(outcome, x, slacks, weights, axes, evidence)
 
     def cost(self, x: Array, values: Array) -> Array:

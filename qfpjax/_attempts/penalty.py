@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.krylov import Operator, conjugate_gradients
-from qfpjax._core.numerics import between, dot, epsilon, finite, where
+from qfpjax._core.numerics import NO, YES, between, dot, epsilon, finite, where
 from qfpjax._optimality.products import AllRows
 from qfpjax._problem import Problem
 
@@ -95,7 +95,7 @@ def newton_step(
             hessian, where(state.free, -slope, 0), state.free / diagonal, accuracy, _MOST_ITERATIONS
         )
         step, free = state.step + found.x, state.free
-        settled: Any = np.True_
+        settled: Any = YES
         if problem.bounded:
             whole, step = step, between(step, least, most)
             cut, free = step - whole, free & (step == whole)
@@ -103,7 +103,7 @@ def newton_step(
             settled |= jnp.all(cut == 0)
         return Newton(step, free, state.passes + 1, settled, found.converged, found.indefinite)
 
-    no, free = np.False_, ~is_pressed(problem, x, force)
+    no, free = NO, ~is_pressed(problem, x, force)
     found = lax.while_loop(
         lambda state: ~state.settled & (state.passes < _MOST_PASSES),
         solve,
@@ -165,5 +165,5 @@ def line_search(
     return lax.while_loop(
         lambda state: ~state.found & (state.trials < _MOST_TRIALS),
         trial,
-        Search(zero + 1, zero, zero + np.inf, values, np.int32(0), np.False_),
+        Search(zero + 1, zero, zero + np.inf, values, np.int32(0), NO),
     )

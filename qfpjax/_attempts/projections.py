@@ -10,7 +10,7 @@ from qfpjax._constraints.block import Block
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import dot, joined, largest, root, where
+from qfpjax._core.numerics import YES, dot, joined, largest, root, where
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._methods.base import Method
 from qfpjax._methods.cuts import Cuts, memory_of
@@ -125,7 +125,7 @@ class Projections(Stage):
             if not isinstance(b, LinearBlock)
         ]
         worst = lax.stop_gradient(largest(joined(curved))) if curved else run.own.worst
-        solved = worst <= problem.tol if curved else np.True_
+        solved = worst <= problem.tol if curved else YES
         for holds in self.linear_tests:
             solved &= holds(x)
         if self.domains:

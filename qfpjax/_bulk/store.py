@@ -137,7 +137,7 @@ class Store:
             with content, np.load(content, allow_pickle=False) as file:
                 if file.zip.testzip() is not None:
                     raise ValueError("wrong checksum")
-                arrays = dict(file)
+                arrays: Any = dict(file)
             if (str(arrays["run"]), int(arrays["first"])) != (self.run, first):
                 raise ValueError("it belongs to another run, or to another place in this one")
 

@@ -1,7 +1,7 @@
 """Blocks: rows of one kind, as the solvers see them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.numerics import (
+    YES,
     argmax,
     divide,
     dot,
@@ -54,7 +55,7 @@ class Block:
         return 1.0
 
     def allows(self, x: Array) -> Array | bool:
-        return np.True_ if self.domain is None else jnp.all(self.domain.values(x) < 0)
+        return YES if self.domain is None else jnp.all(self.domain.values(x) < 0)
 
     def violated(self, values: Array, level: Array | float) -> Array:
         return ~(values < 0) if self.strict else ~(values <= level)
@@ -108,7 +109,7 @@ class Block:
         return few or bool(function.direction) or not function.has_forward_mode
 
 
-def _estimated_slopes(forward: Callable[[Array], Array], x: Array, turn: Array) -> Array:
+def _estimated_slopes(forward: Callable[[Array], Array], x: Array, turn: Any) -> Array:
     if x.size <= _SLOPE_SAMPLES:
         probes = jnp.eye(x.size, dtype=x.dtype)
     else:

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._constraints.block import Block
-from qfpjax._core.numerics import epsilon, largest
+from qfpjax._core.numerics import YES, epsilon, largest
 from qfpjax._model.functions import Vector, combine
 
 _CHORDS = 3  # along which a denominator's curvature is tested
@@ -19,7 +19,7 @@ class Objective(Block):
 
     def is_credible(self, x: Array, lower: Array, upper: Array) -> Array | bool:
         """Whether nothing is known to keep a local minimum at x from being a global one."""
-        return np.True_
+        return YES
 
 
 class RatioObjective(Objective):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import divide, epsilon, finite, where
+from qfpjax._core.numerics import YES, divide, epsilon, finite, where
 
 LAPACK_OPERATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd",
@@ -82,6 +82,6 @@ def _eliminated(matrix: Array) -> tuple[Array, Array]:
         kept = where((places == k)[:, None], row * shrink, both)
         return kept - factors[:, None] * (row * shrink), definite & (pivot > 0)
 
-    first = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1), np.True_
+    first = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1), YES
     both, definite = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
     return both[:, size:].T, definite

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._core.numerics import NO, divide, dot, epsilon, length, where
 
 Operator = Callable[[Array], Array]
 
@@ -58,7 +58,7 @@ def conjugate_gradients(
         )
 
     start = Descent(
-        0 * right, right, inverse * right, first, 0 * first, np.int32(0), first == 0, np.False_
+        0 * right, right, inverse * right, first, 0 * first, np.int32(0), first == 0, NO
     )
     return lax.while_loop(unfinished, step, start)
 

@@ -6,9 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 _LONGEST_UNROLLED = 4
+
+# Flags that combine with traced ones, and that `where` decides at once
+YES: Any = np.True_
+NO: Any = np.False_
 
 
 def epsilon(like: Any) -> float:
@@ -57,7 +60,7 @@ def product(a: Array, b: Array) -> Array:
     return a @ b if len(b) > _LONGEST_UNROLLED else jnp.sum(a[:, :, None] * b, axis=1)
 
 
-def divide(top: ArrayLike, bottom: Array) -> Array:
+def divide(top: Any, bottom: Array) -> Array:
     """top / bottom for a positive bottom, and 0 otherwise, unless top is not finite."""
     return top / where(bottom > 0, bottom, np.inf)
 
@@ -131,7 +134,7 @@ def power_of_two(value: Array) -> Array:
     return jnp.exp2(lax.round(jnp.log2(lax.stop_gradient(value))))
 
 
-def scattered(index: Any, like: Array) -> Array:
+def scattered(index: Any, like: Any) -> Array:
     """The index-th of a fixed, evenly scattered sequence of arrays with entries in (-1, 1)."""
     strides = np.random.default_rng(0).uniform(0.1, 0.9, like.shape).astype(like.dtype)
     turns = jnp.asarray((index & 1023) + 1, like.dtype) * strides

@@ -33,6 +33,7 @@ class Tangents(Node):
 
     def along(self, function: Callable[..., Any], call: Call, *others: tuple[Any, Any]) -> Any:
         """The derivative of `function(call, ...)`; `others` are further inputs, with tangents."""
+        structure: Any
         leaves, structure = jax.tree.flatten(call)
 
         def of_moving(moving: list[Array], *rest: Any) -> Any:

@@ -11,7 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import added_up, argmax, divide, dot, epsilon, is_double, length, where
+from qfpjax._core.numerics import (
+    NO,
+    added_up,
+    argmax,
+    divide,
+    dot,
+    epsilon,
+    is_double,
+    length,
+    where,
+)
 from qfpjax._model.functions import pick
 
 EMPTY = np.int32(2**30)  # the row of a slot that holds none
@@ -88,7 +98,7 @@ def shortest(rows: Rows, basis: Basis, wanted: Array) -> Answer:
         np.int32(0),
         zero,
     )
-    first = _Pivoting(basis, *fields, basis.multipliers, np.False_, wanted, np.int32(0))  # type: ignore[call-arg]
+    first = _Pivoting(basis, *fields, basis.multipliers, NO, wanted, np.int32(0))  # type: ignore[call-arg]
     most = 100 + 30 * slots
     state = lax.while_loop(lambda s: s.going & (s.pivots < most), lambda s: _pivot(rows, s), first)
     basis, u, blocked = state.basis, state.u, state.blocked

@@ -12,7 +12,18 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import between, divide, dot, epsilon, length, power_of_two, take, where
+from qfpjax._core.numerics import (
+    NO,
+    YES,
+    between,
+    divide,
+    dot,
+    epsilon,
+    length,
+    power_of_two,
+    take,
+    where,
+)
 from qfpjax._fallback import bundle as bundles
 from qfpjax._fallback.active_set import Answer
 from qfpjax._fallback.bundle import Bundle
@@ -89,8 +100,8 @@ class CuttingPlanes(Stage):
         bundle = bundles.empty_bundle(self.problem, scale)
         sides = bundle.used.size + 2 * (self.problem.linear_size + x.size * self.is_boxed())
         fields: Any = {
-            "projected": np.False_,
-            "fresh": np.True_,
+            "projected": NO,
+            "fresh": YES,
             "reach": _first_reach(x / scale),
             "failures": np.int32(0),
             "misses": np.int32(0),
@@ -124,23 +135,9 @@ class CuttingPlanes(Stage):
     def turn(self, run: Run) -> Run:
         state, found, blind = self.learn(run)
         arrived = self.has_arrived(state, found)
-        if self.rescales:
-            age = run.steps - state.first_step
-            tolerance = where(
-                (age < _RESCALING_PERIOD) | ((age & (_RESCALING_PERIOD - 1)) == 0),
-                self.scale_tolerance(age),
-                np.inf,
-            )
-            bundle, changed = bundles.rescaled(self.problem, state.bundle, tolerance)
-            reach = where(changed, _first_reach(run.x / bundle.scale), state.reach)
-            state = self.remeasured(state._replace(bundle=bundle, reach=reach), changed)
-        else:
-            changed = np.False_
-        state = state._replace(
-            bundle=state.bundle._replace(
-                basis=state.bundle.basis.emptied(changed | (state.failures > 0))
-            )
-        )
+        state, changed = self._rescaled(run, state) if self.rescales else (state, NO)
+        basis = state.bundle.basis.emptied(changed | (state.failures > 0))
+        state = state._replace(bundle=state.bundle._replace(basis=basis))
 
         anchor = self.anchor(run.x, state)
         if self.problem.smooth:
@@ -191,6 +188,15 @@ class CuttingPlanes(Stage):
         x = where(going & answer.solved, target, where(going & blind, anchor, run.x))
         return Run(x, run.steps + going, status, state)
 
+    def _rescaled(self, run: Run, state: State) -> tuple[State, Array]:
+        """In each of the first steps, and then from time to time."""
+        age = run.steps - state.first_step
+        due = (age < _RESCALING_PERIOD) | ((age & (_RESCALING_PERIOD - 1)) == 0)
+        tolerance = where(due, self.scale_tolerance(age), np.inf)
+        bundle, changed = bundles.rescaled(self.problem, state.bundle, tolerance)
+        reach = where(changed, _first_reach(run.x / bundle.scale), state.reach)
+        return self.remeasured(state._replace(bundle=bundle, reach=reach), changed), changed
+
     def consult(self, run: Run, best: Any = None, heading: Any = 0.0) -> Findings:
         state = run.own
         alive = (run.status == RUNNING) & state.fresh
@@ -219,7 +225,7 @@ class CuttingPlanes(Stage):
         return (
             run.own._replace(trouble=trouble, misses=jnp.isnan(violation).astype(jnp.int32)),
             found,
-            np.False_,
+            NO,
         )
 
     def kept(self, run: Run, state: State, found: Findings) -> tuple[State, Findings, Array]:
@@ -243,7 +249,7 @@ class CuttingPlanes(Stage):
         return found.solved
 
     def may_be_empty(self, state: State) -> Any:
-        return np.True_
+        return YES
 
     def scale_tolerance(self, age: Array) -> Any:
         """Variables whose scales differ by less are left alone."""
@@ -296,7 +302,7 @@ class CuttingPlanes(Stage):
     def respond(
         self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
     ) -> tuple[State, Array, Array, Any]:
-        """The next state; whether a conflict taught something; whether there is progress; an ending."""
+        """The next state, whether a conflict taught something, any progress, and any ending."""
         conflict, margins = projection.conflict, lax.stop_gradient(projection.margins)
         taken = dot(conflict.weights, margins)
         crowded = taken > jnp.abs(conflict.room) / 2 + conflict.rounding

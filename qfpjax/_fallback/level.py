@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import between, divide, dot, epsilon, finite, length, where
-from qfpjax._fallback.active_set import dependence
+from qfpjax._core.numerics import NO, between, divide, dot, epsilon, finite, length, where
+from qfpjax._fallback.certificate import certify
 from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
 from qfpjax._fallback.oracle import Findings, by_cut
 from qfpjax._fallback.polish import multipliers_of, polished
@@ -25,7 +25,6 @@ from qfpjax._solution import Status
 
 _FIRST_MARGIN = 0.05  # in units of x
 _GROWTH, _DECAY = 1.5, 0.95  # of the margin, after a step that improves, and one that does not
-_WIDTH_USED = 0.8  # of the closing width; the rest lets the bound reach far
 _DOUBT = 4  # by how much the guessed depths of cuts in a conflict are reduced
 _MOMENTUM = 1.5
 _SCALING_STEPS = 32
@@ -60,7 +59,7 @@ class LevelMethod(CuttingPlanes):
         unit, zero = self.rounds.unit, self.level
         state = self.first_state(outcome, where(unit > 0, unit, 1))
         margin = where(outcome.rough, epsilon(unit) ** 0.5, zero + _FIRST_MARGIN)
-        no: Any = np.False_
+        no: Any = NO
         goal = Descent(
             *self.rounds.first(outcome.x),
             0 * unit,
@@ -144,7 +143,7 @@ class LevelMethod(CuttingPlanes):
         return state._replace(goal=goal, sound=sound, reach=reach), found, blind
 
     def has_arrived(self, state: State, found: Findings) -> Any:
-        return np.False_
+        return NO
 
     def may_be_empty(self, state: State) -> Array:
         return state.goal.best.value == np.inf
@@ -204,83 +203,38 @@ class LevelMethod(CuttingPlanes):
         self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
     ) -> tuple[State, Array, Array, Any]:
         """Learn from a conflict: close the gap, or narrow whichever margin took the room."""
-        region, conflict, goal, cuts = (
-            projection.region,
-            projection.conflict,
-            state.goal,
-            state.bundle.cuts,
-        )
-        (levelled, curved), weights, x = self._kinds(region), conflict.weights, goal.best.x
-        on_objective, on_curved = dot(weights, levelled), dot(weights, curved)
-        shares = divide(weights * levelled, on_objective)
-        slope = dot(shares, region.of_cuts(cuts.slope) * region.lengths)
-        sizes = jnp.abs(x) + epsilon(x) * self.rounds.unit
-        across = region.magnitudes.combine(shares / region.lengths)
-        size = dot(across, sizes)
-        # What the weighted sides fail to cancel limits the reach of the bound. Beyond their
-        # rounding, it also counts against the bound.
-        room, scale = jnp.maximum(conflict.room, 0), state.bundle.scale
-        leftover = length(conflict.residual * scale) - 2 * dependence(x) * jnp.sum(weights)
-        leftover = jnp.maximum(leftover, 0) * length(sizes / scale)
-        width = where(on_objective > 0, divide(room + leftover, on_objective), np.inf)
-        allowed = self.rounds.closing_width(goal.best, slope, size, dot(across, self.rounds.unit))
-        closed = width <= _WIDTH_USED * allowed
-        covered = (allowed - width) * on_objective / length(conflict.residual)
-        pushes = region.split(weights)[1][-x.size :]
-        fenced = where(
-            pushes > 0, region.box[1] < self.problem.upper, region.box[0] > self.problem.lower
-        )
-
-        clearance = jnp.minimum(state.reach, goal.margin)
-        crowded = on_curved * clearance > on_objective * goal.margin
-        learnt = projection.answer.blocked & (leftover <= dot(weights, projection.margins))
+        region, answer, goal = projection.region, projection.answer, state.goal
+        (levelled, curved), weights = self._kinds(region), projection.conflict.weights
+        proof = certify(self.rounds, goal.best, region, projection.conflict, levelled)
+        learnt = answer.blocked & (proof.leftover <= dot(weights, projection.margins))
         learnt &= goal.margin > goal.least / 100
-        guesses = region.of_cuts(cuts.guess) / region.lengths
-        bold = dot(shares, guesses) > goal.margin
-        guess = where(bold & (shares[: region.places] > 0), cuts.guess / _DOUBT, cuts.guess)
-        widest = jnp.minimum(where(crowded | bold, goal.widest, goal.margin / 2), width / 2)
-        widest = where(
-            learnt, jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin)), goal.widest
-        )
-        # A new cut moves x by the margin, unless rounding hides a conflict, which a wider one shows.
+
+        cuts, clearance = state.bundle.cuts, jnp.minimum(state.reach, goal.margin)
+        by_margin, on_curved = dot(weights, levelled) * goal.margin, dot(weights, curved)
+        by_guesses = dot(weights * levelled, region.of_cuts(cuts.guess) / region.lengths)
+        crowded, bold = on_curved * clearance > by_margin, by_guesses > by_margin
+        doubted = bold & (weights * levelled > 0)[: region.places]
+        cuts = cuts._replace(guess=where(doubted, cuts.guess / _DOUBT, cuts.guess))
+        room = divide(jnp.maximum(projection.conflict.room, 0), on_curved)
+        reach = where(learnt & crowded, jnp.minimum(clearance / 4, room / 2), state.reach)
+        widest = jnp.minimum(where(crowded | bold, goal.widest, goal.margin / 2), proof.width / 2)
+        widest = jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin))
+        widest = where(learnt, widest, goal.widest)
+
+        # A new cut moves x by the margin, unless rounding hides a conflict; a wider one shows it.
         stride = length((projection.target - run.x) / state.bundle.scale)
-        repeats = (
-            projection.answer.solved
-            & state.projected
-            & (stride < goal.margin / 4)
-            & (found.solved | ~moved)
-        )
+        repeats = answer.solved & state.projected & (stride < goal.margin / 4)
+        repeats &= found.solved | ~moved
         goal = goal._replace(
             margin=where(repeats, 2 * goal.margin, jnp.minimum(goal.margin, widest)),
             widest=where(repeats, np.inf, widest),
-            drop=0 * allowed if self.rounds.stepped else 2 * slope * allowed,
-            enclosed=dot(jnp.abs(pushes), fenced) == 0,
-            reach=covered,
-            tight=where(
-                closed,
-                where(
-                    weights
-                    > jnp.sum(weights)
-                    * divide(
-                        region.slacks - region.matrix.times(x - region.anchor) / region.lengths,
-                        size,
-                    ),
-                    weights / region.lengths,
-                    0,
-                ),
-                goal.tight,
-            ),
+            drop=proof.drop,
+            enclosed=proof.enclosed,
+            reach=proof.reach,
+            tight=where(proof.closed, proof.tight, goal.tight),
         )
-        reach = where(
-            learnt & crowded, jnp.minimum(clearance / 4, divide(room, on_curved) / 2), state.reach
-        )
-        bundle = state.bundle._replace(cuts=cuts._replace(guess=guess))
-        descending = (
-            state._replace(bundle=bundle, goal=goal, reach=reach),
-            learnt,
-            goal.gained,
-            first_status((closed, Status.SUCCESS)),
-        )
+        narrowed = state._replace(bundle=state.bundle._replace(cuts=cuts), goal=goal, reach=reach)
+        descending = narrowed, learnt, goal.gained, first_status((proof.closed, Status.SUCCESS))
         seeking = super().respond(run, state, projection, found, moved)
         return select(self.may_be_empty(state), (*seeking[:3], np.int32(RUNNING)), descending)
 
@@ -323,9 +277,7 @@ class LevelMethod(CuttingPlanes):
         ended = (
             super()
             .finish(run, outcome)
-            ._replace(
-                x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=np.False_
-            )
+            ._replace(x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=NO)
         )
         bound, radius = goal.now.bound, goal.now.covered
         if problem.call.polish and not self.rounds.stepped:
@@ -339,9 +291,9 @@ class LevelMethod(CuttingPlanes):
                 goal.tight,
                 goal.least / 2,
             )
-        ended = reported(problem, ended, bound, radius)._replace(rough=np.False_)
+        ended = reported(problem, ended, bound, radius)._replace(rough=NO)
         # A minimum that only came for its polish stands, whatever becomes of that.
         unpolished = (
             outcome.rough & (ended.status != Status.SUCCESS) & (ended.value >= outcome.bound)
         )
-        return select(unpolished, outcome._replace(rough=np.False_, steps=run.steps), ended)
+        return select(unpolished, outcome._replace(rough=NO, steps=run.steps), ended)

@@ -1,4 +1,4 @@
-"""The fallback for `project`: project y onto all that is known, until that point lies in the set."""
+"""The fallback for `project`: project y onto all that is known, until it lands in the set."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.factors import whitening
-from qfpjax._core.numerics import dot, epsilon, finite, length, where
+from qfpjax._core.numerics import YES, dot, epsilon, finite, length, where
 from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
 from qfpjax._fallback.oracle import Findings
 from qfpjax._fallback.polish import multipliers_of, polished
@@ -40,7 +40,7 @@ class NearestByCuts(CuttingPlanes):
             )
         )
         outcome = outcome._replace(x=x)
-        state = self.first_state(outcome, scale, Aim(np.True_, x + np.nan))  # type: ignore[arg-type]
+        state = self.first_state(outcome, scale, Aim(YES, x + np.nan))
         return begin_run(outcome, state._replace(projected=jnp.all(x == problem.given)))
 
     def consult(self, run: Run, best: Any = None, heading: Any = 0.0) -> Findings:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.numerics import (
+    YES,
     dot,
     epsilon,
     joined,
@@ -109,7 +110,7 @@ def consult(
         bends=False,
     )
     if convex.all():
-        search = rays.probe(search, np.True_)
+        search = rays.probe(search, YES)
     elif unrolled:
         search = lax.fori_loop(
             0, _MOST_PROBES, lambda k, search: rays.probe(search, k == 0), search

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from qfpjax._core.control import select
 from qfpjax._core.numerics import (
+    NO,
     divide,
     dot,
     epsilon,
@@ -75,7 +76,7 @@ def polished(
     refined, spread, converged, _ = lax.while_loop(
         lambda state: solved & ~state.converged & (state.steps < _STEPS_PER_TRY * _TRIES),
         refine,
-        Refining(first, x.dtype.type(1), np.False_, np.int32(0)),  # type: ignore[arg-type]
+        Refining(first, x.dtype.type(1), NO, np.int32(0)),  # type: ignore[arg-type]
     )
     violation, sound = problem.assess(refined.x)
     value = outcome.value

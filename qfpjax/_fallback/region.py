@@ -33,7 +33,7 @@ class Region:
     ) -> None:
         self.problem, self.bundle, self.anchor, self.axes = problem, bundle, anchor, axes
         cuts, self.places = bundle.cuts, bundle.used.size
-        self.box = box or ((problem.lower, problem.upper) if problem.bounded else None)
+        self.box: Any = box or ((problem.lower, problem.upper) if problem.bounded else None)
         parts: list[Matrix] = [Dense(cuts.normal)] if self.places else []
         limits, self.rows = [cuts.offset], 0
         self.widths: Any = np.full(self.places, np.inf, anchor.dtype)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import where
+from qfpjax._core.numerics import NO, where
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
@@ -61,7 +61,7 @@ class Stage:
 
     @staticmethod
     def takes(outcome: Outcome) -> Array:
-        """Whether the stage works on a member that an earlier one left. The arrays may be NumPy's."""
+        """Whether it works on a member that an earlier stage left. The arrays may be NumPy's."""
         return (outcome.status >= int(Status.STALLED)) | outcome.rough
 
     def start(self, outcome: Outcome) -> Run:
@@ -101,7 +101,7 @@ def begin_run(outcome: Outcome, own: Any, status: Any = RUNNING) -> Run:
 def first_outcome(problem: Problem) -> Outcome:
     """Nothing is decided yet."""
     x, call = problem.start, problem.call
-    zero, no = x.dtype.type(0), np.False_
+    zero, no = x.dtype.type(0), NO
     rows = problem.smooth_size + problem.polyhedron_size
     fields: Any = {
         "x": x,

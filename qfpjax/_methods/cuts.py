@@ -11,6 +11,8 @@ from qfpjax._constraints.block import Block, Sweep
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
 from qfpjax._core.numerics import (
+    NO,
+    YES,
     added_up,
     argmax,
     between,
@@ -62,8 +64,8 @@ class Cuts:
     ) -> None:
         self.problem, self.blocks, self.x, self.step = problem, blocks, x, step
         self.memories, self._slopes = list(memories), slopes
-        self.pending: Any = np.False_
-        self.flat: Any = np.False_  # a violated row gave no cut
+        self.pending: Any = NO
+        self.flat: Any = NO  # a violated row gave no cut
         self._values: dict[int, Array] = {}
         self._starts = np.cumsum([0, *(block.size for block in blocks)]).tolist()
         self.size: int = self._starts[-1]
@@ -118,7 +120,7 @@ class Cuts:
     def _located(self, index: Array) -> list[tuple[Array, Any]]:
         """For each block, the nearest of its rows, and whether that is the one meant."""
         if len(self.blocks) == 1:
-            return [(index[None], np.True_)]
+            return [(index[None], YES)]
         places = [
             (index - start, block.size)
             for start, block in zip(self._starts, self.blocks, strict=False)
@@ -147,10 +149,10 @@ class Cuts:
         if isinstance(block, LinearBlock) or (block.convex and not exact):
             return self._linearised(k)
         if exact or not block.searches or block.size <= _MOST_ROWS_SEARCHED:
-            normals, depths = self._cut(k, None, np.True_)
+            normals, depths = self._cut(k, None, YES)
             return Sweep(depths, lambda weights: weights @ normals)
         rows = block.worst_rows(self.values_of(k), _MOST_ROWS_SEARCHED)
-        normals, depths = self._cut(k, rows, np.True_)
+        normals, depths = self._cut(k, rows, YES)
         return Sweep(
             added_up(depths, rows, block.size), lambda weights: dot(normals.T, take(weights, rows))
         )
@@ -186,10 +188,10 @@ class Cuts:
             self.x,
             1,
             level,
-            np.False_,
+            NO,
             stepped,
             _SEARCH_PRECISION,
-        )  # type: ignore[arg-type]
+        )
         search = jax.tree.map(own, memory.rows)
         search = rays.probe(search._replace(done=search.done | ~wanted), memory.probes == 0)
         self.pending |= ~jnp.all(search.done) & (memory.probes < MOST_PROBES)

@@ -85,8 +85,8 @@ class Rays(NamedTuple):
     x: Array
     scale: Any
     level: Array  # cut towards f <= level
-    convex: np.ndarray  # rows whose linearisation needs no search
-    stepped: np.ndarray  # rows that may be flat although they have a direction
+    convex: Any  # rows whose linearisation needs no search
+    stepped: Any  # rows that may be flat although they have a direction
     precision: float  # the share of the depth that may be left
 
     def probe(self, search: Search, first: Any) -> Search:

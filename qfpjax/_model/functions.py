@@ -92,7 +92,7 @@ class Vector:
         twin.direction = direction
         return twin
 
-    def tangent(self, x: Array, index: Array) -> tuple[Array, Array]:
+    def tangent(self, x: Array, index: Any) -> tuple[Array, Array]:
         """One row's value and gradient."""
         if self.direction:
             return self.row(x, index), self.direction(x, index)

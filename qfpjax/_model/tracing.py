@@ -69,6 +69,7 @@ def trace(
     """Trace `function(*inputs)`. Only the shapes of the inputs' arrays are read."""
     if not callable(function):
         raise TypeError(f"{name} must be a function f(x, *args), not {type(function).__name__}.")
+    structure: Any
     leaves, structure = jax.tree.flatten(inputs)
     specs = list(map(spec_of, leaves))
 

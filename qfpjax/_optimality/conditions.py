@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from qfpjax._core.factors import eigh, svd
 from qfpjax._core.numerics import (
+    YES,
     added_up,
     argmax,
     divide,
@@ -35,7 +36,7 @@ _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one count
 
 
 class Unknowns(NamedTuple):
-    """Also the Lagrangian's derivatives in them: the force, the rows' misses, the samples' values."""
+    """Also the Lagrangian's derivatives: the force, the rows' misses, the samples' values."""
 
     x: Array
     multipliers: Array
@@ -53,7 +54,7 @@ def second_order(
         values, pullback = jax.vjp(function, x)
         return values, pullback(weights)[0]
 
-    def along(tangent: Array) -> Any:
+    def along(tangent: Any) -> Any:
         (values, _), changes = jax.jvp(first_order, (x,), (tangent,))
         return values, *changes
 
@@ -109,7 +110,7 @@ class Conditions:
         # Variables are scaled by their curvature, so that a stiff one cannot hide a soft one.
         self.size, self.free = (
             typical_size(problem, x),
-            ~self.held[self.general :] if problem.bounded else np.True_,
+            ~self.held[self.general :] if problem.bounded else YES,
         )
         self.pulls = dot(jnp.abs(gradients.T), jnp.abs(multipliers[: self.general]))
         self.pulls += jnp.mean(jnp.abs(forces), axis=0)
@@ -137,7 +138,7 @@ class Conditions:
         )
 
     def _smooth_terms(self, x: Array, weights: Array, kinks: Kinks) -> tuple[Any, ...]:
-        """Mean values, gradients and Hessian; by sample the force, its bend, and the weighted value."""
+        """Mean values and gradients, the samples' forces, the mean Hessian, and their pieces."""
         problem, samples = self.problem, len(kinks.shares)
         zeros = [
             jnp.zeros(shape, x.dtype)
@@ -230,7 +231,7 @@ class Conditions:
         return self._mixes.T @ jumps, where(real, sizes, 0)
 
     def explains(self, force: Array) -> Array:
-        """Whether moving x and changing the weights can cancel a force, which no flat direction does."""
+        """Whether a step can cancel a force, as it cannot along a flat direction."""
         unmet = ((force * self.scale) @ self._axes[: force.size]) * (self._inverses == 0)
         return length(unmet) <= epsilon(force) ** 0.5 * length(self.pulls * self.scale)
 

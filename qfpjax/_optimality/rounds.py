@@ -46,9 +46,8 @@ class Rounds:
         self.problem, self.unit, self.gap = problem, problem.unit(), relative_gap(problem)
         self.stepped = bool(problem.objective.function.direction)  # its gradients are no slopes
         self.growth = 1e4 if is_double(self.unit) else 1e2
-        self.order, self.first_radius = (
-            (np.inf, 1.001) if boxes else (2, 1.001 * self.unit.size**0.5)
-        )
+        self.order = np.inf if boxes else 2
+        self.first_radius: float = 1.001 * (1 if boxes else self.unit.size**0.5)
         self.least_unit = jnp.min(where(self.unit > 0, self.unit, np.inf))
         given = problem.call.radius
         self.last_radius = self.growth**3 if given is None else given / self.least_unit
@@ -93,7 +92,7 @@ class Rounds:
     def conclude(
         self, best: Best, now: Round, ending: Array, bound: Array, enclosed: Array, reach: Array
     ) -> tuple[Array, Best, Round]:
-        """Given how a round ended, end the run or set up the next round. An outgrown one is RUNNING.
+        """Given how a round ended (RUNNING if outgrown), end the run or set up the next.
 
         `enclosed` says that the bound does not rest on the edge of this round's neighbourhood, and
         `reach` how far from the best point it then holds.

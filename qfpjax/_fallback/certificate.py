@@ -1,0 +1,59 @@
+"""What a conflict that involves the objective's cuts says about the optimum."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._fallback.active_set import dependence
+from qfpjax._fallback.conflict import Conflict
+from qfpjax._fallback.region import Region
+from qfpjax._optimality.rounds import Best, Rounds
+
+_WIDTH_USED = 0.8  # of the closing width; the rest lets the bound reach far
+
+
+class Certificate(NamedTuple):
+    width: Array  # no better point lies deeper than this behind the objective's cuts
+    leftover: Array  # what the weighted sides fail to cancel, beyond their rounding
+    closed: Array
+    drop: Array  # how far below the best value the optimum may then be
+    enclosed: Array  # that does not rest on the edge of the round's neighbourhood
+    reach: Array  # how far from the best point it holds
+    tight: Array  # weights on the normals of the sides that hold the best point in place
+
+
+def certify(
+    rounds: Rounds, best: Best, region: Region, conflict: Conflict, levelled: Array
+) -> Certificate:
+    """`levelled` marks the sides that are the objective's cuts."""
+    problem, x, weights, scale = region.problem, best.x, conflict.weights, region.bundle.scale
+    on_objective = dot(weights, levelled)
+    shares = divide(weights * levelled, on_objective)
+    slope = dot(shares, region.of_cuts(region.bundle.cuts.slope) * region.lengths)
+    sizes = jnp.abs(x) + epsilon(x) * rounds.unit
+    across = region.magnitudes.combine(shares / region.lengths)
+    size = dot(across, sizes)
+
+    leftover = length(conflict.residual * scale) - 2 * dependence(x) * jnp.sum(weights)
+    leftover = jnp.maximum(leftover, 0) * length(sizes / scale)
+    room = jnp.maximum(conflict.room, 0) + leftover
+    width = where(on_objective > 0, divide(room, on_objective), np.inf)
+    allowed = rounds.closing_width(best, slope, size, dot(across, rounds.unit))
+
+    pushes = region.split(weights)[1][-x.size :]
+    fenced = where(pushes > 0, region.box[1] < problem.upper, region.box[0] > problem.lower)
+    # A side that is far from x has a weight too, but one that vanishes with the gap.
+    slacks = region.slacks - region.matrix.times(x - region.anchor) / region.lengths
+    tight = weights > jnp.sum(weights) * divide(slacks, size)
+    return Certificate(
+        width=width,
+        leftover=leftover,
+        closed=width <= _WIDTH_USED * allowed,
+        drop=0 * allowed if rounds.stepped else 2 * slope * allowed,
+        enclosed=dot(jnp.abs(pushes), fenced) == 0,
+        reach=(allowed - width) * on_objective / length(conflict.residual),
+        tight=where(tight, weights / region.lengths, 0),
+    )
