@@ -26,6 +26,7 @@ SIDES, BOUNDS = slice(N + 1, N + 1 + LINEAR_ROWS), slice(N + 1 + LINEAR_ROWS, No
 PARAMETERS = 2 * N + 1 + LINEAR_ROWS
 
 ROUNDINGS = 8  # errors of one unit in the last place that a floor allows, in x and in each term
+FLOOR_ROUNDINGS = 32  # of x, in the floor on a gap that docs/optimisation.md states
 LEAST_ANGLE = 0.1  # between active normals; below it, rounding the data would move the answer
 
 
@@ -205,7 +206,8 @@ def _attempt(
     slope = np.abs(multipliers) @ steepness + np.abs(of_cost.across).sum()
     size = np.abs(terms).sum() + (np.abs(tilt) + np.abs(residual) @ np.abs(frame)) @ np.abs(z)
     size += multipliers[0] * abs(level)
-    value_floor = rounding * size + slope * resolution + np.trace(hessian) * resolution**2
+    value_floor = rounding * size + slope * resolution * FLOOR_ROUNDINGS / ROUNDINGS
+    value_floor += np.trace(hessian) * resolution**2
     row_floor = steepness.max() * resolution + rounding * abs(level)
     # A user must choose a tolerance that the rows can be evaluated to.
     tol = max(limits.tol, row_floor / ROUNDINGS)

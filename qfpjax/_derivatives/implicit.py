@@ -75,12 +75,12 @@ def lagrangian(
         inside = x + lax.stop_gradient(problem.inside(x) - x) if problem.bounded else x
         return dot(at.multipliers[:smooth], where(held[:smooth], problem.smooth_values(inside), 0))
 
-    if problem.smooth and kinks is None:
-        total += weighted(x)
-    elif problem.smooth and kinks is not None:
-        # Two points on each sample's ray carry its smooth piece on to x, by extrapolation.
-        points = x + jnp.concatenate([kinks.offsets, 2 * kinks.offsets])
-        total += dot(jnp.concatenate([2 * at.shares, -at.shares]), jax.vmap(weighted)(points))
+    def piece(offset: Array) -> Array:
+        """The smooth piece that a sample lies on, carried on to x."""
+        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset,)))
+
+    if problem.smooth:
+        total += weighted(x) if kinks is None else dot(at.shares, jax.vmap(piece)(kinks.offsets))
     if problem.polyhedron_size:
         total += dot(
             at.multipliers[smooth:],

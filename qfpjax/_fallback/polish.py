@@ -37,6 +37,7 @@ _BLUR = 1e-2  # a sample towards a cut's point is turned by this much, to get of
 class Refining(NamedTuple):
     unknowns: Unknowns
     spread: Array  # a factor on the samples' offsets
+    centre: Array  # of the last samples
     converged: Array
     steps: Array
 
@@ -71,12 +72,13 @@ def polished(
         unknowns, converged = _newton_step(problem, state.unknowns, near, state.spread * reach)
         again = ~converged & (lax.rem(state.steps, np.int32(_STEPS_PER_TRY)) == _STEPS_PER_TRY - 1)
         spread = where(again, _WIDENING * state.spread, state.spread)
-        return Refining(select(again, first, unknowns), spread, converged, state.steps + 1)
+        unknowns = select(again, first, unknowns)
+        return Refining(unknowns, spread, state.unknowns.x, converged, state.steps + 1)
 
-    refined, spread, converged, _ = lax.while_loop(
+    refined, spread, centre, converged, _ = lax.while_loop(
         lambda state: solved & ~state.converged & (state.steps < _STEPS_PER_TRY * _TRIES),
         refine,
-        Refining(first, x.dtype.type(1), NO, np.int32(0)),  # type: ignore[arg-type]
+        Refining(first, x.dtype.type(1), x, NO, np.int32(0)),  # type: ignore[arg-type]
     )
     violation, sound = problem.assess(refined.x)
     value = outcome.value
@@ -88,13 +90,15 @@ def polished(
         sound &= length(refined.x - x) <= eps**0.3 * length(x - problem.given) + length(reach)
     sound &= converged
     kept = select(sound, refined, first)
+    # Derivatives must see the very samples that balanced, since a narrow piece may hold only one.
+    offsets = where(sound, spread * kinks.offsets + (centre - refined.x), kinks.offsets)
     return outcome._replace(
         x=kept.x,
         violation=where(sound, violation, outcome.violation),
         value=where(sound, value, outcome.value),
         differentiable=sound & (jnp.max(jnp.abs(refined.shares)) <= _LARGEST_SHARE),
         multipliers=None if outcome.multipliers is None else finite(kept.multipliers),
-        kinks=outcome.kinks and Kinks(where(sound, spread, 1) * kinks.offsets, kept.shares),
+        kinks=outcome.kinks and Kinks(offsets, kept.shares),
     )
 
 

@@ -111,7 +111,7 @@ class Cuts:
 
         def following(memory: Searching) -> Searching:
             rows = memory.rows
-            heading = where(rows.done[:, None], bent(rows), rows.heading)
+            heading = where((rows.done | (rows.reach > 0))[:, None], bent(rows), rows.heading)
             fresh = Searching(new_search(heading, jnp.ones_like(rows.done)), 0 * memory.probes)
             return select(self.pending, memory, fresh)
 

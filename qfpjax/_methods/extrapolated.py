@@ -54,7 +54,7 @@ def summed_cut(cuts: Cuts, sweep: Sweep) -> HalfSpace:
     )
 
 
-def onto_both(new: HalfSpace, old: HalfSpace, least_sine_squared: float) -> Array:
+def onto_both(new: HalfSpace, old: HalfSpace, least_sine_squared: Any) -> Array:
     """The shortest step into two half-spaces, or into the new one if they are nearly parallel."""
     cosine = dot(new.normal, old.normal)
     sine_squared = 1 - cosine * cosine

@@ -13,8 +13,9 @@ from qfpjax._core.numerics import divide, dot, norm, where
 from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.extrapolated import Extrapolated, Remembered, onto_both, remember, summed_cut
 
-_RELAXATION = 1.4
+_RELAXATION = 1.35
 _LEAST_SINE_SQUARED = 0.12  # guessed half-spaces that are more nearly parallel meet too far away
+_NEAR, _NEAR_SINE_SQUARED = 0.1, 0.01  # depths this far below the reach are nearly right
 _LONGEST_STEP = 2  # in units of the reach, before relaxation
 # Cosines between one direction and the next, at which the guesses are revised
 _STRAIGHT, _ONWARD, _BACKWARD = 0.97, 0.8, -0.5
@@ -44,8 +45,11 @@ class Guessing(Extrapolated):
         )
         depths = where(valid, sweep.depths, jnp.minimum(state.gain * sweep.depths, state.reach))
         cut = summed_cut(cuts, sweep._replace(depths=depths))
-        step = onto_both(cut, state.remembered.seen_from(cuts.x), _LEAST_SINE_SQUARED)
-        remembered, deepest = remember(step, cuts.x), jnp.max(depths)
+        deepest = jnp.max(depths)
+        accurate = (deepest < _NEAR * state.reach) & (state.gain == 1)
+        least = where(accurate, _NEAR_SINE_SQUARED, _LEAST_SINE_SQUARED)
+        step = onto_both(cut, state.remembered.seen_from(cuts.x), least)
+        remembered = remember(step, cuts.x)
         step *= jnp.minimum(
             1, divide(_LONGEST_STEP * jnp.maximum(state.reach, deepest), remembered.length)
         )

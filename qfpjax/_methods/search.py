@@ -115,7 +115,7 @@ class Rays(NamedTuple):
             where(downhill, search.high, search.reach),
         )
 
-        ahead = divide(jnp.minimum(excess, np.finfo(x.dtype).max ** 0.5), slope * cosine)
+        ahead = jnp.minimum(divide(excess, slope * cosine), np.finfo(x.dtype).max ** 0.5)
         reach = self._next_reach(search.reach, ahead, low, high)
         resolution = 4 * epsilon(x) * dot(jnp.abs(normal), jnp.abs(points / scale))
         responsive = search.responsive | (
