@@ -117,13 +117,14 @@ def test_a_solution_is_the_carry_of_a_scan():
     np.testing.assert_allclose(xs, targets / np.linalg.norm(targets, axis=1)[:, None], atol=1e-8)
 
 
-@pytest.mark.parametrize(("kind", "steps"), [("smooth", 5), ("polyhedral", 2)])
+@pytest.mark.parametrize(("kind", "steps"), [("smooth", 5), ("polyhedral", 1)])
 def test_a_member_out_of_steps_has_a_useful_derivative(kind, steps):
     def loss(y, max_steps):
-        found = nearest(y, kind, fallback=False, max_steps=max_steps)
+        rows = [qfp.Linear(E, 0.1, 0.1), *(CURVED[kind] or ())[:1]]
+        found = qfp.project(rows, y, bounds=(-0.6, 0.6), fallback=False, max_steps=max_steps)
         return found.x @ np.arange(5.0), found
 
-    gradient, found = jax.grad(loss, has_aux=True)(YS[1] / 3, steps)
-    exact = jax.grad(loss, has_aux=True)(YS[1] / 3, 1000)[0]
+    gradient, found = jax.grad(loss, has_aux=True)(YS[1] / 2, steps)
+    exact = jax.grad(loss, has_aux=True)(YS[1] / 2, 1000)[0]
     assert found.status == qfp.Status.MAX_STEPS and not found.differentiable
     assert np.linalg.norm(gradient - exact) < 0.2 * np.linalg.norm(exact)

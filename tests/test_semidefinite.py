@@ -42,9 +42,7 @@ def test_projections_and_their_derivatives_where_eigenvalues_repeat():
     [
         [1.0, 0.0, 1.0],
         [3.0, 1.0, 2.0],
-        pytest.param(
-            [2.0, 0.0, 2.0], marks=pytest.mark.xfail(reason="the polish stops off the apex")
-        ),
+        [2.0, 0.0, 2.0],
     ],
 )
 def test_the_derivative_where_the_answer_is_the_identity(start):

@@ -112,6 +112,20 @@ class InteriorPoint(Stage):
         sides = self.rows.sides(multipliers[self.problem.smooth_size - self.rows.smooth_size :])
         return usable, where(usable, point, x), where(self.rows.equal, sides, jnp.maximum(sides, 0))
 
+    def centred(
+        self, slacks: Array, product: Array, warm: Any, earlier: Any
+    ) -> tuple[Array, Array]:
+        """Slacks and weights with one product, but for the rows that held a warm start."""
+        rows, slacks = self.rows, where(slacks > 0, slacks, 1)
+        if self.problem.call.warm is None:
+            return slacks, product / slacks
+        held = warm & (earlier > 0) & rows.barred
+        slacks = where(
+            held & ~rows.of_bounds, jnp.minimum(slacks, divide(product, earlier)), slacks
+        )
+        weights = where(held, jnp.maximum(product / slacks, earlier), product / slacks)
+        return slacks, where(rows.equal, warm * earlier, weights)
+
     def first_run(
         self,
         outcome: Outcome,
@@ -124,7 +138,8 @@ class InteriorPoint(Stage):
     ) -> Run:
         rows, zero = self.rows, outcome.radius
         slacks = where(rows.barred, slacks, 1)
-        weights = where(rows.barred | rows.equal, weights, rows.of_objective.astype(x.dtype))
+        kept = rows.barred | rows.equal if self.problem.call.warm else rows.barred
+        weights = where(kept, weights, rows.of_objective.astype(x.dtype))
         none = jnp.zeros_like(slacks)
         still = Move(jnp.zeros_like(x), none, none)
         point = Point(x, slacks, weights, axes, still, outcome.x, none, none, zero + np.inf, own)
@@ -153,9 +168,9 @@ class InteriorPoint(Stage):
         system = NewtonSystem(rows, gradients, hessian, pull, stiffness, old.axes, state.damping)
         unbarred = where(rows.barred, 0, weights)
         bold, decrement = system.move(unbarred, misses, weights)
-        tight = rows.equal | (bold.slacks < -0.5 * slacks) | ~rows.barred
+        tight = where(rows.barred, bold.slacks < -0.5 * slacks, YES)
         change = where(tight, bold.weights / weights, bold.slacks / slacks)
-        clear = jnp.all((jnp.abs(change) < _CLEAR) | ~rows.barred)
+        clear = jnp.all(where(rows.barred, jnp.abs(change) < _CLEAR, YES))
         infeasibility = dot(jnp.abs(weights), jnp.abs(misses))
         trial = Trial(
             x,
@@ -195,7 +210,7 @@ class InteriorPoint(Stage):
         violations = where(
             rows.of_objective,
             0,
-            where(rows.equal, jnp.abs(values), jnp.maximum(values, 0) * rows.barred),
+            where(rows.equal, jnp.abs(values), where(rows.barred, jnp.maximum(values, 0), 0)),
         )
         prices = 2 * jnp.maximum(jnp.abs(weights), jnp.abs(weights + move.weights))
         ceiling = (

@@ -10,7 +10,6 @@ from qfpjax._attempts.interior_point import WARMTH, InteriorPoint, State, Trial
 from qfpjax._core.numerics import (
     NO,
     between,
-    divide,
     dot,
     epsilon,
     is_double,
@@ -76,18 +75,7 @@ class MinimumByNewton(InteriorPoint):
             if rows.has_level
             else fall / 2 / jnp.sqrt(self.count)
         )
-        slacks = where(
-            warm & (earlier > 0) & ~rows.of_bounds,
-            jnp.minimum(slacks, divide(mean, earlier)),
-            slacks,
-        )
-        slacks = where(slacks > 0, slacks, 1)
-        weights = where(rows.barred, mean / slacks, 0)
-        weights = where(
-            warm & (earlier != 0),
-            where(rows.equal, earlier, jnp.maximum(weights, earlier)),
-            weights,
-        )
+        slacks, weights = self.centred(slacks, mean, warm, earlier)
         zero, no = outcome.radius, NO
         axes = jnp.diag(self.moving) / jnp.sqrt(span)
         evidence = Evidence(

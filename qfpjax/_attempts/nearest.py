@@ -21,7 +21,7 @@ class NearestByNewton(InteriorPoint):
         problem, rows, y = self.problem, self.rows, outcome.x
         values, gradients, _ = rows.evaluate(problem.inside(y))
         slopes = rows.sides(length(gradients), 1)
-        excess = where(rows.equal, jnp.abs(values), values * rows.barred)
+        excess = where(rows.equal, jnp.abs(values), where(rows.barred, values, 0))
         distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (length(y) + 1))
         distance = jnp.maximum(distance, epsilon(y) ** 0.5 * length(y)) + length(y - problem.given)
         firmness = (
@@ -36,19 +36,12 @@ class NearestByNewton(InteriorPoint):
             slopes = rows.sides(length(gradients), 1)
         product = firmness * near**2 / jnp.sqrt(self.count)
         slacks = jnp.maximum(jnp.abs(values), _LEAST_SLACK * near * slopes)
-        slacks = where(warm & (earlier > 0), jnp.minimum(slacks, divide(product, earlier)), slacks)
-        slacks = where(slacks > 0, slacks, 1)
-        weights = where(rows.barred, product / slacks, 0)
-        weights = where(
-            warm & (earlier != 0),
-            where(rows.equal, earlier, jnp.maximum(weights, earlier)),
-            weights,
-        )
+        slacks, weights = self.centred(slacks, product, warm, earlier)
         # A clipped y that is feasible is the answer, unless the metric couples the variables.
         inside = jnp.all(excess <= 0)
         if problem.metric is not None and problem.metric.ndim == 2:
             inside &= jnp.all(y == problem.given)
-        axes = np.eye(y.size, dtype=y.dtype) / jnp.sqrt(jnp.asarray(firmness, y.dtype))
+        axes = np.eye(y.size, dtype=y.dtype) / firmness**0.5
         return self.first_run(
             outcome,
             x,
@@ -85,15 +78,15 @@ class NearestByNewton(InteriorPoint):
         distance, step, rounding = length(offset), length(bold.x), 4 * eps * length(x)
         # Newton's step squares the error, unless a row is only just tight.
         allowed = where(trial.clear, eps**0.5, eps**0.7) * distance + rounding
-        pull = length(self.problem.weighted(offset))
+        pull = distance if self.problem.metric is None else length(self.problem.weighted(offset))
         force = length(dot(trial.hessian, bold.x))
-        balanced = force * distance <= (eps**0.4 * distance + 4 * rounding) * pull
-        closed = trial.gap + trial.infeasibility <= (eps**0.4 * distance + 4 * rounding) * pull
+        gap = trial.gap + trial.infeasibility
+        balanced = jnp.maximum(force * distance, gap) <= (eps**0.4 * distance + 4 * rounding) * pull
         error = divide(
-            trial.gap + trial.infeasibility + trial.decrement,
+            gap + trial.decrement,
             distance * pull + state.point.own * rounding,
         )
-        return (step <= allowed) & balanced & closed & (state.damping == 0), error, state.point.own
+        return (step <= allowed) & balanced & (state.damping == 0), error, state.point.own
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, ended = self.problem, self.landed(run, outcome, lambda x: True)

@@ -137,5 +137,6 @@ def power_of_two(value: Array) -> Array:
 def scattered(index: Any, like: Any) -> Array:
     """The index-th of a fixed, evenly scattered sequence of arrays with entries in (-1, 1)."""
     strides = np.random.default_rng(0).uniform(0.1, 0.9, like.shape).astype(like.dtype)
-    turns = jnp.asarray((index & 1023) + 1, like.dtype) * strides
-    return 2 * (turns - lax.round(turns))
+    xp: Any = np if isinstance(index, int) else jnp
+    turns = xp.asarray((index & 1023) + 1, like.dtype) * strides
+    return jnp.asarray(2 * (turns - xp.rint(turns)))

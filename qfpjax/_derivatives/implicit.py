@@ -41,6 +41,8 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
         function = functools.partial(
             lagrangian, Problem(call), system.held, signs, kinks if sampled else None
         )
+        if call.projecting:
+            return jnp.zeros_like(outcome.value), jax.grad(function)(at)
         return jax.value_and_grad(function)(at)
 
     def refine(change: tuple[Array, Unknowns], _: None) -> tuple[tuple[Array, Unknowns], None]:

@@ -156,7 +156,7 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     here = np.arange(free.size, dtype=np.int32) == where(drops, leaving, argmax(free))
     dual = pick(basis.inverse, leaving)
     mirror = dual / length(dual)
-    mirror = where(drops, mirror + where(here, where(mirror < 0, -1, 1), 0).astype(u.dtype), 0)
+    mirror = where(drops, mirror + here * jnp.sign(mirror + np.finfo(u.dtype).tiny), 0)
     scaled = divide(2 * mirror, dot(mirror, mirror))
     frame = basis.frame - scaled[:, None] * (mirror @ basis.frame)
     inverse = basis.inverse - (basis.inverse @ mirror)[:, None] * scaled

@@ -61,8 +61,8 @@ def keep(bundle: Bundle, cuts: Cuts, step: Array) -> Bundle:
     places = np.arange(bundle.used.size, dtype=np.int32)
     active = jnp.any(bundle.basis.rows[:, None] == places, axis=0)
     used = where(active, step, bundle.used)
-    older = (used[:, None] < used) | ((used[:, None] == used) & (places[:, None] < places))
-    rank = jnp.sum(older, axis=0, dtype=jnp.int32)
+    order = (used - step) * places.size + places
+    rank = jnp.sum(order[:, None] < order, axis=0, dtype=jnp.int32)
     source = jnp.minimum(rank, len(cuts.row) - 1)
     new = jax.tree.map(lambda field: take(field, source), cuts)
     taken = (rank == source) & (new.offset < np.inf) & ~active

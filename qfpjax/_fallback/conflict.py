@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qfpjax._core.numerics import added_up, dot, epsilon, finite, is_double, length, where
 from qfpjax._fallback.active_set import Answer, dependence
@@ -46,9 +46,7 @@ def examine(region: Region, answer: Answer) -> Conflict:
         exact = cancels & jnp.all(basis.of_slots(weights) > shifts)
         rounding += exact * dot(shifts, jnp.abs(basis.of_slots(slacks)))
         residual = where(exact, 0, residual)
-    return lax.stop_gradient(
-        Conflict(weights, dot(weights, slacks), rounding, residual, cancels, parallel)
-    )
+    return Conflict(weights, dot(weights, slacks), rounding, residual, cancels, parallel)
 
 
 def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Array, Array]:
@@ -64,13 +62,13 @@ def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Ar
     residual = where(boxed, 0, residual) if problem.bounded else residual
     radius = gap / length(residual)
     if given is not None:
-        return lax.stop_gradient(((gap > 0) & (radius >= given), radius))
+        return (gap > 0) & (radius >= given), radius
     # Rows that only look dependent because a variable has a huge scale must not count.
     needed = dot(residual, default)
     holds = (gap > needed) & (conflict.cancels | (gap > 1e6 * needed))
     # Any room that parallel sides leave further out is narrower than their rounding there.
     near = _PARALLEL_REACH * dot(residual, jnp.abs(anchor) + jnp.abs(start))
-    return lax.stop_gradient((holds | (conflict.parallel & (gap > near)), radius))
+    return holds | (conflict.parallel & (gap > near)), radius
 
 
 def rows_involved(region: Region, weights: Array) -> tuple[Array, ...]:

@@ -38,6 +38,7 @@ from qfpjax._solution import Status
 _RESCALING_PERIOD = 8  # a power of two
 _SCALE_TOLERANCE = 2.0**5
 _MOST_FAILURES = 8
+_MOST_PUSH = 64  # rounding errors
 _MOST_PATIENCES = 32
 _CAUTION = 0.8  # on the reach, after a step that made the violation worse
 
@@ -150,11 +151,14 @@ class CuttingPlanes(Stage):
         target, answer = region.project(
             margins + self._push(region, state), wanted, self.differentiable
         )
-        projection = Projection(region, margins, target, answer, examine(region, answer))
+        frozen: Any = lax.stop_gradient if self.differentiable else lambda tree: tree
+        projection = Projection(
+            region, frozen(margins), frozen(target), answer, frozen(examine(region, answer))
+        )
 
         moved = answer.solved & jnp.any(target != run.x)
         state, learnt, progress, ending = self.respond(run, state, projection, found, moved)
-        empty, radius = prove_empty(self.problem, anchor, projection.conflict)
+        empty, radius = frozen(prove_empty(self.problem, anchor, projection.conflict))
         empty &= self.may_be_empty(state)
         failures = where(moved | learnt | blind, state.failures >> 1, state.failures + 1)
         deadline = where(progress, run.steps + self.patience, state.deadline + blind)
@@ -293,17 +297,17 @@ class CuttingPlanes(Stage):
         Inward if x did not move, since it may be on the boundary and still miss `tol`. Outward
         after a conflict too slight to prove anything, so that the next is clearer, or gone.
         """
-        errors = (state.failures > 0) * jnp.exp2(
-            2 * jnp.minimum(state.failures, 3).astype(region.noise.dtype)
-        )
-        inward = jnp.minimum(errors * region.noise, region.widths / region.lengths / 4)
+        errors = jnp.minimum(4 * state.failures**2, _MOST_PUSH).astype(region.noise.dtype)
+        inward = errors * region.noise
+        if region.rows:
+            inward = jnp.minimum(inward, region.widths / region.lengths / 4)
         return where(state.fresh, inward, -jnp.minimum(errors, 4) * region.noise)
 
     def respond(
         self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
     ) -> tuple[State, Array, Array, Any]:
         """The next state, whether a conflict taught something, any progress, and any ending."""
-        conflict, margins = projection.conflict, lax.stop_gradient(projection.margins)
+        conflict, margins = projection.conflict, projection.margins
         taken = dot(conflict.weights, margins)
         crowded = taken > jnp.abs(conflict.room) / 2 + conflict.rounding
         widest = jnp.max(where(conflict.weights > 0, margins, 0))

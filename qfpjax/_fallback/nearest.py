@@ -51,7 +51,10 @@ class NearestByCuts(CuttingPlanes):
         )
 
     def _accuracy(self, x: Array, scale: Array) -> Array:
-        return epsilon(x) ** 0.75 * length((x - self.problem.given) / scale)
+        offset = x - self.problem.given
+        return epsilon(x) ** 0.75 * length(
+            offset if self.problem.metric is None else offset / scale
+        )
 
     def learn(self, run: Run) -> tuple[State, Findings, Any]:
         state, found, blind = super().learn(run)

@@ -91,14 +91,14 @@ def polished(
     sound &= converged
     kept = select(sound, refined, first)
     # Derivatives must see the very samples that balanced, since a narrow piece may hold only one.
-    offsets = where(sound, spread * kinks.offsets + (centre - refined.x), kinks.offsets)
+    offsets = spread * kinks.offsets + (centre - refined.x)
     return outcome._replace(
         x=kept.x,
         violation=where(sound, violation, outcome.violation),
         value=where(sound, value, outcome.value),
         differentiable=sound & (jnp.max(jnp.abs(refined.shares)) <= _LARGEST_SHARE),
-        multipliers=None if outcome.multipliers is None else finite(kept.multipliers),
-        kinks=outcome.kinks and Kinks(offsets, kept.shares),
+        multipliers=None if outcome.multipliers is None else kept.multipliers,
+        kinks=outcome.kinks and Kinks(where(sound, offsets, kinks.offsets), kept.shares),
     )
 
 

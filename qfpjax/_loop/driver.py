@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.control import checkpointed_while, select
+from qfpjax._core.control import checkpointed_while
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, first_outcome, first_status
 from qfpjax._model.tracing import Constant
 from qfpjax._problem import Call, Problem
@@ -52,12 +52,12 @@ def turn(stage: Stage, state: Recorded) -> Recorded:
 
 
 def end(stage: Stage, state: Recorded, earlier: Outcome | None) -> Outcome:
+    """It means nothing for a member that the stage does not take."""
     outcome = earlier or first_outcome(stage.problem)
     ended = stage.finish(state.run, outcome._replace(trail=state.trail))
     if not stage.problem.call.fallback and stage.problem.call.method is None:
         # Only the fallback can tell a NaN or a plateau that matters from one on the way.
         ended = ended._replace(status=jnp.minimum(ended.status, int(Status.STALLED)))
-    ended = ended if earlier is None else select(stage.takes(earlier), ended, earlier)
     return jax.tree.map(jnp.asarray, ended)
 
 

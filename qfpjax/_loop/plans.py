@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import QUICK, QUICKEST, Options, is_staging, known_options
-from qfpjax._core.control import any_member
+from qfpjax._core.control import any_member, when
 from qfpjax._loop.driver import Plan, bytes_held, run_stage
 from qfpjax._loop.stage import Outcome, Stage
 from qfpjax._model.validate import is_traced
@@ -42,7 +41,7 @@ def _if_needed(kind: type[Stage], call: Call, earlier: Outcome, limit: int | Non
     needed, run = kind.takes(earlier), functools.partial(run_stage, kind, limit=limit)
     if limit is None:
         return compacted(needed, run, call, earlier, bytes_held(kind, call))
-    return lax.cond(any_member(needed), run, lambda _, earlier: earlier, call, earlier)
+    return when(needed, functools.partial(run, call), earlier)
 
 
 def run_plan(call: Call, plan: Plan, limit: int | None = None) -> Outcome:

@@ -13,7 +13,7 @@ from qfpjax._core.numerics import divide, dot, norm, where
 from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.extrapolated import Extrapolated, Remembered, onto_both, remember, summed_cut
 
-_RELAXATION = 1.35
+_RELAXATION = 1.4
 _LEAST_SINE_SQUARED = 0.12  # guessed half-spaces that are more nearly parallel meet too far away
 _NEAR, _NEAR_SINE_SQUARED = 0.1, 0.01  # depths this far below the reach are nearly right
 _LONGEST_STEP = 2  # in units of the reach, before relaxation

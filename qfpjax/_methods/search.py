@@ -91,17 +91,17 @@ class Rays(NamedTuple):
 
     def probe(self, search: Search, first: Any) -> Search:
         problem, x, scale = self.problem, self.x, self.scale
-        firmness = norm(search.heading)
-        points = problem.inside(
-            x - divide(search.reach, firmness)[:, None] * search.heading * scale
-        )
+        firmness = _length(search.heading)
+        points = problem.inside(x - (search.reach / firmness)[:, None] * search.heading * scale)
         values, gradients, allowed = self.look(points)
         normal, slope = unit(gradients * scale)
         excess = values - self.level
         gap = divide(jnp.maximum(excess, 0), slope)
-        heading = where((firmness == 0)[:, None], self._free(normal), search.heading)
-        firmness = norm(heading)
-        cosine = divide(dot(normal, heading), firmness)
+        heading = where(
+            jnp.all(search.heading == 0, axis=1, keepdims=True), self._free(normal), search.heading
+        )
+        firmness = _length(heading)
+        cosine = dot(normal, heading) / firmness
 
         outside = allowed & (slope > 0) & (first | (excess > 0))
         noise = _NOISE * epsilon(x) * jnp.abs(values)
@@ -140,7 +140,7 @@ class Rays(NamedTuple):
             remaining=where(deeper, where(self.convex, 0, gap), search.remaining),
             beyond=None
             if search.beyond is None
-            else where((outside & ~downhill)[:, None], normal, search.beyond),
+            else where((outside & ~downhill)[:, None], self._free(normal), search.beyond),
             responsive=responsive | self.convex | self.stepped,
             done=search.done
             | self.convex
@@ -166,7 +166,14 @@ class Rays(NamedTuple):
         onward = jnp.minimum(hurried, _LONGEST_LEAP * (reach + size))
         middle = where(low > 0, root(low * finite(high)), high / _RETREAT)
         serves = (newton > low) & (newton < high) & (ahead > -reach / 4)
+        # Steps back must gain on the bracket, or they could creep up to the set from inside.
+        newton = where(reach < high, newton, jnp.minimum(newton, high - (high - low) / _RETREAT))
         return where(high == np.inf, onward, where(serves, newton, middle))
+
+
+def _length(headings: Array) -> Array:
+    """Never zero, so that it can be divided by, and differentiated."""
+    return jnp.sqrt(dot(headings, headings) + epsilon(headings) ** 3)
 
 
 def bent(search: Search) -> Array:

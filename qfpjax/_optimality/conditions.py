@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qfpjax._core.control import any_member
 from qfpjax._core.factors import eigh, svd
 from qfpjax._core.numerics import (
     YES,
@@ -103,8 +104,10 @@ class Conditions:
             force += problem.polyhedron()[0].combine(multipliers[smooth:])
             values = joined([values, linear_misses(problem, x, multipliers[smooth:])])
         if problem.linear:
-            gradients = joined([gradients, as_dense(Stack([b.matrix for b in problem.linear]), x)])
-        self.gradients = gradients = finite(gradients)
+            gradients = joined(
+                [gradients, finite(as_dense(Stack([b.matrix for b in problem.linear]), x))]
+            )
+        self.gradients = gradients
         self.residual = Unknowns(force, values, pieces[0])
 
         # Variables are scaled by their curvature, so that a stiff one cannot hide a soft one.
@@ -124,7 +127,7 @@ class Conditions:
 
         normals, lengths = self._rows(multipliers)
         if self.sampled:
-            ties, tie_lengths = self._ties(forces, pieces[1], kinks)
+            ties, tie_lengths = self._ties(forces, pieces[1])
             normals, lengths = joined([normals, ties]), joined([lengths, tie_lengths])
         self._normals, self._factors = normals, joined([self.scale, divide(1, lengths)])
         corner = np.zeros((len(normals),) * 2, x.dtype)
@@ -155,13 +158,8 @@ class Conditions:
             values, gradients, hessian = second_order(
                 problem.smooth_values, problem.inside(x), weights
             )
-            return (
-                values,
-                gradients,
-                (weights @ finite(gradients))[None],
-                finite(hessian),
-                (kinks.shares, None),
-            )
+            gradients, hessian = finite(gradients), finite(hessian)
+            return values, gradients, (weights @ gradients)[None], hessian, (kinks.shares, None)
 
         def add(k: Array, sums: list[Array]) -> list[Array]:
             offset, share = pick(kinks.offsets, k), pick(kinks.shares, k)
@@ -187,7 +185,7 @@ class Conditions:
             ]
 
         values, gradients, hessian, lines = lax.fori_loop(
-            np.int32(0), where(is_kinked(kinks), np.int32(samples), 1), add, zeros
+            np.int32(0), where(any_member(is_kinked(kinks)), np.int32(samples), 1), add, zeros
         )
         forces, bends, pieces = jnp.split(lines, [x.size, 2 * x.size], axis=1)
         # Carrying is exact for one quadratic, and needless at the tip of a norm. Beside a tip it is
@@ -219,14 +217,15 @@ class Conditions:
         )[1]
         return take(gradients, self._chosen), take(lengths, self._chosen)
 
-    def _ties(self, forces: Array, doubts: Array, kinks: Kinks) -> tuple[Array, Array]:
+    def _ties(self, forces: Array, doubts: Array) -> tuple[Array, Array]:
         """One normal for each direction in which the samples' gradients jump, and its length."""
-        jumps = forces - jnp.mean(forces, axis=0)
+        jumps = forces - forces[0]
+        jumps -= jnp.mean(jumps, axis=0)  # exactly zero if all samples are one
         left, sizes, _ = svd(jumps * self.scale)
         smooth = jnp.min(jnp.mean(length(doubts * self.scale), axis=1)) + epsilon(
             sizes
         ) ** 0.6 * length(self.pulls * self.scale)
-        real = (sizes > len(forces) ** 0.5 * smooth) & is_kinked(kinks)
+        real = sizes > len(forces) ** 0.5 * smooth
         self._mixes = left - jnp.mean(left, axis=0)
         return self._mixes.T @ jumps, where(real, sizes, 0)
 

@@ -15,10 +15,9 @@ def to_user(problem: Problem, x: Array, multipliers: Array) -> tuple[Array, Arra
         multipliers, np.cumsum([block.size for block in blocks], dtype=int)
     )
     rows = [by_block[blocks.index(block)] for block in problem.blocks]
-    rows = [
-        where(own != 0, own * block.slope_ratio(x), 0)
-        for own, block in zip(rows, problem.blocks, strict=True)
-    ]
+    for k, block in enumerate(problem.blocks):
+        if isinstance(ratio := block.slope_ratio(x), Array):
+            rows[k] = where(rows[k] != 0, rows[k] * ratio, 0)
     return joined([*rows, np.zeros(0, x.dtype)]), bounds if problem.bounded else jnp.zeros_like(x)
 
 
