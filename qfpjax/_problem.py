@@ -14,7 +14,7 @@ from qfpjax._constraints.linear import LinearBlock
 from qfpjax._constraints.objectives import Objective
 from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
-from qfpjax._core.numerics import YES, between, clip, epsilon, joined, largest, where
+from qfpjax._core.numerics import YES, clip, epsilon, joined, largest, where
 from qfpjax._model.functions import Scope
 from qfpjax._model.matrices import Diagonal, Matrix, Stack
 from qfpjax._model.variables import Layout
@@ -153,7 +153,7 @@ class Problem:
 
     def clearance(self, terms: Array) -> Array:
         """How far inside a row with terms of this size to aim, so that rounding cannot fail it."""
-        return between(_ROUNDING_ERRORS * epsilon(terms) * terms - self.tol / 2, 0, np.inf)
+        return jnp.maximum(_ROUNDING_ERRORS * epsilon(terms) * terms - self.tol / 2, 0)
 
     def value(self, x: Array) -> Array:
         """The objective, as something to minimise."""

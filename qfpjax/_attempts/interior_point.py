@@ -223,7 +223,7 @@ class InteriorPoint(Stage):
         landed = where(rows.barred, jnp.maximum(landed, 0), landed)
         new = Point(x, slacks, weights, system.axes, move, x + bold.x, landed, prices, ceiling, own)
 
-        pays = problem.in_domain(x) & (cost + dot(old.prices, violations) <= old.ceiling)
+        pays = where(problem.in_domain(x), cost + dot(old.prices, violations) <= old.ceiling, NO)
         accepted = pays & jnp.isfinite(jnp.sum(move.x))
         reached &= accepted & system.definite
         halved = accepted & (error < state.record / 2)

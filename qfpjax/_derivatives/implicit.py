@@ -37,6 +37,8 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     kinks, signs = outcome.kinks, outcome.multipliers
     system = Conditions(Problem(call.frozen()), outcome.x, signs, kinks)
 
+    kinked = any_member(is_kinked(kinks))
+
     def conditions(call: Call, at: Unknowns, sampled: bool) -> tuple[Array, Unknowns]:
         function = functools.partial(
             lagrangian, Problem(call), system.held, signs, kinks if sampled else None
@@ -54,7 +56,7 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 
         if system.sampled:
             value, residual = lax.cond(
-                any_member(is_kinked(kinks)),
+                kinked,
                 *(jax.checkpoint(functools.partial(shift, flag)) for flag in (True, False)),
             )
         else:

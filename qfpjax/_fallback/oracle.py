@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.numerics import (
+    NO,
     YES,
     dot,
     epsilon,
@@ -89,7 +90,7 @@ def consult(
             target = own if block.function.direction else target
         else:
             target = 0 * level if block.strict or block.reported else level
-            wanted.append(block.violated(own, target) & (inside | block.strict))
+            wanted.append(where(block.strict or inside, block.violated(own, target), NO))
         levels.append(jnp.broadcast_to(target, own.shape))
 
     def look_at(points: Array) -> Probed:
@@ -134,7 +135,9 @@ def consult(
     # By continuity a set stays clear of the plane itself. Crediting a few rounding errors for that
     # lets cuts that only touch, around a positive minimum, prove it empty.
     shallow = search.remaining > _SHALLOW * search.depth
-    credit = jnp.minimum(_CREDIT * eps * size, 1e-3 * search.remaining) * (~of_objective & ~stepped)
+    credit = where(
+        of_objective | stepped, 0, jnp.minimum(_CREDIT * eps * size, 1e-3 * search.remaining)
+    )
     cuts = Cuts(
         normal=where(real[:, None], normal, 0),
         offset=where(real, dot(normal, x) - search.depth - lax.stop_gradient(credit), np.inf),

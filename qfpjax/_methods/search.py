@@ -17,6 +17,8 @@ from jax import Array
 
 from qfpjax._constraints.block import Block
 from qfpjax._core.numerics import (
+    NO,
+    YES,
     divide,
     dot,
     epsilon,
@@ -103,12 +105,16 @@ class Rays(NamedTuple):
         firmness = _length(heading)
         cosine = dot(normal, heading) / firmness
 
-        outside = allowed & (slope > 0) & (first | (excess > 0))
+        outside = where(allowed, (slope > 0) & (first | (excess > 0)), NO)
         noise = _NOISE * epsilon(x) * jnp.abs(values)
-        falls = first | self.stepped | (excess < search.excess - noise) | (excess == np.inf)
-        downhill = outside & falls & (cosine > _LEAST_DESCENT * firmness)
-        depth = dot(normal, (x - points) / scale) + where(self.convex, gap, 0)
-        deeper = outside & falls & (excess < np.inf) & (first | (depth > search.depth))
+        falls = where(
+            self.stepped, YES, first | (excess < search.excess - noise) | (excess == np.inf)
+        )
+        valid = outside & falls
+        downhill = valid & (cosine > _LEAST_DESCENT * firmness)
+        depth = dot(normal, (x - points) / scale)
+        depth = where(self.convex, depth + gap, depth)
+        deeper = valid & (excess < np.inf) & (first | (depth > search.depth))
         deeper &= ~search.done
         low, high = (
             where(downhill, search.reach, search.low),
@@ -123,6 +129,7 @@ class Rays(NamedTuple):
         )
         arrived = downhill & (gap <= self.precision * low + resolution) & responsive
         missed = ~downhill & (first | ((excess > 0) & (low > _NARROW_BRACKET * high)))
+        spent = jnp.minimum(reach, high - low) <= resolution
         return Search(
             heading=heading,
             reach=reach,
@@ -141,13 +148,8 @@ class Rays(NamedTuple):
             beyond=None
             if search.beyond is None
             else where((outside & ~downhill)[:, None], self._free(normal), search.beyond),
-            responsive=responsive | self.convex | self.stepped,
-            done=search.done
-            | self.convex
-            | arrived
-            | missed
-            | (reach <= resolution)
-            | (high - low <= resolution),
+            responsive=where(self.convex | self.stepped, YES, responsive),
+            done=where(self.convex, YES, search.done | arrived | missed | spent),
         )
 
     def _free(self, normal: Array) -> Array:
