@@ -6,7 +6,6 @@ inside an elliptical arena and clear of round obstacles (discrete control barrie
 
 from __future__ import annotations
 
-import inspect
 from functools import partial
 from typing import Any
 
@@ -24,7 +23,6 @@ APPROACH = 0.5  # the share of any clearance that one step may use up
 SEMI_AXES = np.array([2.5, 1.2], np.float32)
 OBSTACLES, RADIUS = np.array([[-0.4, 0.45], [0.5, -0.4]], np.float32), 0.35
 HIDDEN = 32
-HAS_WARM_STARTS = "warm" in inspect.signature(qfp.project).parameters
 
 
 def rows(velocity: Any, position: Any, xp: Any = jnp) -> Any:
@@ -47,16 +45,16 @@ def policy(model: Any, position: jax.Array, goal: jax.Array) -> jax.Array:
 def rollout(horizon: int, model: Any, position: jax.Array, goal: jax.Array) -> tuple[Any, ...]:
     """By time: whether the filter succeeded, the position, and the velocity applied there."""
 
-    def filtered(position: jax.Array, **warm: Any) -> qfp.Solution:
-        return qfp.project(qfp.Convex(rows), policy(model, position, goal), (position,), **warm)
+    def filtered(position: jax.Array, warm: qfp.Solution | None) -> qfp.Solution:
+        return qfp.project(qfp.Convex(rows), policy(model, position, goal), (position,), warm=warm)
 
     def advance(carry: Any, _: None) -> tuple[Any, Any]:
         position, earlier = carry
-        found = filtered(position, warm=earlier) if HAS_WARM_STARTS else filtered(position)
-        carry = position + TIME_STEP * found.x, found if HAS_WARM_STARTS else None
+        found = filtered(position, earlier)
+        carry = position + TIME_STEP * found.x, found
         return carry, (found.success, position, found.x)
 
-    first = filtered(position) if HAS_WARM_STARTS else None
+    first = filtered(position, None)
     return jax.lax.scan(advance, (position, first), length=horizon)[1]
 
 

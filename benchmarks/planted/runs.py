@@ -93,7 +93,7 @@ def _answer(family: Family, problem: Problem, eager: bool = False) -> Answers:
         return problem.cotangent @ (found.x / problem.unit), found
 
     gradient, found = jax.grad(loss, has_aux=True)(jnp.zeros(problems.PARAMETERS))
-    differentiable: Any = getattr(found, "differentiable", True)
+    differentiable: Any = found.differentiable
     if eager:  # a call on plain arrays may take another path than a differentiated one
         found = call(family, problem)
     value, bound = (np.nan if a is None else a for a in (found.value, found.bound))

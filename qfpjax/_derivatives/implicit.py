@@ -41,7 +41,12 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 
     def conditions(call: Call, at: Unknowns, sampled: bool) -> tuple[Array, Unknowns]:
         function = functools.partial(
-            lagrangian, Problem(call), system.held, signs, kinks if sampled else None
+            lagrangian,
+            Problem(call),
+            system.held,
+            signs,
+            kinks if sampled else None,
+            carries=system.carries,
         )
         if call.projecting:
             return jnp.zeros_like(outcome.value), jax.grad(function)(at)
@@ -69,7 +74,12 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 
 
 def lagrangian(
-    problem: Problem, held: Array, signs: Array, kinks: Kinks | None, at: Unknowns
+    problem: Problem,
+    held: Array,
+    signs: Array,
+    kinks: Kinks | None,
+    at: Unknowns,
+    carries: Any = True,
 ) -> Array:
     """Rows that hold nothing in place are kept out, since they may have no derivative at x."""
     x, smooth = at.x, problem.smooth_size
@@ -81,7 +91,7 @@ def lagrangian(
 
     def piece(offset: Array) -> Array:
         """The smooth piece that a sample lies on, carried on to x."""
-        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset,)))
+        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset * carries,)))
 
     if problem.smooth:
         total += weighted(x) if kinks is None else dot(at.shares, jax.vmap(piece)(kinks.offsets))

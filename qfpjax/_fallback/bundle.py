@@ -79,7 +79,9 @@ def rescaled(problem: Problem, bundle: Bundle, tolerance: Array) -> tuple[Bundle
     scale = bundle.scale
     columns = jnp.sqrt(matrix.map(jnp.square).combine(row_norms(matrix, scale) ** -2)) * scale
     longest = jnp.max(columns)
-    change = where(columns > 0, jnp.minimum(longest / columns, _WIDEST_SCALE), 1)
+    # An objective is also flat along a variable that is at its best, which the next steps reveal.
+    most = _WIDEST_SCALE if problem.objective is None else _WIDEST_SCALE**0.5
+    change = where(columns > 0, jnp.minimum(longest / columns, most), 1)
     far = jnp.max(change) > tolerance
     wanted = scale * change
     wanted = power_of_two(wanted * (jnp.min(scale) / jnp.min(wanted)))

@@ -26,12 +26,12 @@ from qfpjax._optimality.gap import relative_gap
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
-_STEPS_PER_TRY, _TRIES = 4, 5
+_STEPS_PER_TRY, _TRIES = 5, 5
 _WIDENING = 8  # of the samples' distance from x, with each try
 _NEAREST_SAMPLES = 16  # rounding errors of x
 _SETTLED = 0.25  # of the samples' distance: a shorter step changes no sample's piece
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
-_BLUR = 1e-2  # a sample towards a cut's point is turned by this much, to get off any ridge
+_BLUR = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
 
 
 class Refining(NamedTuple):
@@ -40,6 +40,7 @@ class Refining(NamedTuple):
     centre: Array  # of the last samples
     converged: Array
     steps: Array
+    carried: Any  # for an objective: the steps whose samples lay on smooth pieces
 
 
 def multipliers_of(region: Region, weights: Array) -> Array:
@@ -63,22 +64,27 @@ def polished(
     miss such a kink leave no point at which the forces balance, so each try spreads them further.
     """
     problem, x, eps = region.problem, outcome.x, epsilon(outcome.x)
-    reach = jnp.maximum(error * region.bundle.scale, _NEAREST_SAMPLES * eps * jnp.abs(x))
-    kinks = _samples(region, x, multipliers, weights, reach)
+    nearest = _NEAREST_SAMPLES * eps * jnp.abs(x)
+    reach = jnp.maximum(error * region.bundle.scale, nearest)
+    even = jnp.maximum(error * jnp.min(region.bundle.scale), nearest) if problem.objective else None
+    kinks = _samples(region, x, multipliers, weights, reach, even)
     first, solved = Unknowns(x, multipliers, kinks.shares), outcome.status == Status.SUCCESS
 
     def refine(state: Refining) -> Refining:
         near = Kinks(state.spread * kinks.offsets, state.unknowns.shares)
-        unknowns, converged = _newton_step(problem, state.unknowns, near, state.spread * reach)
+        unknowns, converged, carries = _newton_step(
+            problem, state.unknowns, near, state.spread * reach
+        )
         again = ~converged & (lax.rem(state.steps, np.int32(_STEPS_PER_TRY)) == _STEPS_PER_TRY - 1)
         spread = where(again, _WIDENING * state.spread, state.spread)
         unknowns = select(again, first, unknowns)
-        return Refining(unknowns, spread, state.unknowns.x, converged, state.steps + 1)
+        carried = problem.objective and state.carried + carries.astype(np.int32)
+        return Refining(unknowns, spread, state.unknowns.x, converged, state.steps + 1, carried)
 
-    refined, spread, centre, converged, _ = lax.while_loop(
+    refined, spread, centre, converged, _, carried = lax.while_loop(
         lambda state: solved & ~state.converged & (state.steps < _STEPS_PER_TRY * _TRIES),
         refine,
-        Refining(first, x.dtype.type(1), x, NO, np.int32(0)),  # type: ignore[arg-type]
+        Refining(first, x.dtype.type(1), x, NO, np.int32(0), problem.objective and np.int32(0)),  # type: ignore[arg-type]
     )
     violation, sound = problem.assess(refined.x)
     value = outcome.value
@@ -86,6 +92,9 @@ def polished(
         value = problem.value(refined.x)
         allowed = outcome.bound + relative_gap(problem) * jnp.abs(value)
         sound &= value <= jnp.maximum(allowed, outcome.value + (outcome.value - outcome.bound) / 8)
+        # At a cusp no slope bounds the value, and no derivative follows from the samples.
+        cusp = solved & ~converged & (carried < _STEPS_PER_TRY)
+        outcome = outcome._replace(status=where(cusp, np.int32(Status.STALLED), outcome.status))
     else:  # x was the projection onto a superset, so the true one is not far from it
         sound &= length(refined.x - x) <= eps**0.3 * length(x - problem.given) + length(reach)
     sound &= converged
@@ -102,8 +111,13 @@ def polished(
     )
 
 
-def _samples(region: Region, x: Array, multipliers: Array, weights: Array, reach: Array) -> Kinks:
-    """Towards the points of the weightiest cuts, and at random."""
+def _samples(
+    region: Region, x: Array, multipliers: Array, weights: Array, reach: Array, even: Array | None
+) -> Kinks:
+    """Towards the points of the weightiest cuts, and at random.
+
+    A scale that was read off few cuts may mislead, so then every other sample has an `even` reach.
+    """
     problem, count = region.problem, kink_samples(region.problem)
     if count == 1:
         return no_kinks(x)
@@ -111,6 +125,9 @@ def _samples(region: Region, x: Array, multipliers: Array, weights: Array, reach
     towards = (take(region.bundle.cuts.point, weightiest) - x) / reach
     towards = finite(towards * ((sizes > 0) / length(towards))[:, None])
     random = np.random.default_rng(0).normal(size=(count, x.size)).astype(x.dtype)
+    if even is not None:
+        places = np.arange(count)[:, None]
+        reach = where((places > x.size) & (places % 2 == 0), even, reach)
     if problem.bounded:
         room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
         reach = jnp.minimum(reach, room / 64)
@@ -121,7 +138,7 @@ def _samples(region: Region, x: Array, multipliers: Array, weights: Array, reach
 
 def _newton_step(
     problem: Problem, at: Unknowns, kinks: Kinks, reach: Array
-) -> tuple[Unknowns, Array]:
+) -> tuple[Unknowns, Array, Array]:
     """A row whose multiplier changes sign is let go, and one that becomes violated is held."""
     x, multipliers, shares = at
     eps, smooth, equal = epsilon(x), problem.smooth_size, is_equality(problem)
@@ -152,5 +169,11 @@ def _newton_step(
         following = where(levelled, divide(following, dot(following, levelled)), following)
 
     same = jnp.all(system.held == ((following != 0) | equal))
-    converged = same & (length(step.x / reach) <= _SETTLED) & system.explains(force)
-    return Unknowns(problem.clip(moved), following, shares - step.shares), converged
+    converged = (
+        same & (length(step.x / reach) <= _SETTLED) & system.explains(force) & system.carries
+    )
+    return (
+        Unknowns(problem.clip(moved), following, shares - step.shares),
+        converged,
+        jnp.asarray(system.carries),
+    )

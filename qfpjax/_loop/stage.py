@@ -126,10 +126,11 @@ _SPARE_SAMPLES = 8
 
 
 def kink_samples(problem: Problem) -> int:
-    """One for each cut that can be active, and enough at random to meet n kinks."""
+    """One for each cut that can be active, and enough at random to meet n kinks, in each scale."""
     size = problem.start.size
     sampled = problem.smooth and problem.call.fallback and size <= _MOST_KINKED_VARIABLES
-    return 2 * size + 1 + _SPARE_SAMPLES if sampled else 1
+    scales = 1 if problem.objective is None else 2
+    return size + 1 + scales * (size + _SPARE_SAMPLES) if sampled else 1
 
 
 def no_kinks(x: Array, samples: int = 1) -> Kinks:

@@ -33,6 +33,7 @@ from qfpjax._model.matrices import Stack, as_dense
 from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
+_MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
@@ -125,6 +126,7 @@ class Conditions:
             0,
         )
 
+        self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
         normals, lengths = self._rows(multipliers)
         if self.sampled:
             ties, tie_lengths = self._ties(forces, pieces[1])
@@ -222,9 +224,9 @@ class Conditions:
         jumps = forces - forces[0]
         jumps -= jnp.mean(jumps, axis=0)  # exactly zero if all samples are one
         left, sizes, _ = svd(jumps * self.scale)
-        smooth = jnp.min(jnp.mean(length(doubts * self.scale), axis=1)) + epsilon(
-            sizes
-        ) ** 0.6 * length(self.pulls * self.scale)
+        doubt = length(jnp.min(jnp.mean(jnp.abs(doubts), axis=1), axis=0) * self.scale)
+        pull = length(self.pulls * self.scale)
+        self.carries, smooth = doubt <= _MOST_DOUBT * pull, doubt + epsilon(sizes) ** 0.6 * pull
         real = sizes > len(forces) ** 0.5 * smooth
         self._mixes = left - jnp.mean(left, axis=0)
         return self._mixes.T @ jumps, where(real, sizes, 0)
