@@ -136,6 +136,9 @@ class MinimumByNewton(InteriorPoint):
         steady = jnp.abs(now - before) <= _STEADY * before
         quadratic = steady & (old.quadratic | (trial.decrement < before / 100))
         quadratic &= bend > 1e3 * (trial.gap + old.drop + eps * jnp.abs(value)) / self.widest**2
+        # On a saturated plateau, the computed curvature is that of the value's rounding errors.
+        wide = dot(jnp.abs(jnp.diag(trial.hessian)), (size + self.unit) ** 2)
+        quadratic &= wide > 1e3 * eps * jnp.abs(value)
         balanced |= quadratic & (length(force * size) <= eps**0.4 * bend)
 
         enclosed = jnp.all(
