@@ -129,7 +129,7 @@ class Conditions:
         self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
         normals, lengths = self._rows(multipliers)
         if self.sampled:
-            ties, tie_lengths = self._ties(forces, pieces[1])
+            ties, tie_lengths = self._ties(x, forces, pieces[1])
             normals, lengths = joined([normals, ties]), joined([lengths, tie_lengths])
         self._normals, self._factors = normals, joined([self.scale, divide(1, lengths)])
         corner = np.zeros((len(normals),) * 2, x.dtype)
@@ -219,7 +219,7 @@ class Conditions:
         )[1]
         return take(gradients, self._chosen), take(lengths, self._chosen)
 
-    def _ties(self, forces: Array, doubts: Array) -> tuple[Array, Array]:
+    def _ties(self, x: Array, forces: Array, doubts: Array) -> tuple[Array, Array]:
         """One normal for each direction in which the samples' gradients jump, and its length."""
         jumps = forces - forces[0]
         jumps -= jnp.mean(jumps, axis=0)  # exactly zero if all samples are one
@@ -227,6 +227,8 @@ class Conditions:
         doubt = length(jnp.min(jnp.mean(jnp.abs(doubts), axis=1), axis=0) * self.scale)
         pull = length(self.pulls * self.scale)
         self.carries, smooth = doubt <= _MOST_DOUBT * pull, doubt + epsilon(sizes) ** 0.6 * pull
+        if self.problem.objective is not None:  # at a minimum its gradient is all rounding
+            smooth += epsilon(x) * length(jnp.diag(self.hessian) * x * self.scale)
         real = sizes > len(forces) ** 0.5 * smooth
         self._mixes = left - jnp.mean(left, axis=0)
         return self._mixes.T @ jumps, where(real, sizes, 0)
