@@ -164,3 +164,17 @@ def test_an_active_bound_in_float32(method):
     with jax.enable_x64(False):
         gradient = jax.grad(value)(jnp.array([-0.076, 0.034]))
     np.testing.assert_allclose(-gradient, [0, 0.034 / 0.3], atol=1e-4)
+
+
+def test_a_gradient_that_is_all_rounding_shows_no_kink():
+    with jax.enable_x64(False):
+        covariance = jnp.array([[0.26, 0.08], [0.08, 0.3]])
+
+        def value(mean):
+            def f(w):
+                return w @ covariance @ w / 2 - mean @ w
+
+            return qfp.minimize(f, jnp.full(2, 0.5), bounds=(0, None), method=qfp.Ellipsoid()).value
+
+        found = jax.grad(value)(jnp.array([-0.076, 0.034]))
+    np.testing.assert_allclose(found, [0, -0.034 / 0.3], atol=1e-4)
