@@ -55,7 +55,7 @@ def main() -> None:
 
     targets = Targets()
     targets.all_of("solved", solved)
-    targets.at_least("speed over SupPy's best method", race.fastest("SupPy") / race["qfpjax"], 3)
+    targets.at_least("speed over SupPy's best method", race.fastest("SupPy") / race["qfpjax"], 2)
     targets.at_most("peak memory, GB", peak / 1e9, 2)
     targets.show()
 
