@@ -100,13 +100,6 @@ def project(
 
     The other arguments are `solve`'s.
     """
-    limits: Any = {
-        "tol": tol,
-        "max_steps": max_steps,
-        "radius": radius,
-        "history": history,
-        "fallback": fallback,
-    }
     return _run(
         make_call(
             y,
@@ -117,7 +110,11 @@ def project(
             metric=metric,
             warm=warm,
             multipliers=True,
-            **limits,
+            tol=tol,
+            max_steps=max_steps,
+            radius=radius,
+            history=history,
+            fallback=fallback,
         )
     )
 
@@ -151,14 +148,6 @@ def minimize(
 
     The other arguments are those of `solve` and `project`.
     """
-    limits: Any = {
-        "tol": tol,
-        "gap": gap,
-        "max_steps": max_steps,
-        "radius": radius,
-        "history": history,
-        "fallback": fallback,
-    }
     return _run(
         make_call(
             x0,
@@ -169,7 +158,12 @@ def minimize(
             method=method,
             warm=warm,
             multipliers=True,
-            **limits,
+            tol=tol,
+            gap=gap,
+            max_steps=max_steps,
+            radius=radius,
+            history=history,
+            fallback=fallback,
         )
     )
 
@@ -191,14 +185,6 @@ def maximize(
     fallback: bool = True,
 ) -> Solution:
     """Maximise a quasiconcave objective; of a vector, its smallest entry. See `minimize`."""
-    limits: Any = {
-        "tol": tol,
-        "gap": gap,
-        "max_steps": max_steps,
-        "radius": radius,
-        "history": history,
-        "fallback": fallback,
-    }
     return _run(
         make_call(
             x0,
@@ -210,7 +196,12 @@ def maximize(
             method=method,
             warm=warm,
             multipliers=True,
-            **limits,
+            tol=tol,
+            gap=gap,
+            max_steps=max_steps,
+            radius=radius,
+            history=history,
+            fallback=fallback,
         )
     )
 

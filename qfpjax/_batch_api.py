@@ -50,13 +50,6 @@ def solve_batch(
 
     The other arguments are `solve`'s.
     """
-    limits = {
-        "tol": tol,
-        "max_steps": max_steps,
-        "radius": radius,
-        "history": history,
-        "fallback": fallback,
-    }
     resources = Resources(memory, chunk_size, devices, progress, out)
     return make_job(
         x0,
@@ -66,7 +59,11 @@ def solve_batch(
         constraints=constraints,
         bounds=bounds,
         method=method,
-        **limits,
+        tol=tol,
+        max_steps=max_steps,
+        radius=radius,
+        history=history,
+        fallback=fallback,
     ).solution()
 
 
@@ -94,17 +91,22 @@ def project_batch(
 
     `multipliers=True` fills the solution's `multipliers` and `bound_multipliers`.
     """
-    limits = {
-        "tol": tol,
-        "max_steps": max_steps,
-        "radius": radius,
-        "history": history,
-        "fallback": fallback,
-    }
-    goal = {"projecting": True, "metric": metric, "multipliers": multipliers}
     resources = Resources(memory, chunk_size, devices, progress, out)
     return make_job(
-        y, args, in_axes, resources, constraints=constraints, bounds=bounds, **goal, **limits
+        y,
+        args,
+        in_axes,
+        resources,
+        constraints=constraints,
+        bounds=bounds,
+        projecting=True,
+        metric=metric,
+        multipliers=multipliers,
+        tol=tol,
+        max_steps=max_steps,
+        radius=radius,
+        history=history,
+        fallback=fallback,
     ).solution()
 
 
@@ -136,14 +138,6 @@ def minimize_batch(
     `polish=False` skips the last Newton steps, which refine x. The value is then still within `gap`
     of the optimum.
     """
-    limits = {
-        "tol": tol,
-        "max_steps": max_steps,
-        "radius": radius,
-        "history": history,
-        "fallback": fallback,
-    }
-    goal = {"objective": objective, "gap": gap, "polish": polish, "multipliers": multipliers}
     resources = Resources(memory, chunk_size, devices, progress, out)
     return make_job(
         x0,
@@ -153,8 +147,15 @@ def minimize_batch(
         constraints=constraints,
         bounds=bounds,
         method=method,
-        **goal,
-        **limits,
+        objective=objective,
+        gap=gap,
+        polish=polish,
+        multipliers=multipliers,
+        tol=tol,
+        max_steps=max_steps,
+        radius=radius,
+        history=history,
+        fallback=fallback,
     ).solution()
 
 
@@ -182,20 +183,6 @@ def maximize_batch(
     out: Folder | None = None,
 ) -> Solution:
     """`maximize` for every member of a batch; see `minimize_batch`."""
-    limits = {
-        "tol": tol,
-        "max_steps": max_steps,
-        "radius": radius,
-        "history": history,
-        "fallback": fallback,
-    }
-    goal = {
-        "objective": objective,
-        "maximizing": True,
-        "gap": gap,
-        "polish": polish,
-        "multipliers": multipliers,
-    }
     resources = Resources(memory, chunk_size, devices, progress, out)
     return make_job(
         x0,
@@ -205,8 +192,16 @@ def maximize_batch(
         constraints=constraints,
         bounds=bounds,
         method=method,
-        **goal,
-        **limits,
+        objective=objective,
+        maximizing=True,
+        gap=gap,
+        polish=polish,
+        multipliers=multipliers,
+        tol=tol,
+        max_steps=max_steps,
+        radius=radius,
+        history=history,
+        fallback=fallback,
     ).solution()
 
 
