@@ -26,6 +26,8 @@ _LENIENCE = 0.1  # of the gap, by which centring may worsen the merit
 _CAUTION = 0.1  # the share of a weight that a step spares, if the other errors equal the gap
 _SHORTENING = 4  # of a step that did not pay
 _CLEAR = 0.05  # by no more than this share do a tight row's weight and a loose row's slack change
+_BEND = 0.01  # of a row's change in the last step, that its curvature may add
+_UNSEEN = 1 / 16  # of `tol`: a smaller excess may be rounding inside the user's function
 _EQUALITY_STIFFNESS = 100  # over that of a tight inequality
 _INSET = 0.05  # how far inside its bounds a start is moved, in units of its size
 WARMTH = 1e-2  # how far a warm start is taken to be from the answer, as a share of a cold one
@@ -41,6 +43,7 @@ class Point(NamedTuple):
     move: Move
     landing: Array  # where the step towards no gap ends
     multipliers: Array  # there
+    leeway: Array  # by which a smooth row may be exceeded there, if no kink lies on the way
     prices: Array  # of violations, in the merit of a trial
     ceiling: Array  # on that merit
     own: Any
@@ -142,7 +145,9 @@ class InteriorPoint(Stage):
         weights = where(kept, weights, rows.of_objective.astype(x.dtype))
         none = jnp.zeros_like(slacks)
         still = Move(jnp.zeros_like(x), none, none)
-        point = Point(x, slacks, weights, axes, still, outcome.x, none, none, zero + np.inf, own)
+        point = Point(
+            x, slacks, weights, axes, still, outcome.x, none, none, none, zero + np.inf, own
+        )
         state = State(point, zero + 1, zero, zero + np.inf, outcome.steps + _PATIENCE, YES)
         return begin_run(outcome, state, status)
 
@@ -221,7 +226,10 @@ class InteriorPoint(Stage):
         )
         landed = where(tight, weights + bold.weights, 0)
         landed = where(rows.barred, jnp.maximum(landed, 0), landed)
-        new = Point(x, slacks, weights, system.axes, move, x + bold.x, landed, prices, ceiling, own)
+        leeway = _BEND * rows.sides(dot(jnp.abs(gradients), jnp.abs(bold.x)), 1) + 8 * noise
+        new = Point(
+            x, slacks, weights, system.axes, move, x + bold.x, landed, leeway, prices, ceiling, own
+        )
 
         pays = where(problem.in_domain(x), cost + dot(old.prices, violations) <= old.ceiling, NO)
         accepted = pays & jnp.isfinite(jnp.sum(move.x))
@@ -282,11 +290,20 @@ class InteriorPoint(Stage):
         dual = jnp.max(where(self.rows.barred, -move.weights / weights, 0))
         return of_slack / jnp.maximum(primal, of_slack), of_weight / jnp.maximum(dual, of_weight)
 
+    def _assessed(self, x: Array, leeway: Array) -> tuple[Array, Array, Any]:
+        """`Problem.assess`, and whether the curved rows are as their linear models foretold."""
+        problem, smooth, first = self.problem, YES, 0
+        values = {block: block.values(x) for block in problem.blocks}
+        for block in filter(values.__contains__, self.rows.smooth):
+            allowed = leeway[first : (first := first + block.size)] / block.slope_ratio(x)
+            smooth &= jnp.all(values[block] <= jnp.maximum(allowed, _UNSEEN * problem.tol))
+        return *problem.assess(x, list(values.values())), smooth
+
     def landed(self, run: Run, outcome: Outcome, acceptable: Any) -> Outcome:
         """The outcome at the end of the bold step if that passes, or else at the last iterate."""
         problem, point, reached = self.problem, run.own.point, run.status == Status.SUCCESS
         candidates = jnp.stack([problem.clip(point.landing), run.x])
-        violations, solved = jax.vmap(problem.assess)(candidates)
+        violations, solved, smooth = jax.vmap(self._assessed, (0, None))(candidates, point.leeway)
         lands = reached & solved[0] & acceptable(candidates[0])
         status = first_status((reached & ~lands & ~solved[1], Status.STALLED), default=run.status)
         multipliers = None
@@ -300,6 +317,6 @@ class InteriorPoint(Stage):
             status=status,
             violation=where(lands, violations[0], violations[1]),
             steps=run.steps,
-            differentiable=(status == Status.SUCCESS) & run.own.clear,
+            differentiable=(status == Status.SUCCESS) & run.own.clear & smooth[0],
             multipliers=multipliers,
         )

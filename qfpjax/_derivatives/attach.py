@@ -14,6 +14,7 @@ from qfpjax._core.node import Node, static
 from qfpjax._core.numerics import where
 from qfpjax._loop.stage import Outcome
 from qfpjax._problem import Call
+from qfpjax._solution import Status
 
 
 class Answer(NamedTuple):
@@ -74,3 +75,21 @@ def _attach_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Answer, Answer
 def masked(flag: Array, tree: Any) -> Any:
     """Zero unless the flag is set. On tangents, this stops NaN in either mode."""
     return jax.tree.map(lambda leaf: where(flag, leaf, jnp.zeros_like(leaf)), tree)
+
+
+def has_derivative(outcome: Outcome) -> Array:
+    """A member that ran out of steps gets that of the rows which held it by then."""
+    spent = (outcome.status == Status.MAX_STEPS) & ~jnp.isnan(outcome.violation)
+    return (outcome.status == Status.SUCCESS) | spent
+
+
+def where_it_exists(rule: Rule) -> Rule:
+    """The rule compiled, and zero for a member that has no derivative."""
+    compiled = jax.jit(own_settings()(rule))
+
+    @functools.wraps(rule)
+    def guarded(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
+        kept = has_derivative(outcome)
+        return masked(kept, compiled(call, masked(kept, tangents), outcome, answer))
+
+    return guarded

@@ -7,32 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._core.compiling import own_settings
 from qfpjax._core.control import any_member
 from qfpjax._core.numerics import dot, where
-from qfpjax._derivatives.attach import Answer, Tangents, masked
+from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._loop.stage import Kinks, Outcome
 from qfpjax._optimality.conditions import Conditions, Unknowns, is_kinked, linear_misses
 from qfpjax._problem import Call, Problem
-from qfpjax._solution import Status
 
 _REFINEMENTS = 3  # each removes the error of the last, and makes one more order of derivative exact
 
 
-def has_derivative(outcome: Outcome) -> Array:
-    """A member that ran out of steps gets that of the rows which held it by then."""
-    spent = (outcome.status == Status.MAX_STEPS) & ~jnp.isnan(outcome.violation)
-    return (outcome.status == Status.SUCCESS) | spent
-
-
+@where_it_exists
 def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
-    kept = has_derivative(outcome)
-    return masked(kept, _tangent(call, masked(kept, tangents), outcome, answer))
-
-
-@jax.jit
-@own_settings()
-def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     assert outcome.kinks is not None and outcome.multipliers is not None
     kinks, signs = outcome.kinks, outcome.multipliers
     system = Conditions(Problem(call.frozen()), outcome.x, signs, kinks)
@@ -46,7 +32,6 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
             system.held,
             signs,
             kinks if sampled else None,
-            carries=system.carries,
         )
         if call.projecting:
             return jnp.zeros_like(outcome.value), jax.grad(function)(at)
@@ -68,7 +53,9 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
             value, residual = shift(False)
         return (value, jax.tree.map(jnp.subtract, change[1], system.solve(residual))), None
 
-    nothing = jax.tree.map(jnp.zeros_like, (outcome.value, system.residual))
+    nothing = jax.tree.map(
+        jnp.zeros_like, (outcome.value, Unknowns(outcome.x, signs, kinks.shares))
+    )
     (value, change), _ = lax.scan(refine, nothing, length=_REFINEMENTS)
     return Answer(change.x, value, change.multipliers, change.shares)
 
@@ -79,7 +66,6 @@ def lagrangian(
     signs: Array,
     kinks: Kinks | None,
     at: Unknowns,
-    carries: Any = True,
 ) -> Array:
     """Rows that hold nothing in place are kept out, since they may have no derivative at x."""
     x, smooth = at.x, problem.smooth_size
@@ -91,7 +77,7 @@ def lagrangian(
 
     def piece(offset: Array) -> Array:
         """The smooth piece that a sample lies on, carried on to x."""
-        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset * carries,)))
+        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset,)))
 
     if problem.smooth:
         total += weighted(x) if kinks is None else dot(at.shares, jax.vmap(piece)(kinks.offsets))

@@ -8,26 +8,19 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._attempts.augmented import has_fallback
-from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import finite, joined, where
-from qfpjax._derivatives.attach import Answer, Tangents, masked
-from qfpjax._derivatives.implicit import has_derivative, lagrangian
-from qfpjax._derivatives.polyhedral import solve_densely
+from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
+from qfpjax._derivatives.implicit import lagrangian
+from qfpjax._derivatives.polyhedral import solved_again
 from qfpjax._loop.stage import Outcome
 from qfpjax._optimality.conditions import Unknowns, is_equality
 from qfpjax._optimality.large_conditions import LargeConditions
 from qfpjax._problem import Call, Problem
 
 
+@where_it_exists
 def matrix_free(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
-    kept = has_derivative(outcome)
-    return masked(kept, _tangent(call, masked(kept, tangents), outcome, answer))
-
-
-@jax.jit
-@own_settings()
-def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     fixed, signs, size = Problem(call.frozen()), outcome.multipliers, answer.x.size
     assert signs is not None
     held, system = (signs != 0) | is_equality(fixed), LargeConditions(fixed, outcome.x, signs)
@@ -48,9 +41,7 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     def solve(_: object, right: Array) -> Array:
         found, solved = system.solve(right)
         if has_fallback(fixed):
-            inputs = fixed.call, outcome.x, signs, right[:size], right[size:]
-            parts, held_bytes = (found[:size], found[size:]), 64 * size * outcome.x.nbytes
-            return jnp.concatenate(compacted(~solved, solve_densely, inputs, parts, held_bytes))
+            return solved_again(~solved, fixed.call, outcome, right, found)
         # A member that was not flagged must not get a wrong derivative in silence.
         return where(outcome.differentiable & ~solved, np.nan, finite(found))
 

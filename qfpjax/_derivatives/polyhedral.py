@@ -11,8 +11,8 @@ from qfpjax._attempts.reduced import Reduced
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import epsilon, length, where
-from qfpjax._derivatives.attach import Answer, Tangents, masked
-from qfpjax._derivatives.implicit import has_derivative, lagrangian
+from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
+from qfpjax._derivatives.implicit import lagrangian
 from qfpjax._fallback.bundle import is_affordable
 from qfpjax._loop.stage import Outcome, no_kinks
 from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
@@ -21,14 +21,8 @@ from qfpjax._problem import Call, Problem
 _MOST_ITERATIONS = 20_000
 
 
+@where_it_exists
 def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
-    kept = has_derivative(outcome)
-    return masked(kept, _tangent(call, masked(kept, tangents), outcome, answer))
-
-
-@jax.jit
-@own_settings()
-def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     fixed, signs, size = Problem(call.frozen()), outcome.multipliers, answer.x.size
     assert signs is not None
     held = (signs != 0) | is_equality(fixed)
@@ -49,9 +43,8 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     def solve(_: object, right: Array) -> Array:
         found, poor = _solve(reduced, held[reduced.loose], right[:size], right[size:])
         if call.fallback and is_affordable(fixed):
-            inputs = fixed.call, outcome.x, signs, right[:size], right[size:]
-            found = compacted(poor, solve_densely, inputs, found, 64 * size * outcome.x.nbytes)
-        return jnp.concatenate(found)
+            return solved_again(poor, fixed.call, outcome, right, found)
+        return found
 
     right = tangents.along(lambda call: conditions(call, flat), call)
     change = lax.custom_linear_solve(apply, -right, solve, symmetric=True)
@@ -60,9 +53,7 @@ def _tangent(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     )
 
 
-def _solve(
-    reduced: Reduced, held: Array, force: Array, misses: Array
-) -> tuple[tuple[Array, Array], Array]:
+def _solve(reduced: Reduced, held: Array, force: Array, misses: Array) -> tuple[Array, Array]:
     """The changes of x and of the multipliers; and whether the iteration fell short."""
     force *= reduced.scale
     base = reduced.onto_equalities(force, misses)
@@ -71,12 +62,19 @@ def _solve(
     weights = reduced.solve_held(held, target, accuracy, min(4 * force.size + 16, _MOST_ITERATIONS))
     x = base - reduced.matrix.combine(weights)
     poor = length(held * reduced.gram_times(weights) - target) > 100 * accuracy
-    return (x * reduced.scale, reduced.all_multipliers(weights, force - x)), poor
+    return jnp.concatenate([x * reduced.scale, reduced.all_multipliers(weights, force - x)]), poor
+
+
+def solved_again(poor: Array, call: Call, outcome: Outcome, right: Array, found: Array) -> Array:
+    """By a factorisation, where an iteration has fallen short."""
+    inputs, x = (call, outcome.x, outcome.multipliers, right), outcome.x
+    return compacted(poor, _solve_densely, inputs, found, 64 * x.size * x.nbytes)
 
 
 @own_settings()
-def solve_densely(inputs: tuple[Call, Array, Array, Array, Array], _: Any) -> tuple[Array, Array]:
-    call, x, multipliers, force, misses = inputs
+def _solve_densely(inputs: tuple[Call, Array, Array, Array], _: Any) -> Array:
+    call, x, multipliers, right = inputs
     kinks = no_kinks(x)
     system = Conditions(Problem(call), x, multipliers, kinks)
-    return system.solve(Unknowns(force, misses, kinks.shares))[:2]
+    change = system.solve(Unknowns(right[: x.size], right[x.size :], kinks.shares))
+    return jnp.concatenate(change[:2])

@@ -4,8 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._core.numerics import where
-from qfpjax._derivatives.attach import Answer, Tangents, masked
-from qfpjax._derivatives.implicit import has_derivative
+from qfpjax._derivatives.attach import Answer, Tangents, has_derivative, masked
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import run_plan
 from qfpjax._loop.stage import Outcome

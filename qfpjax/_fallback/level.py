@@ -279,19 +279,19 @@ class LevelMethod(CuttingPlanes):
             .finish(run, outcome)
             ._replace(x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=NO)
         )
-        bound, radius = goal.now.bound, goal.now.covered
+        ended = ended._replace(bound=goal.now.bound)
         if problem.call.polish and not self.rounds.stepped:
             region = self.region(run.own, x)
             multipliers = multipliers_of(region, goal.tight)
             total = jnp.sum(multipliers[self.first_row : problem.smooth_size])
             ended = polished(
                 region,
-                ended._replace(bound=bound),
+                ended,
                 divide(multipliers, total),
                 goal.tight,
                 goal.least / 2,
             )
-        ended = reported(problem, ended, bound, radius)._replace(rough=NO)
+        ended = reported(problem, ended, ended.bound, goal.now.covered)._replace(rough=NO)
         # A minimum that only came for its polish stands, whatever becomes of that.
         unpolished = (
             outcome.rough & (ended.status != Status.SUCCESS) & (ended.value >= outcome.bound)

@@ -1,4 +1,9 @@
-"""Newton's method on the KKT conditions: cuts alone fix x only to the root of their accuracy."""
+"""Newton's method on the KKT conditions: cuts alone fix x only to the root of their accuracy.
+
+Kinks are found by samples around x. Each try brings x onto the kinks that wide samples see, and
+confirms the result with narrow ones. Samples that miss a kink leave no point at which the forces
+balance, so the next try spreads them further. A kink that holds x only by pulling on it is let go.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,40 +12,40 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import (
-    NO,
-    divide,
-    dot,
-    epsilon,
-    finite,
-    joined,
-    length,
-    take,
-    where,
-)
+from qfpjax._core.numerics import NO, epsilon, finite, joined, length, scattered, take, where
 from qfpjax._fallback.bundle import by_row
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
+from qfpjax._optimality.conditions import Unknowns
 from qfpjax._optimality.gap import relative_gap
-from qfpjax._problem import Problem
+from qfpjax._optimality.newton import newton_step
 from qfpjax._solution import Status
 
-_STEPS_PER_TRY, _TRIES = 5, 5
-_WIDENING = 8  # of the samples' distance from x, with each try
+_TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 2, 8
+_WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
 _NEAREST_SAMPLES = 16  # rounding errors of x
-_SETTLED = 0.25  # of the samples' distance: a shorter step changes no sample's piece
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _BLUR = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
+_NOISE = 4  # rounding errors of the objective, by which two values may be in the wrong order
+
+
+class Balance(NamedTuple):
+    """Derivatives must see the very samples that balanced, since a thin piece may hold only one."""
+
+    x: Array
+    multipliers: Array
+    centre: Array  # of the samples
+    kinks: Kinks
 
 
 class Refining(NamedTuple):
     unknowns: Unknowns
-    spread: Array  # a factor on the samples' offsets
-    centre: Array  # of the last samples
-    converged: Array
-    steps: Array
+    tries: Array
+    age: Array  # of the try
+    found: Array
+    balance: Balance
     carried: Any  # for an objective: the steps whose samples lay on smooth pieces
+    noise: Any  # and the rounding of its value
 
 
 def multipliers_of(region: Region, weights: Array) -> Array:
@@ -60,120 +65,111 @@ def polished(
 ) -> Outcome:
     """The outcome with x refined, if that converges, stays feasible and is no worse.
 
-    `error` is about how far x may be from a kink that holds it, in the region's scale. Samples that
-    miss such a kink leave no point at which the forces balance, so each try spreads them further.
+    `error` is about how far x may be from a kink that holds it, in the region's scale.
     """
-    problem, x, eps = region.problem, outcome.x, epsilon(outcome.x)
-    nearest = _NEAREST_SAMPLES * eps * jnp.abs(x)
-    reach = jnp.maximum(error * region.bundle.scale, nearest)
-    even = jnp.maximum(error * jnp.min(region.bundle.scale), nearest) if problem.objective else None
-    kinks = _samples(region, x, multipliers, weights, reach, even)
-    first, solved = Unknowns(x, multipliers, kinks.shares), outcome.status == Status.SUCCESS
+    problem, x, solved = region.problem, outcome.x, outcome.status == Status.SUCCESS
+    samples = Samples(region, x, multipliers, weights, error)
+    first = Unknowns(x, multipliers, samples.even_shares)
+    last_age = _WIDE_STEPS + _NARROW_STEPS
 
     def refine(state: Refining) -> Refining:
-        near = Kinks(state.spread * kinks.offsets, state.unknowns.shares)
-        unknowns, converged, carries = _newton_step(
-            problem, state.unknowns, near, state.spread * reach
+        at, narrow = state.unknowns, state.age >= _WIDE_STEPS
+        offsets, reach = samples.of(state.tries, narrow)
+        step = newton_step(problem, at, Kinks(offsets, at.shares), reach)
+        new = step.unknowns
+        surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
+        settled, shares = step.settled & surround, where(surround, new.shares, first.shares)
+        balanced = settled & narrow & jnp.all(at.shares != 0)
+        # A kink that was let go must lie beyond the samples, or they have only missed it.
+        beyond = length((new.x - state.balance.x) / reach) > 2
+        kept = where(state.found, balanced & beyond, balanced | (state.tries + state.age == 0))
+        balance = Balance(new.x, new.multipliers, at.x, Kinks(offsets, shares, step.ties))
+
+        # Samples with a negative share are left out. If x then moves, all are asked again.
+        found, pushing = state.found | balanced, jnp.maximum(shares, 0)
+        done = found & settled & (jnp.all(pushing == shares) | (state.found & balanced))
+        shares = where(found, where(settled, pushing / jnp.sum(pushing), first.shares), shares)
+        age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
+        again = ~found & (age == last_age)
+        return Refining(
+            select(again, first, new._replace(shares=shares)),
+            where(done | (age == last_age + _RELEASE_STEPS), _TRIES, state.tries + again),
+            where(again, 0, age),
+            found,
+            select(kept, balance, state.balance),
+            problem.objective and state.carried + step.carries,
+            problem.objective and where(kept, step.noise, state.noise),
         )
-        again = ~converged & (lax.rem(state.steps, np.int32(_STEPS_PER_TRY)) == _STEPS_PER_TRY - 1)
-        spread = where(again, _WIDENING * state.spread, state.spread)
-        unknowns = select(again, first, unknowns)
-        carried = problem.objective and state.carried + carries.astype(np.int32)
-        return Refining(unknowns, spread, state.unknowns.x, converged, state.steps + 1, carried)
 
-    refined, spread, centre, converged, _, carried = lax.while_loop(
-        lambda state: solved & ~state.converged & (state.steps < _STEPS_PER_TRY * _TRIES),
+    count: Any = np.int32(0)
+    tallies = (problem.objective and zero for zero in (count, x.dtype.type(0)))
+    unrefined = Balance(x, multipliers, x, no_kinks(x, len(first.shares)))
+    last = lax.while_loop(
+        lambda state: solved & (state.tries < _TRIES),
         refine,
-        Refining(first, x.dtype.type(1), x, NO, np.int32(0), problem.objective and np.int32(0)),  # type: ignore[arg-type]
+        Refining(first, count, count, NO, unrefined, *tallies),
     )
-    violation, sound = problem.assess(refined.x)
-    value = outcome.value
-    if problem.objective is not None:
-        value = problem.value(refined.x)
-        allowed = outcome.bound + relative_gap(problem) * jnp.abs(value)
-        sound &= value <= jnp.maximum(allowed, outcome.value + (outcome.value - outcome.bound) / 8)
+    refined, refined_multipliers, centre, kinks = last.balance
+    violation, sound = problem.assess(refined)
+    sound &= last.found
+    if problem.objective is None:  # x is the projection onto a superset, so the true one is near
+        distance, blur = length(x - problem.given), length(samples.reach)
+        near = jnp.sqrt(distance * (epsilon(x) ** 0.68 * distance + blur / 4)) + blur
+        sound &= length(refined - x) <= near
+    else:
+        value, best, bound = problem.value(refined), outcome.value, outcome.bound
+        allowed = jnp.maximum(
+            bound + relative_gap(problem) * jnp.abs(value), best + (best - bound) / 8
+        )
+        sound &= value <= allowed + _NOISE * last.noise
         # At a cusp no slope bounds the value, and no derivative follows from the samples.
-        cusp = solved & ~converged & (carried < _STEPS_PER_TRY)
-        outcome = outcome._replace(status=where(cusp, np.int32(Status.STALLED), outcome.status))
-    else:  # x was the projection onto a superset, so the true one is not far from it
-        sound &= length(refined.x - x) <= eps**0.3 * length(x - problem.given) + length(reach)
-    sound &= converged
-    kept = select(sound, refined, first)
-    # Derivatives must see the very samples that balanced, since a narrow piece may hold only one.
-    offsets = spread * kinks.offsets + (centre - refined.x)
+        cusp = solved & ~last.found & (last.carried < last_age)
+        outcome = outcome._replace(
+            status=where(cusp, np.int32(Status.STALLED), outcome.status),
+            value=where(sound, value, best),
+            # The least of many rounded values is too low, and so is the bound that hangs from it.
+            bound=where(sound & (value > allowed), bound + (value - allowed), bound),
+        )
+    x, multipliers = select(sound, (refined, refined_multipliers), (x, multipliers))
     return outcome._replace(
-        x=kept.x,
+        x=x,
         violation=where(sound, violation, outcome.violation),
-        value=where(sound, value, outcome.value),
-        differentiable=sound & (jnp.max(jnp.abs(refined.shares)) <= _LARGEST_SHARE),
-        multipliers=None if outcome.multipliers is None else kept.multipliers,
-        kinks=outcome.kinks and Kinks(where(sound, offsets, kinks.offsets), kept.shares),
+        differentiable=sound,
+        multipliers=None if outcome.multipliers is None else multipliers,
+        kinks=outcome.kinks and kinks._replace(offsets=kinks.offsets + (centre - x)),
     )
 
 
-def _samples(
-    region: Region, x: Array, multipliers: Array, weights: Array, reach: Array, even: Array | None
-) -> Kinks:
-    """Towards the points of the weightiest cuts, and at random.
+class Samples:
+    """Offsets from x: towards the points of the weightiest cuts, and at random."""
 
-    A scale that was read off few cuts may mislead, so then every other sample has an `even` reach.
-    """
-    problem, count = region.problem, kink_samples(region.problem)
-    if count == 1:
-        return no_kinks(x)
-    sizes, weightiest = lax.top_k(weights[: region.places], x.size + 1)
-    towards = (take(region.bundle.cuts.point, weightiest) - x) / reach
-    towards = finite(towards * ((sizes > 0) / length(towards))[:, None])
-    random = np.random.default_rng(0).normal(size=(count, x.size)).astype(x.dtype)
-    if even is not None:
+    def __init__(
+        self, region: Region, x: Array, multipliers: Array, weights: Array, error: Array
+    ) -> None:
+        problem, scale, count = region.problem, region.bundle.scale, kink_samples(region.problem)
+        nearest = _NEAREST_SAMPLES * epsilon(x) * jnp.abs(x)
+        self.reach = reach = jnp.maximum(error * scale, nearest)
+        self.narrowing = jnp.maximum(jnp.max(nearest / reach), 1 / _NARROWING)
+        self.even_shares = jnp.full(count, 1 / count, x.dtype)
+        self._aims = self._scatter = jnp.zeros((count, x.size), x.dtype)
+        if count == 1:
+            return
+        sizes, weightiest = lax.top_k(weights[: region.places], x.size + 1)
+        towards = (take(region.bundle.cuts.point, weightiest) - x) / reach
+        towards = finite(towards / where(sizes > 0, length(towards) / x.size**0.5, 0)[:, None])
+        towards = joined([towards, np.zeros((count - x.size - 1, x.size), x.dtype)])
         places = np.arange(count)[:, None]
-        reach = where((places > x.size) & (places % 2 == 0), even, reach)
-    if problem.bounded:
-        room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
-        reach = jnp.minimum(reach, room / 64)
-    aimed = towards + _BLUR / x.size**0.5 * random[: x.size + 1]
-    aimed *= x.size**0.5 / length(aimed)[:, None]
-    return Kinks(joined([aimed, random[x.size + 1 :]]) * reach, jnp.full(count, 1 / count, x.dtype))
+        if problem.objective:  # a scale that was read off few cuts may mislead
+            even = jnp.maximum(error * jnp.min(scale), nearest)
+            reach = where((places > x.size) & (places % 2 == 0), even, reach)
+        if problem.bounded:
+            room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
+            reach = jnp.minimum(reach, room / 64)
+        self._aims = towards * reach
+        self._scatter = reach * np.where(places > x.size, 2, 2 * _BLUR).astype(x.dtype)
 
-
-def _newton_step(
-    problem: Problem, at: Unknowns, kinks: Kinks, reach: Array
-) -> tuple[Unknowns, Array, Array]:
-    """A row whose multiplier changes sign is let go, and one that becomes violated is held."""
-    x, multipliers, shares = at
-    eps, smooth, equal = epsilon(x), problem.smooth_size, is_equality(problem)
-    system = Conditions(problem, x, multipliers, kinks)
-    force, values, pieces = system.residual
-    terms, others = dot(jnp.abs(system.gradients), jnp.abs(x)), multipliers.size - system.general
-    blocks = problem.smooth + problem.linear
-    levelled = np.pad(problem.by_row(lambda block: block is problem.objective, blocks), (0, others))
-    strict = np.pad(problem.by_row(lambda block: block.strict, blocks), (0, others))
-    clearance = joined([problem.clearance(terms), np.zeros(others, x.dtype)])
-    misses = where(
-        strict, 0, values + where(levelled | equal, 0, jnp.sign(multipliers) * clearance)
-    )
-    step = system.solve(Unknowns(force, misses, pieces))
-    moved, following = x - step.x, multipliers - step.multipliers
-
-    excess = values[:smooth] - dot(system.gradients[:smooth], step.x)
-    if problem.objective is not None:
-        excess -= levelled[:smooth] * dot(excess, (levelled * following)[:smooth])
-    sides: Any = [(excess > 8 * eps * terms[:smooth]).astype(x.dtype)]
-    if problem.polyhedron_size:
-        matrix, lower, upper = problem.polyhedron()
-        activity, noise = matrix.times(moved), 2 * eps * matrix.map(jnp.abs).times(jnp.abs(x))
-        sides.append((activity > upper + noise).astype(x.dtype) - (activity < lower - noise))
-    following = where(equal | (following * jnp.sign(multipliers) > 0), following, 0)
-    following = where(system.held, following, joined(sides) * np.finfo(x.dtype).tiny ** 0.5)
-    if problem.objective is not None:
-        following = where(levelled, divide(following, dot(following, levelled)), following)
-
-    same = jnp.all(system.held == ((following != 0) | equal))
-    converged = (
-        same & (length(step.x / reach) <= _SETTLED) & system.explains(force) & system.carries
-    )
-    return (
-        Unknowns(problem.clip(moved), following, shares - step.shares),
-        converged,
-        jnp.asarray(system.carries),
-    )
+    def of(self, tries: Array, narrow: Array) -> tuple[Array, Array]:
+        """Those of a try, and their usual size. Each try has other directions."""
+        spread = _WIDENING ** tries.astype(self.reach.dtype) * where(narrow, self.narrowing, 1)
+        offsets = self._aims + self._scatter * scattered(tries, self._aims)
+        return spread * offsets, spread * self.reach

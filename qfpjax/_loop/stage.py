@@ -21,6 +21,7 @@ class Kinks(NamedTuple):
 
     offsets: Array
     shares: Array
+    ties: Any = None  # by column, mixes of the points whose pieces must tie; None if yet unknown
 
 
 class Outcome(NamedTuple):
@@ -134,6 +135,5 @@ def kink_samples(problem: Problem) -> int:
 
 
 def no_kinks(x: Array, samples: int = 1) -> Kinks:
-    return Kinks(
-        jnp.zeros((samples, x.size), x.dtype), jnp.asarray(np.eye(1, samples, dtype=x.dtype)[0])
-    )
+    zeros = jnp.zeros((samples, x.size), x.dtype)
+    return Kinks(zeros, jnp.asarray(np.eye(1, samples, dtype=x.dtype)[0]), zeros)

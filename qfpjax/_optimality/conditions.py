@@ -34,6 +34,7 @@ from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
 _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
+_LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
@@ -89,48 +90,91 @@ def is_kinked(kinks: Kinks) -> Array:
     return jnp.any(kinks.offsets != 0)
 
 
+class Terms(NamedTuple):
+    """The smooth rows, each sample's piece carried on to x. Derivatives need the first three."""
+
+    gradients: Array  # the mean over the samples
+    hessian: Array
+    forces: Array  # by sample
+    values: Any = None  # the mean
+    pieces: Any = None  # weighted values, by sample
+    bends: Any = None  # by how much carrying changed each force
+
+
+def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> Terms:
+    (samples, size), stepping = kinks.offsets.shape, kinks.ties is None
+    shapes = (weights.size, size), (size, size), (samples, size + stepping * (size + weights.size))
+    gradients, hessian, lines = (jnp.zeros(shape, x.dtype) for shape in shapes)
+    if not problem.smooth:
+        return Terms(gradients, hessian, lines[:, :size], weights, kinks.shares)
+
+    def at(point: Array) -> tuple[Array, Array, Array]:
+        values, *slopes = second_order(problem.smooth_values, problem.inside(point), weights)
+        return finite(values) if stepping else values, finite(slopes[0]), finite(slopes[1])
+
+    if samples == 1:
+        values, gradients, hessian = at(x)
+        return Terms(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
+
+    def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        offset, share = pick(kinks.offsets, k), pick(kinks.shares, k)
+        values, gradients, hessian = at(x + offset)
+        bend = dot(hessian, offset)
+        line = weights @ gradients - bend
+        if stepping:
+            line = jnp.concatenate([line, bend, values - dot(gradients, offset)])
+        later = (np.arange(samples, dtype=np.int32) >= k)[:, None]
+        return sums[0] + share * gradients, sums[1] + share * hessian, where(later, line, sums[2])
+
+    count = where(stepping or any_member(is_kinked(kinks)), np.int32(samples), 1)
+    gradients, hessian, lines = lax.fori_loop(np.int32(0), count, add, (gradients, hessian, lines))
+    if not stepping:
+        return Terms(gradients, hessian, lines)
+    forces, bends, values = jnp.split(lines, [size, 2 * size], axis=1)
+    pieces = values @ weights + dot(bends, kinks.offsets) / 2
+    return Terms(gradients, hessian, forces, kinks.shares @ values, pieces, bends)
+
+
 class Conditions:
     def __init__(self, problem: Problem, x: Array, multipliers: Array, kinks: Kinks) -> None:
         self.problem, self.sampled = problem, len(kinks.shares) > 1
         self.held = (multipliers != 0) | is_equality(problem)
         smooth, self.general = problem.smooth_size, problem.smooth_size + problem.linear_size
-        values, gradients, forces, self.hessian, pieces = self._smooth_terms(
-            x, multipliers[:smooth], kinks
-        )
-        force = dot(forces.T, kinks.shares)
+        self._at = Unknowns(x, multipliers, kinks.shares)
+        self._terms = terms = _smooth_terms(problem, x, multipliers[:smooth], kinks)
+        gradients, forces, self.hessian = terms.gradients, terms.forces, terms.hessian
         if problem.call.projecting:
-            force += problem.weighted(x - problem.given)
             self.hessian += problem.metric_matrix()
-        if problem.polyhedron_size:
-            force += problem.polyhedron()[0].combine(multipliers[smooth:])
-            values = joined([values, linear_misses(problem, x, multipliers[smooth:])])
         if problem.linear:
             gradients = joined(
                 [gradients, finite(as_dense(Stack([b.matrix for b in problem.linear]), x))]
             )
         self.gradients = gradients
-        self.residual = Unknowns(force, values, pieces[0])
 
         # Variables are scaled by their curvature, so that a stiff one cannot hide a soft one.
         self.size, self.free = (
             typical_size(problem, x),
             ~self.held[self.general :] if problem.bounded else YES,
         )
-        self.pulls = dot(jnp.abs(gradients.T), jnp.abs(multipliers[: self.general]))
+        self.pulls = jnp.abs(multipliers[: self.general]) @ jnp.abs(gradients)
         self.pulls += jnp.mean(jnp.abs(forces), axis=0)
         bends = where(self.free, jnp.abs(jnp.diag(self.hessian)) * self.size**2, 0)
         bends += _FLAT_CURVATURE * where(self.free, self.pulls, 0) * self.size
-        self.scale = where(
-            self.free,
-            self.size * lax.rsqrt(bends + epsilon(x) ** 2 * jnp.max(bends) + ~jnp.any(bends > 0)),
-            0,
-        )
+        stiffest = jnp.max(bends)
+        bends += where(stiffest > 0, epsilon(x) ** 2 * stiffest, 1)
+        self.scale = where(self.free, self.size * lax.rsqrt(bends), 0)
 
         self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
+        self.ties: Any = np.zeros(kinks.offsets.shape, x.dtype)
         normals, lengths = self._rows(multipliers)
         if self.sampled:
-            ties, tie_lengths = self._ties(x, forces, pieces[1])
-            normals, lengths = joined([normals, ties]), joined([lengths, tie_lengths])
+            jumps = forces - forces[0]  # exactly zero if all samples are one
+            self.ties = self._found_ties(x, kinks, jumps) if kinks.ties is None else kinks.ties
+            across = self.ties.T @ jumps
+            normals, lengths = (
+                joined([normals, across]),
+                joined([lengths, length(across * self.scale)]),
+            )
         self._normals, self._factors = normals, joined([self.scale, divide(1, lengths)])
         corner = np.zeros((len(normals),) * 2, x.dtype)
         matrix = jnp.concatenate(
@@ -138,62 +182,19 @@ class Conditions:
         )
         # Least squares, where rows repeat or minimisers tie
         sizes, self._axes = eigh(matrix * self._factors * self._factors[:, None])
-        self._inverses = where(
-            jnp.abs(sizes) > _CUTOFF * epsilon(x) * jnp.max(jnp.abs(sizes)), 1 / sizes, 0
-        )
+        magnitudes = jnp.abs(sizes)
+        self._inverses = where(magnitudes > _CUTOFF * epsilon(x) * magnitudes.max(), 1 / sizes, 0)
 
-    def _smooth_terms(self, x: Array, weights: Array, kinks: Kinks) -> tuple[Any, ...]:
-        """Mean values and gradients, the samples' forces, the mean Hessian, and their pieces."""
-        problem, samples = self.problem, len(kinks.shares)
-        zeros = [
-            jnp.zeros(shape, x.dtype)
-            for shape in (
-                weights.shape,
-                (weights.size, x.size),
-                (x.size,) * 2,
-                (samples, 2 * x.size + 1),
-            )
-        ]
-        if not problem.smooth:
-            return *zeros[:2], zeros[3][:, : x.size], zeros[2], (kinks.shares, None)
-        if not self.sampled:
-            values, gradients, hessian = second_order(
-                problem.smooth_values, problem.inside(x), weights
-            )
-            gradients, hessian = finite(gradients), finite(hessian)
-            return values, gradients, (weights @ gradients)[None], hessian, (kinks.shares, None)
-
-        def add(k: Array, sums: list[Array]) -> list[Array]:
-            offset, share = pick(kinks.offsets, k), pick(kinks.shares, k)
-            values, gradients, hessian = map(
-                finite, second_order(problem.smooth_values, problem.inside(x + offset), weights)
-            )
-            # Each sample's piece is carried on to x.
-            values, bend = values - dot(gradients, offset), dot(hessian, offset)
-            line = jnp.concatenate(
-                [
-                    dot(gradients.T, weights) - bend,
-                    bend,
-                    (dot(weights, values) + dot(bend, offset) / 2)[None],
-                ]
-            )
-            means = [
-                old + share * new
-                for old, new in zip(sums, (values, gradients, hessian), strict=False)
-            ]
-            return [
-                *means,
-                where((np.arange(samples, dtype=np.int32) >= k)[:, None], line, sums[3]),
-            ]
-
-        values, gradients, hessian, lines = lax.fori_loop(
-            np.int32(0), where(any_member(is_kinked(kinks)), np.int32(samples), 1), add, zeros
-        )
-        forces, bends, pieces = jnp.split(lines, [x.size, 2 * x.size], axis=1)
-        # Carrying is exact for one quadratic, and needless at the tip of a norm. Beside a tip it is
-        # neither, and gradients that differ by no more than it may err show no kink.
-        doubts = jnp.stack([bends, bends - kinks.offsets @ hessian])
-        return values, gradients, forces, hessian, (pieces[:, 0], doubts)
+    def residual(self) -> Unknowns:
+        problem, (x, multipliers, shares) = self.problem, self._at
+        force, values = shares @ self._terms.forces, self._terms.values
+        if problem.call.projecting:
+            force += problem.weighted(x - problem.given)
+        if problem.polyhedron_size:
+            linear = multipliers[problem.smooth_size :]
+            force += problem.polyhedron()[0].combine(linear)
+            values = joined([values, linear_misses(problem, x, linear)])
+        return Unknowns(force, values, self._terms.pieces)
 
     def _rows(self, multipliers: Array) -> tuple[Array, Array]:
         """The normals of the rows that hold x, and their lengths. Those of others are zero."""
@@ -219,19 +220,21 @@ class Conditions:
         )[1]
         return take(gradients, self._chosen), take(lengths, self._chosen)
 
-    def _ties(self, x: Array, forces: Array, doubts: Array) -> tuple[Array, Array]:
-        """One normal for each direction in which the samples' gradients jump, and its length."""
-        jumps = forces - forces[0]
-        jumps -= jnp.mean(jumps, axis=0)  # exactly zero if all samples are one
-        left, sizes, _ = svd(jumps * self.scale)
-        doubt = length(jnp.min(jnp.mean(jnp.abs(doubts), axis=1), axis=0) * self.scale)
-        pull = length(self.pulls * self.scale)
-        self.carries, smooth = doubt <= _MOST_DOUBT * pull, doubt + epsilon(sizes) ** 0.6 * pull
+    def _found_ties(self, x: Array, kinks: Kinks, jumps: Array) -> Array:
+        """A mix of the samples that have a share, for each direction in which their forces jump."""
+        kept = (kinks.shares != 0).astype(x.dtype)
+        centring = (np.eye(kept.size, dtype=x.dtype) - kept / jnp.sum(kept)) * kept[:, None]
+        left, sizes, _ = svd(centring @ jumps * self.scale)
+        # Carrying is exact for one quadratic, and needless at the tip of a norm. Beside a tip it is
+        # neither, and forces that differ by no more than it may err show no kink.
+        linear, bends = svd(kinks.offsets / self.size)[0], self._terms.bends
+        doubts = jnp.abs(bends - linear @ (linear.T @ bends))
+        doubt, pull = length(jnp.mean(doubts, axis=0) * self.scale), length(self.pulls * self.scale)
+        self.carries = doubt <= _MOST_DOUBT * pull
+        doubt += (_LEAST_JUMP + _FORCE_ERRORS * epsilon(x)) * pull
         if self.problem.objective is not None:  # at a minimum its gradient is all rounding
-            smooth += epsilon(x) * length(jnp.diag(self.hessian) * x * self.scale)
-        real = sizes > len(forces) ** 0.5 * smooth
-        self._mixes = left - jnp.mean(left, axis=0)
-        return self._mixes.T @ jumps, where(real, sizes, 0)
+            doubt += epsilon(x) * length(jnp.diag(self.hessian) * x * self.scale)
+        return centring @ left * (sizes > len(jumps) ** 0.5 * doubt)
 
     def explains(self, force: Array) -> Array:
         """Whether a step can cancel a force, as it cannot along a flat direction."""
@@ -247,7 +250,7 @@ class Conditions:
         if problem.objective is not None:
             misses -= self._levelled * dot(misses, self._lead)
         parts = [misses if self._chosen is None else take(misses, self._chosen)]
-        parts += [right.shares @ self._mixes] if self.sampled else []
+        parts += [right.shares @ self.ties] if self.sampled else []
         both = joined([force, *parts])
         if problem.bounded:
             both -= joined([self.hessian @ fixed, self._normals @ fixed])
@@ -266,5 +269,5 @@ class Conditions:
                 [weights, where(self.free, 0, force - self.hessian @ x - rest @ self._normals)]
             )
         return Unknowns(
-            x, weights, self._mixes @ ties if self.sampled else jnp.zeros_like(right.shares)
+            x, weights, self.ties @ ties if self.sampled else jnp.zeros_like(right.shares)
         )

@@ -13,7 +13,7 @@ from qfpjax._solution import Status
 
 LEAST_SIZE = 1e-3  # in units, of a variable near zero, where an optimum of zero has no other
 GAP_USED = 0.85  # the rest is for the rounding of the value, and for its polish
-RESOLUTION = 16  # rounding errors of x, within which no two points are told apart
+RESOLUTION = 14  # rounding errors of x, within which no two points are told apart
 
 
 def relative_gap(problem: Problem) -> Array:
@@ -38,12 +38,14 @@ def allowed_gap(problem: Problem, value: Array, x: Array, slopes: Array, bends: 
     """`gap` of the value, or what rounding x leaves of it, if that is more.
 
     `slopes` and `bends` are the sizes of the objective's first and second derivatives, by variable.
+    Bends count only for a minimum of zero, since beside the tip of a norm they have no limit.
     """
 
     def floor(size: Array) -> Array:
-        return dot(RESOLUTION * epsilon(x) * slopes + epsilon(x) ** 1.5 * bends * size, size)
+        return RESOLUTION * epsilon(x) * dot(slopes, size)
 
-    at_zero = floor(jnp.abs(x) + LEAST_SIZE * problem.unit())
+    least = LEAST_SIZE * problem.unit()
+    at_zero = floor(jnp.abs(x) + least) + epsilon(x) ** 1.5 * dot(bends * least, least)
     rounding = where(jnp.abs(value) <= at_zero, at_zero, floor(jnp.abs(x)))
     return jnp.maximum(GAP_USED * relative_gap(problem) * jnp.abs(value), rounding)
 

@@ -1,0 +1,61 @@
+"""One Newton step on the KKT conditions, which also corrects the choice of active rows."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.numerics import divide, dot, epsilon, joined, length, where
+from qfpjax._loop.stage import Kinks
+from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
+from qfpjax._problem import Problem
+
+_SETTLED = 0.25  # of the samples' distance: a shorter step changes no sample's piece
+
+
+class Step(NamedTuple):
+    unknowns: Unknowns
+    ties: Array
+    settled: Array
+    carries: Any  # the samples lay on smooth pieces
+    noise: Any  # the rounding of the objective's value, if there is one
+
+
+def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array) -> Step:
+    """A row whose multiplier changes sign is let go, and one that becomes violated is held."""
+    x, multipliers, shares = at
+    eps, smooth, equal = epsilon(x), problem.smooth_size, is_equality(problem)
+    system = Conditions(problem, x, multipliers, kinks)
+    force, values, pieces = system.residual()
+    terms, others = dot(jnp.abs(system.gradients), jnp.abs(x)), multipliers.size - system.general
+    blocks = problem.smooth + problem.linear
+    levelled = np.pad(problem.by_row(lambda block: block is problem.objective, blocks), (0, others))
+    strict = np.pad(problem.by_row(lambda block: block.strict, blocks), (0, others))
+    clearance = joined([problem.clearance(terms), np.zeros(others, x.dtype)])
+    misses = where(
+        strict, 0, values + where(levelled | equal, 0, jnp.sign(multipliers) * clearance)
+    )
+    step = system.solve(Unknowns(force, misses, pieces))
+    moved, following = x - step.x, multipliers - step.multipliers
+
+    excess = values[:smooth] - dot(system.gradients[:smooth], step.x)
+    if problem.objective is not None:
+        excess -= levelled[:smooth] * dot(excess, (levelled * following)[:smooth])
+    sides: Any = [(excess > 8 * eps * terms[:smooth]).astype(x.dtype)]
+    if problem.polyhedron_size:
+        matrix, lower, upper = problem.polyhedron()
+        activity, noise = matrix.times(moved), 2 * eps * matrix.map(jnp.abs).times(jnp.abs(x))
+        sides.append((activity > upper + noise).astype(x.dtype) - (activity < lower - noise))
+    following = where(equal | (following * jnp.sign(multipliers) > 0), following, 0)
+    following = where(system.held, following, joined(sides) * np.finfo(x.dtype).tiny ** 0.5)
+    if problem.objective is not None:
+        following = where(levelled, divide(following, dot(following, levelled)), following)
+
+    same = jnp.all(system.held == ((following != 0) | equal))
+    settled = same & (length(step.x / reach) <= _SETTLED) & system.explains(force) & system.carries
+    rounding: Any = problem.objective and eps * dot(
+        system.pulls + jnp.abs(jnp.diag(system.hessian) * x), jnp.abs(x)
+    )
+    unknowns = Unknowns(problem.clip(moved), following, shares - step.shares)
+    return Step(unknowns, system.ties, settled, system.carries, rounding)
