@@ -27,7 +27,8 @@ def run_queue(
     """`launched` is told after each launch how many more members are done for good."""
     (width, capacity), devices = size, len(task.devices)
     queue, places = _dealt(members, devices, capacity)
-    queue, work = jax.device_put(queue, shardings(task.devices)[1]), _no_work(task, size)
+    queue = jax.device_put(queue, shardings(task.devices)[1])
+    work = _blank(task, size)(None) if width else _no_results(task, size)
     while True:
         if width is None:
             work, counts, *_ = serial.advancing(task, capacity)(shared, queue, work)
@@ -56,10 +57,9 @@ def _dealt(members: Queue, devices: int, capacity: int) -> tuple[Queue, np.ndarr
     return Queue(own, earlier, np.array(counts, np.int32)), places
 
 
-def _no_work(task: Task, size: Size) -> Any:
-    if size.width:
-        return _blank(task, size)(None)
-    # The serial loop runs on the host's own memory, which saves a compilation.
+@once
+def _no_results(task: Task, size: Size) -> Any:
+    """For the serial loop, which leaves its inputs alone. The host's zeros save a compilation."""
     shapes, devices = work_shapes(task, *size), len(task.devices)
     zeros = jax.tree.map(lambda a: np.zeros((devices * len(a), *a.shape[1:]), a.dtype), shapes)
     return jax.device_put(zeros, shardings(task.devices)[1])

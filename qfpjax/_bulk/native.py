@@ -51,7 +51,7 @@ def _asking(function: Callable[..., Any]) -> Callable[..., Any]:
             given = iter(filled)
             arrays = [next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in leaves]
             results = function(*jax.tree.unflatten(jax.tree.structure(inputs), arrays))
-            return *results, [jnp.ravel(a)[:1] for a in filled]
+            return *results, jnp.concatenate([jnp.ravel(a)[:1] != 0 for a in filled])
 
         results = whole(*(leaf for leaf in leaves if leaf.size))
         return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")

@@ -15,11 +15,13 @@ from jax import Array, lax
 
 from qfpjax._bulk import native
 from qfpjax._bulk.batch import Batch
-from qfpjax._bulk.compiling import once
-from qfpjax._bulk.task import Queue, Task, Work, queue_shapes, work_shapes
+from qfpjax._bulk.compiling import lowered, once
+from qfpjax._bulk.task import Queue, Task, Work, member_of, queue_shapes, stacked, work_shapes
 from qfpjax._constraints.linear import Linear, LinearFractional
+from qfpjax._core.compiling import known_options
 from qfpjax._loop import driver
-from qfpjax._loop.stage import Outcome
+from qfpjax._loop.driver import Recorded
+from qfpjax._loop.stage import Outcome, Stage
 from qfpjax._model.functions import pick
 from qfpjax._model.tracing import programs_in, spec_of
 
@@ -45,13 +47,18 @@ def pays(batch: Batch) -> bool:
     )
 
 
+def _member(task: Task, shared: list[Array], queue: Queue, place: Array) -> tuple[Stage, Any]:
+    own, earlier = jax.tree.map(lambda array: pick(array, place), (queue.own, queue.earlier))
+    return task.stage(shared, own), earlier
+
+
 def _advance(task: Task, shared: list[Array], queue: Queue, work: Work) -> tuple[Work, Array]:
     (count,) = queue.count
 
     def solve(carry: tuple[Array, Array, Array, Outcome]) -> tuple[Array, Array, Array, Outcome]:
         place, steps, final, results = carry
-        own, earlier = jax.tree.map(lambda array: pick(array, place), (queue.own, queue.earlier))
-        outcome = driver.run_stage(task.stages[0], task.form.join(shared, own), earlier)
+        stage, earlier = _member(task, shared, queue, place)
+        outcome = driver.end(stage, driver.run(stage, earlier), earlier)
         steps += outcome.steps - (earlier.steps if earlier else 0)
         write = functools.partial(lax.dynamic_update_index_in_dim, index=place, axis=0)
         return (
@@ -69,8 +76,41 @@ def _advance(task: Task, shared: list[Array], queue: Queue, work: Work) -> tuple
     return Work(None, results, taken[None]), jnp.stack([count - taken, 0 * count, final])
 
 
+def _next_state(task: Task, shared: list[Array], queue: Queue, taken: Array) -> tuple[Recorded]:
+    stage, earlier = _member(task, shared, queue, taken[0])
+    return (jax.tree.map(lambda array: array[None], driver.run(stage, earlier)),)
+
+
+def _end_next(
+    task: Task, shared: list[Array], queue: Queue, work: Work, states: Recorded
+) -> tuple[Work, Array]:
+    (count,), (place,) = queue.count, work.taken
+    stage, earlier = _member(task, shared, queue, place)
+    outcome = driver.end(stage, jax.tree.map(lambda array: array[0], states), earlier)
+    real = place < count  # another device may have had one member more
+    results = jax.tree.map(lambda a, b: a.at[place].set(b, mode="drop"), work.results, outcome)
+    counts = jnp.stack([count - place - real, 0 * count, real & task.is_final(outcome)])
+    return Work(None, results, work.taken + real), counts
+
+
 @once
 def advancing(task: Task, capacity: int) -> Any:
     """A launch like that of `slots`, or None if the stage cannot be made into one loop."""
-    shapes = task.shared, queue_shapes(task, capacity), work_shapes(task, None, capacity)
-    return native.compiled(functools.partial(_advance, task), task.devices, *shapes)
+    shared, queue, work = (
+        task.shared,
+        queue_shapes(task, capacity),
+        work_shapes(task, None, capacity),
+    )
+    if task.is_first or not task.stages[0].polishes:
+        return native.compiled(functools.partial(_advance, task), task.devices, shared, queue, work)
+    # A polish calls LAPACK, so it is a program of its own, and a launch takes one member.
+    run = native.compiled(
+        functools.partial(_next_state, task), task.devices, shared, queue, work.taken
+    )
+    if run is None:
+        return None
+    states = stacked(member_of(task).state, 1)
+    end = lowered(
+        functools.partial(_end_next, task), task.devices, shared, queue, work, states
+    ).compile(known_options(task.options))
+    return lambda shared, queue, work: end(shared, queue, work, run(shared, queue, work.taken)[0])

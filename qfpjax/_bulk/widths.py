@@ -19,7 +19,7 @@ _PROBE_WIDTH = 256  # enough for the members' memory to outweigh a program's own
 _NARROWING = 8  # between one coarse width and the next
 _DEEPENING = 4  # between one depth and the next
 _LEAST_SAVING = 0.75  # of its memory, that a narrower program must stay below
-_SERIAL_QUEUE_BYTES = 1 << 20
+_SERIAL_QUEUE_BYTES = 1 << 21
 # A launch ends after so many turns, or bytes of turns. The host can then be interrupted.
 _FEWEST_TURNS, _MOST_TURNS = 16, 2048
 _LAUNCH_BYTES_CPU, _LAUNCH_BYTES_ACCELERATOR = 1 << 33, 1 << 40

@@ -19,6 +19,7 @@ LAPACK_OPERATIONS = (
     "triangular_solve", "tridiagonal_solve",
 )  # fmt: skip
 _LARGEST_ELIMINATION = 16  # beyond this size, a library call costs less than a loop
+_LARGEST_UNROLLED = 3  # beyond this size, the time to compile outweighs the gain
 
 
 def _member_by_member(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
@@ -83,5 +84,6 @@ def _eliminated(matrix: Array) -> tuple[Array, Array]:
         return kept - factors[:, None] * (row * shrink), definite & (pivot > 0)
 
     first = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1), YES
-    both, definite = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first)
+    unroll = size <= _LARGEST_UNROLLED
+    both, definite = lax.fori_loop(np.int32(0), np.int32(size), eliminate, first, unroll=unroll)
     return both[:, size:].T, definite

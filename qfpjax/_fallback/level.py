@@ -4,7 +4,7 @@ Each step projects a point just ahead of the best to a margin behind every cut o
 When the cuts leave no such point, the weights of the conflict bound how deep a better one can lie.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -45,6 +45,8 @@ class Descent(NamedTuple):
 
 
 class LevelMethod(CuttingPlanes):
+    polishes: ClassVar[bool] = True
+
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
         assert problem.objective is not None

@@ -51,6 +51,13 @@ def turn(stage: Stage, state: Recorded) -> Recorded:
     return Recorded(run, trail)
 
 
+def run(stage: Stage, earlier: Outcome | None, limit: int | None = None) -> Recorded:
+    loop = is_running, lambda state: turn(stage, state), begin(stage, earlier)
+    if limit is None:
+        return lax.while_loop(*loop)
+    return checkpointed_while(*loop, stage.most_turns(limit))
+
+
 def end(stage: Stage, state: Recorded, earlier: Outcome | None) -> Outcome:
     """It means nothing for a member that the stage does not take."""
     outcome = earlier or first_outcome(stage.problem)
@@ -67,14 +74,7 @@ def run_stage(
 ) -> Outcome:
     """With a `limit` on the steps, the run can be differentiated."""
     stage = kind(Problem(call), differentiable=limit is not None)
-    state = begin(stage, earlier)
-    if limit is None:
-        state = lax.while_loop(is_running, lambda state: turn(stage, state), state)
-    else:
-        state = checkpointed_while(
-            is_running, lambda state: turn(stage, state), state, stage.most_turns(limit)
-        )
-    return end(stage, state, earlier)
+    return end(stage, run(stage, earlier, limit), earlier)
 
 
 def bytes_of(stage: Stage) -> int:

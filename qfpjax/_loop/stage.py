@@ -55,6 +55,7 @@ class Stage:
     """A solver as pure functions over a `Run`. A turn evaluates the problem at x, and moves on."""
 
     records_iterates: ClassVar[bool] = True
+    polishes: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         self.problem, self.differentiable = problem, differentiable

@@ -35,6 +35,7 @@ from qfpjax._problem import Problem
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
 _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
+_MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
@@ -116,18 +117,26 @@ def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> T
         values, gradients, hessian = at(x)
         return Terms(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
 
-    def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        offset, share = pick(kinks.offsets, k), pick(kinks.shares, k)
+    def carried(offset: Array) -> tuple[Array, Array, Array]:
         values, gradients, hessian = at(x + offset)
         bend = dot(hessian, offset)
         line = weights @ gradients - bend
         if stepping:
             line = jnp.concatenate([line, bend, values - dot(gradients, offset)])
+        return gradients, hessian, line
+
+    def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        share, (gradients, hessian, line) = pick(kinks.shares, k), carried(pick(kinks.offsets, k))
         later = (np.arange(samples, dtype=np.int32) >= k)[:, None]
         return sums[0] + share * gradients, sums[1] + share * hessian, where(later, line, sums[2])
 
-    count = where(stepping or any_member(is_kinked(kinks)), np.int32(samples), 1)
-    gradients, hessian, lines = lax.fori_loop(np.int32(0), count, add, (gradients, hessian, lines))
+    if stepping and samples * (gradients.size + hessian.size) <= _MOST_AT_ONCE:
+        *each, lines = jax.vmap(carried)(kinks.offsets)
+        gradients, hessian = (jnp.tensordot(kinks.shares, part, 1) for part in each)
+    else:
+        count = where(stepping or any_member(is_kinked(kinks)), np.int32(samples), 1)
+        sums = gradients, hessian, lines
+        gradients, hessian, lines = lax.fori_loop(np.int32(0), count, add, sums)
     if not stepping:
         return Terms(gradients, hessian, lines)
     forces, bends, values = jnp.split(lines, [size, 2 * size], axis=1)
