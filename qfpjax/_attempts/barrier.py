@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.factors import whitening
-from qfpjax._core.numerics import dot, finite, joined, product, where
+from qfpjax._core.numerics import dot, finite, inner_products, joined, product, where
 from qfpjax._model.matrices import as_dense
 from qfpjax._optimality.conditions import second_order
 from qfpjax._problem import Problem
@@ -131,9 +131,8 @@ class NewtonSystem:
             self._pull = dot(gradients.T, self._shares[:count])
             gradients -= rows.levelled[:count, None] * self._pull
         self._gradients, images = gradients, product(gradients, axes)
-        matrix = product(images.T * rows.rows(stiffness, 1), images) + product(
-            axes.T, product(hessian, axes)
-        )
+        matrix = inner_products(images * rows.rows(stiffness, 1)[:, None], images)
+        matrix += inner_products(axes, product(hessian, axes))
         change, self.definite = whitening(matrix + damping * np.eye(len(axes), dtype=axes.dtype))
         self.axes = product(axes, change)
 

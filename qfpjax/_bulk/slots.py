@@ -48,10 +48,10 @@ def _advance(
         return (clock.turns < limits.turns) & (clock.lingered < _PATIENCE)
 
     def in_slot(
-        slot: Slots, own: list[Array], earlier: Outcome | None, can_refill: Array, clock: Clock
+        slot: Slots, own: list[Array], earlier: Outcome | None, waiting: Array, clock: Clock
     ) -> tuple[Recorded, Outcome, Clock]:
         """Begin if the slot was free, and turn until idle slots have cost as much as a refill."""
-        stage = task.stage(shared, own)
+        stage, can_refill = task.stage(shared, own), waiting > 0
         state = select(slot.busy, slot.state, driver.begin(stage, earlier))
         status = jnp.where(slot.place < count, state.run.status, code(Status.STALLED))
         state = state._replace(run=state.run._replace(status=status))
@@ -61,7 +61,9 @@ def _advance(
 
         def goes_on(carry: tuple[Recorded, Array, Array, Clock]) -> Array:
             _, busy, wasted, clock = carry
-            return (busy > 0) & ~(can_refill & (wasted >= refill_cost)) & has_time(clock)
+            # A refill that only just fails to empty the queue would cost a whole round more.
+            cost = refill_cost * jnp.where((waiting <= width) & (waiting > width - busy), 2, 1)
+            return (busy > 0) & ~(can_refill & (wasted >= cost)) & has_time(clock)
 
         def turn(carry: tuple[Recorded, Array, Array, Clock]) -> Any:
             state, _, wasted, clock = carry
@@ -82,7 +84,7 @@ def _advance(
         own, earlier = jax.tree.map(lambda a: take(a, filled), (queue.own, queue.earlier))
         state, outcome, clock = jax.vmap(
             in_slot, (0, 0, 0, None, None), (0, 0, None), axis_name=_SLOTS
-        )(slots._replace(place=place), own, earlier, taken < count, clock)
+        )(slots._replace(place=place), own, earlier, count - taken, clock)
         busy = driver.is_running(state)
         ended = ~busy & (place < count)
         targets = jnp.where(ended, place, capacity)

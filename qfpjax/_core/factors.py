@@ -64,9 +64,8 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
 @_member_by_member
 def _inverse_root(matrix: Array) -> tuple[Array]:
     identity = jnp.broadcast_to(np.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    options = {"left_side": True, "lower": True, "transpose_a": True}
-    return (lax.linalg.triangular_solve(lower, identity, **options),)
+    lower = lax.linalg.cholesky(matrix.mT, symmetrize_input=False)  # LAPACK reads by columns
+    return (lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).mT,)
 
 
 def _eliminated(matrix: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_LONGEST_UNROLLED = 4
+_LONGEST_UNROLLED, _LONGEST_FUSED = 4, 12
 
 # Flags that combine with traced ones, and that `where` decides at once
 YES: Any = np.True_
@@ -51,13 +51,20 @@ def total(terms: list[Any]) -> Any:
 
 
 def dot(a: Any, b: Any) -> Array:
-    """Inner product along the last axis. Unlike `@`, it fuses with its neighbours."""
+    """Inner product along the last axis. Unlike `@`, a small one fuses with its neighbours."""
+    if jnp.ndim(a) == 2 and jnp.ndim(b) == 1 and min(a.shape) > _LONGEST_FUSED:
+        return jnp.matmul(a, b)
     return jnp.sum(a * b, axis=-1)
 
 
 def product(a: Array, b: Array) -> Array:
     """A matrix product. Under `vmap`, a tiny one is faster fused with its neighbours."""
     return a @ b if len(b) > _LONGEST_UNROLLED else jnp.sum(a[:, :, None] * b, axis=1)
+
+
+def inner_products(a: Array, b: Array) -> Array:
+    """a' b. On a CPU, a batch of these is twice as fast if the transpose is really made."""
+    return product(a.T if min(a.shape) <= _LONGEST_FUSED else lax.optimization_barrier(a.T), b)
 
 
 def divide(top: Any, bottom: Array) -> Array:

@@ -4,6 +4,7 @@ The rows that have a multiplier hold as equalities. At a kink, the Lagrangian is
 around x, and their gradients' differences give further equalities: the smooth pieces must tie.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,6 +37,7 @@ _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the s
 _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
 _MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
+_FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
@@ -144,6 +146,11 @@ def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> T
     return Terms(gradients, hessian, forces, kinks.shares @ values, pieces, bends)
 
 
+def _eigh_of_corner(size: int, matrix: Array) -> tuple[Array, ...]:
+    """For a matrix that is zero beyond its first rows and columns."""
+    return tuple(jnp.pad(part, (0, len(matrix) - size)) for part in eigh(matrix[:size, :size]))
+
+
 class Conditions:
     def __init__(self, problem: Problem, x: Array, multipliers: Array, kinks: Kinks) -> None:
         self.problem, self.sampled = problem, len(kinks.shares) > 1
@@ -190,7 +197,12 @@ class Conditions:
             [jnp.concatenate([self.hessian, normals.T], 1), jnp.concatenate([normals, corner], 1)]
         )
         # Least squares, where rows repeat or minimisers tie
-        sizes, self._axes = eigh(matrix * self._factors * self._factors[:, None])
+        matrix *= self._factors * self._factors[:, None]
+        if self.sampled and kinks.ties is not None and x.size > _FEW_TIES:
+            without = functools.partial(_eigh_of_corner, len(matrix) - x.size)
+            sizes, self._axes = lax.cond(any_member(is_kinked(kinks)), eigh, without, matrix)
+        else:
+            sizes, self._axes = eigh(matrix)
         magnitudes = jnp.abs(sizes)
         self._inverses = where(magnitudes > _CUTOFF * epsilon(x) * magnitudes.max(), 1 / sizes, 0)
 
