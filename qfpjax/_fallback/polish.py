@@ -149,7 +149,7 @@ class Samples:
         problem, scale, count = region.problem, region.bundle.scale, kink_samples(region.problem)
         nearest = _NEAREST_SAMPLES * epsilon(x) * jnp.abs(x)
         self.reach = reach = jnp.maximum(error * scale, nearest)
-        self.narrowing = jnp.maximum(jnp.max(nearest / reach), 1 / _NARROWING)
+        self._least_spread = jnp.max(nearest / reach)
         self.even_shares = jnp.full(count, 1 / count, x.dtype)
         self._aims = self._scatter = jnp.zeros((count, x.size), x.dtype)
         if count == 1:
@@ -170,6 +170,9 @@ class Samples:
 
     def of(self, tries: Array, narrow: Array) -> tuple[Array, Array]:
         """Those of a try, and their usual size. Each try has other directions."""
-        spread = _WIDENING ** tries.astype(self.reach.dtype) * where(narrow, self.narrowing, 1)
+        spread = _WIDENING ** tries.astype(self.reach.dtype)
+        # Rounding may be why the earlier tries failed, so its floor rises too, but more slowly.
+        least = self._least_spread * jnp.sqrt(spread)
+        spread = where(narrow, jnp.maximum(spread / _NARROWING, least), spread)
         offsets = self._aims + self._scatter * scattered(tries, self._aims)
         return spread * offsets, spread * self.reach
