@@ -22,15 +22,14 @@ from qfpjax._solution import Status
 _PATIENCE = 16  # turns in which the error must halve
 _MOST_TURNS = 100
 _MOST_USED = 0.995  # of a slack or a weight, in one step
-_LENIENCE = 0.1  # of the gap, by which centring may worsen the merit
+_LENIENCE = 0.1  # of the gap, by which centring may worsen the merit, beyond widening the gap
 _CAUTION = 0.1  # the share of a weight that a step spares, if the other errors equal the gap
 _SHORTENING = 4  # of a step that did not pay
 _CLEAR = 0.05  # by no more than this share do a tight row's weight and a loose row's slack change
 _BEND = 0.01  # of a row's change in the last step, that its curvature may add
 _UNSEEN = 1 / 16  # of `tol`: a smaller excess may be rounding inside the user's function
 _EQUALITY_STIFFNESS = 100  # over that of a tight inequality
-_INSET = 0.05  # how far inside its bounds a start is moved, in units of its size
-WARMTH = 1e-2  # how far a warm start is taken to be from the answer, as a share of a cold one
+INSET = 0.05  # how far inside its bounds a start is moved, in units of its size
 
 
 class Point(NamedTuple):
@@ -104,7 +103,7 @@ class InteriorPoint(Stage):
         problem = self.problem
         if not problem.bounded:
             return x
-        room = _INSET * jnp.minimum(size, problem.upper - problem.lower)
+        room = INSET * jnp.minimum(size, problem.upper - problem.lower)
         return between(x, problem.lower + room, problem.upper - room)
 
     def warmed(self, x: Array) -> tuple[Any, Array, Any]:
@@ -113,7 +112,8 @@ class InteriorPoint(Stage):
             return NO, x, 0.0
         usable, point, multipliers = from_warm(self.problem)
         sides = self.rows.sides(multipliers[self.problem.smooth_size - self.rows.smooth_size :])
-        return usable, where(usable, point, x), where(self.rows.equal, sides, jnp.maximum(sides, 0))
+        weights = where(self.rows.equal, sides, self.rows.barred * jnp.maximum(sides, 0))
+        return usable, where(usable, point, x), weights
 
     def centred(
         self, slacks: Array, product: Array, warm: Any, earlier: Any
@@ -123,9 +123,7 @@ class InteriorPoint(Stage):
         if self.problem.call.warm is None:
             return slacks, product / slacks
         held = warm & (earlier > 0) & rows.barred
-        slacks = where(
-            held & ~rows.of_bounds, jnp.minimum(slacks, divide(product, earlier)), slacks
-        )
+        slacks = where(held, jnp.minimum(slacks, divide(product, earlier)), slacks)
         weights = where(held, jnp.maximum(product / slacks, earlier), product / slacks)
         return slacks, where(rows.equal, warm * earlier, weights)
 
@@ -198,6 +196,9 @@ class InteriorPoint(Stage):
         after = dot(
             slacks + primal * bold.slacks, where(rows.barred, weights + dual * bold.weights, 0)
         )
+        if rows.mirrored and problem.linear:  # an equality's stiff spring is no error of its own
+            springs = dot(stiffness * rows.equal, rows.sides(dot(gradients, bold.x)) ** 2)
+            decrement = jnp.maximum(decrement - springs, 0)
         wanted = between(
             jnp.maximum(after * divide(after, gap) ** 2, (infeasibility + decrement) / 32),
             gap / 1000,
@@ -221,7 +222,7 @@ class InteriorPoint(Stage):
         ceiling = (
             cost
             + dot(prices, violations)
-            + _LENIENCE * gap
+            + jnp.maximum(_LENIENCE * gap, wanted - (1 - _LENIENCE) * gap)
             + 4 * epsilon(x) * (jnp.abs(cost) + dot(prices, terms))
         )
         landed = where(tight, weights + bold.weights, 0)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._attempts.interior_point import WARMTH, InteriorPoint, State, Trial
+from qfpjax._attempts.interior_point import InteriorPoint, State, Trial
 from qfpjax._core.numerics import (
     NO,
     between,
@@ -23,6 +23,7 @@ from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap, plateau_width, repor
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
+_WARMTH = 1e-2  # how far a warm start is taken to be from the answer, as a share of a cold one
 _SAFETY = 10  # on the parts of the gap that are only estimated
 _STEADY = 0.1  # by no more than this share does the curvature of a quadratic minimum change
 _MOST_EXTRA_STEPS = 8  # after a proof, to make x accurate and show which rows are tight
@@ -55,7 +56,7 @@ class MinimumByNewton(InteriorPoint):
     def start(self, outcome: Outcome) -> Run:
         rows = self.rows
         warm, x, earlier = self.warmed(outcome.x)
-        warmth, size = where(warm, WARMTH, 1.0).astype(x.dtype), jnp.max(jnp.abs(x))
+        warmth, size = where(warm, _WARMTH, 1.0).astype(x.dtype), jnp.max(jnp.abs(x))
         # Off the start, where tie rules may give a gradient that is none.
         x += epsilon(x) ** 0.6 * (jnp.abs(x) + LEAST_SIZE * self.unit) * scattered(0, x)
         x = self.inset(x, warmth**2 * jnp.minimum(self.unit, where(size > 0, size, 1)))

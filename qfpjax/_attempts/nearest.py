@@ -6,22 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._attempts.interior_point import WARMTH, InteriorPoint, State, Trial
+from qfpjax._attempts.interior_point import INSET, InteriorPoint, State, Trial
 from qfpjax._core.control import select
-from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._core.numerics import between, divide, dot, epsilon, length, where
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._solution import Status
 
 _FURTHEST_GUESS = 8  # times the size of y; where f saturates, f / |grad f| is far too long
+_WARM_SHARE, _WARMEST = 0.2, 1e-3  # a warm start's distance over its error; over a cold one's
 _LEAST_SLACK = 0.3  # of the distance to the set, for a row that is about to bind
 
 
 class NearestByNewton(InteriorPoint):
     def start(self, outcome: Outcome) -> Run:
         problem, rows, y = self.problem, self.rows, outcome.x
-        values, gradients, _ = rows.evaluate(problem.inside(y))
-        slopes = rows.sides(length(gradients), 1)
-        excess = where(rows.equal, jnp.abs(values), where(rows.barred, values, 0))
+        values, _, slopes, excess = self._seen_from(y)
         distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (length(y) + 1))
         distance = jnp.maximum(distance, epsilon(y) ** 0.5 * length(y)) + length(y - problem.given)
         firmness = (
@@ -29,12 +28,21 @@ class NearestByNewton(InteriorPoint):
         )
 
         warm, x, earlier = self.warmed(y)
-        near = where(warm, WARMTH * distance, distance)
-        x = self.inset(x, near)
+        near = room = distance
         if problem.call.warm is not None:
-            values, gradients, _ = rows.evaluate(x)
-            slopes = rows.sides(length(gradients), 1)
+            values, gradients, slopes, misses = self._seen_from(x)
+            force = problem.weighted(x - problem.given) + dot(gradients.T, rows.rows(earlier))
+            error = length(force) / firmness + jnp.max(divide(misses, slopes), initial=0)
+            near = where(
+                warm & (error < np.inf), between(_WARM_SHARE * error, _WARMEST * near, near), near
+            )
         product = firmness * near**2 / jnp.sqrt(self.count)
+        if problem.call.warm is not None and problem.bounded:  # a bound that held x stays close
+            pushes = where(warm, jnp.abs(rows.rows(earlier)[-y.size :]), 0)
+            room = jnp.fmin(near, product / (INSET * pushes))
+        x, before = self.inset(x, room), x
+        if problem.call.warm is not None:
+            values += rows.sides(dot(gradients, x - before))
         slacks = jnp.maximum(jnp.abs(values), _LEAST_SLACK * near * slopes)
         slacks, weights = self.centred(slacks, product, warm, earlier)
         # A clipped y that is feasible is the answer, unless the metric couples the variables.
@@ -51,6 +59,13 @@ class NearestByNewton(InteriorPoint):
             firmness * distance,
             first_status((inside, Status.SUCCESS)),
         )
+
+    def _seen_from(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        """The sides' values, the rows' gradients, and the sides' slopes and excesses."""
+        rows = self.rows
+        values, gradients, _ = rows.evaluate(self.problem.inside(x))
+        excess = where(rows.equal, jnp.abs(values), where(rows.barred, values, 0))
+        return values, gradients, rows.sides(length(gradients), 1), excess
 
     def cost(self, x: Array, values: Array) -> Array:
         offset = x - self.problem.given

@@ -81,14 +81,15 @@ def polished(
         settled, shares = step.settled & surround, where(surround, new.shares, first.shares)
         balanced = settled & narrow & jnp.all(at.shares != 0)
         # A kink that was let go must lie beyond the samples, or they have only missed it.
-        beyond = length((new.x - state.balance.x) / reach) > 2
+        beyond = state.found & (length((new.x - state.balance.x) / reach) > 2)
         kept = where(state.found, balanced & beyond, balanced | (state.tries + state.age == 0))
         balance = Balance(new.x, new.multipliers, at.x, Kinks(offsets, shares, step.ties))
 
         # Samples with a negative share are left out. If x then moves, all are asked again.
         found, pushing = state.found | balanced, jnp.maximum(shares, 0)
-        done = found & settled & (jnp.all(pushing == shares) | (state.found & balanced))
-        shares = where(found, where(settled, pushing / jnp.sum(pushing), first.shares), shares)
+        stays = found & surround & (balanced | ~beyond)
+        done = (stays & jnp.all(pushing == shares)) | (state.found & balanced)
+        shares = where(found, where(stays, pushing / jnp.sum(pushing), first.shares), shares)
         age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
         again = ~found & (age == last_age)
         return Refining(
