@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import io
 import tempfile
 from argparse import Namespace
 from pathlib import Path
@@ -13,8 +15,14 @@ from benchmarks import page, workloads
 from benchmarks.harness import Race, Targets, Timing, isolated, measure, number, start
 from benchmarks.ratios import TOL, solve_batch
 from benchmarks.workloads import Array
+from qfpjax._cli.main import main as command_line
 
 SLICE = 4096  # points checked at a time, so that the check does not set the peak
+SMALL_PROBLEM = """
+import numpy as np, qfpjax as qfp
+rows = np.random.default_rng(0).normal(size=(16, 4))
+shape, constraints = 4, qfp.Linear(rows, upper=rows.sum(1) + 0.1)
+"""
 
 
 def run(options: Namespace, count: int, to_disk: bool) -> tuple[Timing, Array]:
@@ -38,6 +46,14 @@ def run(options: Namespace, count: int, to_disk: bool) -> tuple[Timing, Array]:
     return timing._replace(result=None), np.concatenate(violations) <= TOL
 
 
+def from_the_command_line(count: int) -> int:
+    """The exit code. It keeps no results, so all its memory is working memory."""
+    with tempfile.TemporaryDirectory() as scratch, contextlib.redirect_stdout(io.StringIO()):
+        file = Path(scratch, "problem.py")
+        file.write_text(SMALL_PROBLEM)
+        return command_line([str(file), f"--starts={count}", f"--out={scratch}/out", "--no-cache"])
+
+
 def main() -> None:
     options = start(__doc__, n=50, m=200, starts=1_000_000, small=4096, seed=0)
     race, steady = Race(f"n = {options.n}, m = {options.m}", "Whole call, s", "Peak GB"), []
@@ -59,6 +75,14 @@ def main() -> None:
     rate = (options.starts / full) / (options.small / small)
     targets.at_least(f"rate over that of {options.small:,} starts", rate, 0.8)
     targets.at_most("time over that of a tenth of the starts", full / tenth, 11)
+    peaks = []
+    for count in options.starts, 10 * options.starts:
+        code, peak = isolated(from_the_command_line, count)
+        targets.at_most(f"command line, {count:,} starts: exit code", code, 0)
+        what = f"The command line, {count:,} starts in 4 variables, written to disk"
+        page.publish("memory", what, f"{number(peak / 1e9)} GB")
+        peaks.append(peak)
+    targets.at_most("its peak memory with ten times the starts", peaks[1] / peaks[0], 1.05)
     targets.show()
 
 

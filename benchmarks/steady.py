@@ -83,7 +83,7 @@ WORKLOADS: dict[str, tuple[Callable[[Path], Run], str]] = {
     "layer, with its gradient": (_layer, ""),
     "netlib share2b": (_netlib, "netlib/share2b.mps"),
     "netlib klein1, infeasible": (_netlib, "netlib-infeasible/klein1.mps"),
-    "tracks": (_tracks, tracks.FILES["Trafalgar"]),
+    **{f"tracks, {name}": (_tracks, file) for name, file in tracks.FILES.items()},
     "schools": (_schools, "dea"),
     "portfolio port2": (_portfolio, "portfolio/port2.txt"),
 }
@@ -92,7 +92,8 @@ WORKLOADS: dict[str, tuple[Callable[[Path], Run], str]] = {
 def steady_time(name: str, path: Path) -> tuple[float, int]:
     """The seconds of a whole call, and the members that it decided."""
     timing = measure(WORKLOADS[name][0](path))
-    decided = np.isin(timing.result.status, [qfp.Status.SUCCESS, qfp.Status.INFEASIBLE])
+    endings = qfp.Status.SUCCESS, qfp.Status.INFEASIBLE, qfp.Status.UNBOUNDED
+    decided = np.isin(timing.result.status, endings)
     return timing.steady, int(decided.sum())
 
 

@@ -23,7 +23,7 @@ from qfpjax._model.members import PerMember, Ragged
 from qfpjax._solution import History, Solution, Status
 from qfpjax._subgradients import lower_subgradient, star_subgradient
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BlockIterative",

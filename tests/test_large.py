@@ -185,3 +185,14 @@ def ball(x):
 def test_a_call_that_cannot_fit_names_the_size_the_limit_and_the_way_out(call, words):
     with pytest.raises(ValueError, match=f"100,000 entries.*{words}"):
         call()
+
+
+def test_a_valley_that_never_ends_has_no_minimum():
+    along = np.full(1100, 1100**-0.5)
+
+    def valley(x, slope):
+        return jnp.sum((x - (along @ x) * along) ** 2) + slope * (along @ x)
+
+    for slope in 1e-8, 1e-4, 1.0:
+        start = np.cos(np.arange(1100))
+        assert not qfp.minimize(valley, start, (slope,), fallback=False, max_steps=200).success

@@ -102,6 +102,20 @@ def test_a_warm_start_changes_the_work_and_not_the_answer():
     assert warm_steps <= cold_steps / 2
 
 
+@pytest.mark.parametrize("change", [1e-3, 1e-2])
+def test_a_warm_start_on_many_bounds_and_an_equality(change):
+    def on_simplex(y, warm=None):
+        rows = [qfp.Linear(np.ones(20), 1, 1), qfp.Convex(lambda x: x @ x - 0.15)]
+        return qfp.project(rows, y, bounds=(0, None), warm=warm, fallback=False)
+
+    ys, noise = 0.3 * np.random.default_rng(0).normal(size=(2, 32, 20))
+    run = jax.vmap(on_simplex)
+    cold, warm = run(ys + change * noise), run(ys + change * noise, run(ys))
+    np.testing.assert_allclose(warm.x, cold.x, atol=1e-8)
+    assert warm.success.all() and warm.steps.sum() <= cold.steps.sum() / 2
+    assert warm.steps.max() <= cold.steps.max()
+
+
 def test_a_solution_is_the_carry_of_a_scan():
     def cheapest(target, warm):
         inside = qfp.Convex(lambda x: x @ x - 1)

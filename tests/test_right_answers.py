@@ -59,6 +59,19 @@ def test_a_valley_that_falls_for_ever_has_no_global_optimum():
             assert not found.success or found.bound <= lowest + 1e-12
 
 
+@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+def test_no_minimum_is_found_in_the_rounding_far_down_a_valley(double):
+    def valley(x, frame, slope):
+        along, across = frame @ x
+        return 1 + (across - 1) ** 2 + slope * along
+
+    frames = np.linalg.qr(np.random.default_rng(0).normal(size=(256, 2, 2)))[0]
+    slopes = np.logspace(-9 if double else -3, 0, 256)
+    with jax.enable_x64(double):
+        found = qfp.minimize_batch(valley, np.zeros((256, 2)), (frames, slopes), in_axes=0)
+    assert not found.success.any() and np.mean(found.status == qfp.Status.UNBOUNDED) > 0.95
+
+
 def test_a_ratio_outside_its_conditions_is_no_success_at_a_local_answer():
     mean = np.array([-0.674099, -1.031251, -1.036013])
     cov = [[0.447307, 0.467077, 0.487518], [0, 0.756588, 0.623595], [0, 0, 0.803425]]
@@ -164,6 +177,21 @@ def test_an_active_bound_in_float32(method):
     with jax.enable_x64(False):
         gradient = jax.grad(value)(jnp.array([-0.076, 0.034]))
     np.testing.assert_allclose(-gradient, [0, 0.034 / 0.3], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("smallest", [0.0, 2.0], ids=["some kinked", "all smooth"])
+def test_derivatives_onto_a_one_norm_ball_in_many_variables(smallest):
+    rng = np.random.default_rng(0)
+    ys, weights = rng.choice([-1, 1], (3, 16)) * rng.uniform(2, 3, (3, 16)), rng.normal(size=16)
+    ys[0, :4] *= smallest / 2 + 0.01
+
+    def loss(y):
+        return weights @ qfp.project(lambda x: jnp.abs(x).sum() - 16, y).x
+
+    signs = np.sign(ys) * (np.abs(ys) > 1)
+    expected = np.abs(signs) * weights - signs * (signs @ weights / np.abs(signs).sum(1))[:, None]
+    np.testing.assert_allclose(jax.vmap(jax.grad(loss))(ys), expected, atol=1e-7)
 
 
 def test_a_gradient_that_is_all_rounding_shows_no_kink():

@@ -59,3 +59,13 @@ def test_slots_agree_across_launches_that_run_out_of_steps(monkeypatch, native_l
     assert in_turn.steps.sum() > 8 * serial._STEPS_PER_LAUNCH
     monkeypatch.setattr(native, "AVAILABLE", False)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), in_turn, run())
+
+
+def test_the_fallback_runs_natively_and_is_polished(native_loops):
+    def lasso(x, y):
+        return jnp.sum((x - y) ** 2) / 2 + jnp.abs(x).sum()
+
+    result = qfp.minimize_batch(lasso, STARTS, (STARTS,), in_axes=0)
+    shrunk = np.sign(STARTS) * np.maximum(np.abs(STARTS) - 1, 0)
+    np.testing.assert_allclose(result.x, shrunk, atol=1e-10)  # cuts alone would reach 1e-4
+    assert result.success.all() and set(native_loops) == {True}

@@ -25,9 +25,7 @@ def cases(families):
 
 
 def assert_nothing_false(run):
-    # A kink nearer than the solver's accuracy may count as touching: see docs/gradients.md.
-    wrong = run.verdicts.wrong_derivative & (run.style != "nearly degenerate")
-    assert run.describe(run.verdicts.false | wrong) == []
+    assert run.describe(run.verdicts.false | run.verdicts.wrong_derivative) == []
 
 
 @pytest.mark.parametrize("family", cases(DEFAULTS + NAMED))
@@ -37,6 +35,15 @@ def test_planted_answers_under_jit_and_vmap(family):
     # The measured shares, with room for chance in so small a sample.
     assert len(run.describe(run.verdicts.undecided)) <= (2 if family.precision == "float64" else 5)
     assert len(run.describe(run.verdicts.flagged)) <= 7
+
+
+def test_kinks_that_nearly_hold_or_nearly_do_not():
+    close = [
+        k for k in range(1400, 1900) if problems.labels(QUICK.form, k)[1] == "nearly degenerate"
+    ]
+    run = verdicts.trial(QUICK, close[: len(MEMBERS)], seed=3)
+    assert_nothing_false(run)
+    assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 7
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from qfpjax._optimality.products import Products
 _SAFETY = 4  # Newton's decrement is only an estimate, and is reported this many times as wide
 _STEADY = 0.1  # by no more than this share does the curvature of a quadratic minimum change
 _WARM_DAMPING = 1e-3
+_LEAST_BEND = 32  # rounding errors of the curvature, below which a direction is flat
 _CHORD = 1e-3  # of the size of x
 
 
@@ -82,6 +83,9 @@ class MinimumByProducts(AugmentedLagrangian):
         steady = jnp.abs(now - own.curvature) <= _STEADY * own.curvature
         quadratic = steady & (own.quadratic | (check.decrement < own.decrement / 100))
         quadratic &= dot(diagonal, span**2) > eps * jnp.abs(value)
+        # Far down a valley that never ends, its slope is lost in the rounding of its sides.
+        way = (at.x - problem.start) * free
+        quadratic &= dot(way, check.hessian(way)) >= _LEAST_BEND * eps * dot(diagonal, way**2)
         # The tip of a norm has any curvature, which must not excuse a force. So the curvature
         # is measured across the span of x.
         ends = at.x + _CHORD * span * free * jnp.sign(self.rows.noise[: span.size])

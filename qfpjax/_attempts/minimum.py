@@ -26,6 +26,7 @@ from qfpjax._solution import Status
 _WARMTH = 1e-2  # how far a warm start is taken to be from the answer, as a share of a cold one
 _SAFETY = 10  # on the parts of the gap that are only estimated
 _STEADY = 0.1  # by no more than this share does the curvature of a quadratic minimum change
+_MOST_ROUNDING = 0.03  # the share of any curvature that may be rounding
 _MOST_EXTRA_STEPS = 8  # after a proof, to make x accurate and show which rows are tight
 
 
@@ -126,7 +127,8 @@ class MinimumByNewton(InteriorPoint):
         drop = 2 * trial.gap + _SAFETY * (trial.infeasibility + trial.decrement)
         weights = rows.rows(trial.weights)
         slopes = dot(jnp.abs(trial.gradients.T), weights * rows.of_objective[: len(weights)])
-        rise, bend = dot(slopes, size), dot(jnp.abs(jnp.diag(trial.hessian)), size**2)
+        bends = jnp.abs(jnp.diag(trial.hessian))
+        rise, bend = dot(slopes, size), dot(bends, size**2)
 
         # Either cuts with a real slope cancel, or the objective curves upward as a quadratic does.
         force = dot(trial.gradients.T, weights)
@@ -138,20 +140,22 @@ class MinimumByNewton(InteriorPoint):
         quadratic = steady & (old.quadratic | (trial.decrement < before / 100))
         quadratic &= bend > 1e3 * (trial.gap + old.drop + eps * jnp.abs(value)) / self.widest**2
         # On a saturated plateau, the computed curvature is that of the value's rounding errors.
-        wide = dot(jnp.abs(jnp.diag(trial.hessian)), (size + self.unit) ** 2)
+        wide = dot(bends, (size + self.unit) ** 2)
         quadratic &= wide > 1e3 * eps * jnp.abs(value)
         balanced |= quadratic & (length(force * size) <= eps**0.4 * bend)
 
+        extents = length(trial.system.axes)
         enclosed = jnp.all(
-            length(trial.system.axes) * jnp.sqrt(drop)
-            <= self.widest**0.5 * (jnp.abs(x) + self.moving)
+            extents * jnp.sqrt(drop) <= self.widest**0.5 * (jnp.abs(x) + self.moving)
         )
+        # Along a flat valley, the only curvature is the rounding of that across it.
+        enclosed &= eps * dot(bends, extents**2) < _MOST_ROUNDING
         closed = drop <= allowed_gap(
             problem,
             value,
             x,
             dot(jnp.abs(trial.gradients.T), jnp.abs(weights)),
-            jnp.abs(jnp.diag(trial.hessian)),
+            bends,
         )
         proved = (
             closed & balanced & enclosed & (value - drop <= old.best_value) & (state.damping == 0)
@@ -171,7 +175,9 @@ class MinimumByNewton(InteriorPoint):
                 (trial.values <= 0) | ~rows.barred | rows.of_objective,
             )
         )
-        better = met & (value < old.best_value)
+        # Beyond the fallback's radius, rounding could hide the very slope that led there.
+        near = jnp.all(jnp.abs(x - problem.start) <= self.widest**3 * self.moving)
+        better = met & near & (value < old.best_value)
         evidence = Evidence(
             span=self._span(state),
             hessian=trial.hessian,

@@ -53,11 +53,11 @@ class Rounds:
         self.last_radius = self.growth**3 if given is None else given / self.least_unit
 
     def first(self, x: Array) -> tuple[Best, Round]:
+        """An earlier stage may have run far down a valley, where rounding fills a small round."""
         zero = jnp.zeros((), x.dtype)
-        endless = zero + np.inf
-        return Best(x, endless, endless), Round(
-            x, endless, zero + self.first_radius, -endless, zero
-        )
+        endless, gone = zero + np.inf, jnp.max(divide(jnp.abs(x - self.problem.start), self.unit))
+        radius = self.first_radius * jnp.maximum(gone / _HURRIED_GROWTH, 1)
+        return Best(x, endless, endless), Round(x, endless, radius, -endless, zero)
 
     def closing_width(self, best: Best, slope: Array, size: Array, unit: Array) -> Array:
         """The gap is closed once no better point lies deeper than this behind the objective's cuts.
@@ -136,6 +136,7 @@ class Rounds:
         nearer = confirmed & (status == Status.SUCCESS) & (best.value >= now.bound)
         kept = select(nearer, best._replace(x=now.centre, value=now.value), best)
         stands = confirmed & (best.value >= now.bound)
+        searched = where(nearer, jnp.maximum(searched, now.covered), searched)
         ended = now._replace(
             bound=where(stands | ~closed, now.bound, bound),
             covered=where(closed | (status == Status.UNBOUNDED), searched, now.covered),
