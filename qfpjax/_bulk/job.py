@@ -33,6 +33,7 @@ T = TypeVar("T")
 
 _COPIES = 8  # of a member's data and result that the host may hold at once
 _RAGGED_QUEUES = 8  # ragged members are mostly far shorter than the longest
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _SMALLEST_CHUNK = 256
 
 
@@ -166,12 +167,13 @@ class Job:
 
         ours, threads = hosts.share_of(chunk), self.engine.threads
         usual = -(-min(size, self.batch.size) // (threads * jax.process_count()))
-        lanes = [pool.submit(run, ours[k::threads], k) for k in range(min(threads, len(ours)))]
+        hands = _dealt(len(ours), threads)
+        lanes = [pool.submit(run, ours[hand], k) for k, hand in enumerate(hands)]
 
         def collect() -> Solution:
             results = None
-            for k, lane in enumerate(lanes):
-                results = stored(results, slice(k, None, threads), lane.result(), len(ours))
+            for hand, lane in zip(hands, lanes, strict=True):
+                results = stored(results, hand, lane.result(), len(ours))
             return to_solution(self.batch.call, *hosts.gathered(results, len(chunk)))
 
         return collect
@@ -188,3 +190,11 @@ class Job:
 
         shapes = jax.eval_shape(results, own)
         return to_solution(call, *jax.tree.map(lambda a: np.zeros((0, *a.shape), a.dtype), shapes))
+
+
+def _dealt(count: int, threads: int) -> list[np.ndarray]:
+    """Each round starts at another thread, or one might get all of a pattern's slow members."""
+    rounds = np.arange(-(-count // threads))
+    first = (rounds * _GOLDEN_RATIO % 1 * threads).astype(int)
+    hands = (rounds * threads + (first + k) % threads for k in range(min(threads, count)))
+    return [hand[hand < count] for hand in hands]

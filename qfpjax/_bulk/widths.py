@@ -10,6 +10,7 @@ from qfpjax._bulk.compiling import Devices
 from qfpjax._bulk.slots import Limits
 from qfpjax._bulk.task import Task, bytes_in, member_of
 from qfpjax._core.compaction import CACHE_BYTES
+from qfpjax._core.node import cached
 
 _DEFAULT_MEMORY = 1 << 30
 _DEVICE_SHARE, _HOST_SHARE = 0.75, 0.25  # of their memory, by default, with an accelerator
@@ -87,7 +88,7 @@ class Widths:
 
     def needs(self, task: Task, width: int, capacity: int) -> int:
         """The bytes of a launch on one device, apart from the shared arrays."""
-        used = self.advancing(task, width, capacity).memory_analysis()
+        used = _memory_of(self.advancing(task, width, capacity))
         if used is None:  # the back end does not say
             return width * member_of(task).held + capacity * _queued_bytes(task)
         passed = used.argument_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
@@ -154,6 +155,12 @@ class Widths:
         most = self._ceilings.get(task, size)
         width = size.width and min(size.width, most.width or 1)
         return Size(width, min(size.capacity, most.capacity))
+
+
+@cached
+def _memory_of(program: Any) -> Any:
+    """XLA takes longer over this than over a small batch."""
+    return program.memory_analysis()
 
 
 def _queued_bytes(task: Task) -> int:
