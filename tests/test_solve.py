@@ -182,3 +182,10 @@ def test_fresh_closures_share_a_compilation_only_if_they_do_the_same(compilation
     assert nearest(np.ones(2), radius=2.0) == pytest.approx(2)
     assert nearest(np.ones(2), order=1) == pytest.approx(1)
     assert nearest(np.ones(2), sign=jnp.negative) == pytest.approx(1)
+
+
+def test_a_nan_in_one_of_many_linear_rows_is_named():
+    A = np.random.default_rng(0).normal(size=(200, 5))
+    A[3, 2] = np.nan
+    run = jax.vmap(lambda x: qfp.solve(qfp.Linear(A, upper=1.0), x, method=qfp.Parallel()).status)
+    assert (jax.jit(run)(np.zeros((64, 5))) == Status.NON_FINITE).all()

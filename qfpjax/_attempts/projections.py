@@ -184,6 +184,7 @@ class Projections(Stage):
                 solved & (run.status != Status.NON_FINITE),
                 Status.STALLED if problem.objective else Status.SUCCESS,
             ),
+            ((run.status == Status.SUCCESS) & jnp.isnan(violation), Status.NON_FINITE),
             (run.status == Status.SUCCESS, Status.STALLED),
             default=run.status,
         )

@@ -73,13 +73,15 @@ class LinearBlock(Block):
     def stopping_test(self, tol: Array, near: Array | None) -> Callable[[Array], Array]:
         """Whether `values` plus `rounding` is at most tol, from the product that a step needs.
 
-        Given a point `near` the iterates, the test may be a guess.
+        Given a point `near` the iterates, the test may be a guess. It may overlook a NaN.
         """
 
         def holds(x: Array) -> Array:
             allowed = tol * self.slope_ratio(x)
             rounding = _ROUNDING_ALLOWANCE * epsilon(x) * length(x) * self.lengths
-            return jnp.all(self._excess(x) <= allowed - jnp.minimum(rounding, allowed / 2))
+            beyond = self._excess(x) - (allowed - jnp.minimum(rounding, allowed / 2))
+            # For a comparison by row, XLA would compute a sparse product twice.
+            return jnp.max(beyond, initial=0) <= 0
 
         return holds
 
