@@ -10,6 +10,7 @@ from qfpjax._attempts.interior_point import InteriorPoint, State, Trial
 from qfpjax._core.numerics import (
     NO,
     between,
+    diagonal,
     dot,
     epsilon,
     is_double,
@@ -107,7 +108,7 @@ class MinimumByNewton(InteriorPoint):
         return (
             0.0,
             hessian,
-            slope + dot(jnp.abs(jnp.diag(hessian)), self.moving**2) * epsilon(x) ** 0.25,
+            slope + dot(jnp.abs(diagonal(hessian)), self.moving**2) * epsilon(x) ** 0.25,
         )
 
     def least_gap(self, slope: Array) -> Array:
@@ -127,7 +128,7 @@ class MinimumByNewton(InteriorPoint):
         drop = 2 * trial.gap + _SAFETY * (trial.infeasibility + trial.decrement)
         weights = rows.rows(trial.weights)
         slopes = dot(jnp.abs(trial.gradients.T), weights * rows.of_objective[: len(weights)])
-        bends = jnp.abs(jnp.diag(trial.hessian))
+        bends = jnp.abs(diagonal(trial.hessian))
         rise, bend = dot(slopes, size), dot(bends, size**2)
 
         # Either cuts with a real slope cancel, or the objective curves upward as a quadratic does.

@@ -8,7 +8,7 @@ from jax import Array
 
 from qfpjax._attempts.interior_point import INSET, InteriorPoint, State, Trial
 from qfpjax._core.control import select
-from qfpjax._core.numerics import between, divide, dot, epsilon, length, where
+from qfpjax._core.numerics import between, diagonal, divide, dot, epsilon, length, where
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._solution import Status
 
@@ -24,7 +24,7 @@ class NearestByNewton(InteriorPoint):
         distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (length(y) + 1))
         distance = jnp.maximum(distance, epsilon(y) ** 0.5 * length(y)) + length(y - problem.given)
         firmness = (
-            jnp.mean(jnp.diag(problem.metric_matrix())) if problem.metric is not None else 1.0
+            jnp.mean(diagonal(problem.metric_matrix())) if problem.metric is not None else 1.0
         )
 
         warm, x, earlier = self.warmed(y)
@@ -83,7 +83,7 @@ class NearestByNewton(InteriorPoint):
 
     def least_gap(self, slope: Array) -> Array:
         problem = self.problem
-        firmness = 1.0 if problem.metric is None else jnp.mean(jnp.diag(problem.metric_matrix()))
+        firmness = 1.0 if problem.metric is None else jnp.mean(diagonal(problem.metric_matrix()))
         return epsilon(slope) ** 0.75 * slope**2 / firmness * ~jnp.any(self.rows.barred)
 
     def judge(self, trial: Trial, state: State) -> tuple[Array, Array, Any]:

@@ -67,6 +67,11 @@ def inner_products(a: Array, b: Array) -> Array:
     return product(a.T if min(a.shape) <= _LONGEST_FUSED else lax.optimization_barrier(a.T), b)
 
 
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diag` in two operations, where it traces some twenty."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def divide(top: Any, bottom: Array) -> Array:
     """top / bottom for a positive bottom, and 0 otherwise, unless top is not finite."""
     return top / where(bottom > 0, bottom, np.inf)

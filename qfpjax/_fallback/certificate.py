@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import divide, dot, epsilon, length, where
+from qfpjax._core.numerics import between, divide, dot, epsilon, length, where
 from qfpjax._fallback.active_set import dependence
 from qfpjax._fallback.conflict import Conflict
 from qfpjax._fallback.region import Region
@@ -32,7 +32,8 @@ def certify(
     problem, x, weights, scale = region.problem, best.x, conflict.weights, region.bundle.scale
     on_objective = dot(weights, levelled)
     shares = divide(weights * levelled, on_objective)
-    slope = dot(shares, region.of_cuts(region.bundle.cuts.slope) * region.lengths)
+    slopes = region.of_cuts(region.bundle.cuts.slope) * region.lengths
+    slope = dot(shares, slopes)
     sizes = jnp.abs(x) + epsilon(x) * rounds.unit
     across = region.magnitudes.combine(shares / region.lengths)
     size = dot(across, sizes)
@@ -43,6 +44,11 @@ def certify(
     width = where(on_objective > 0, divide(room, on_objective), np.inf)
     allowed = rounds.closing_width(best, slope, size, dot(across, rounds.unit))
 
+    # Cuts whose slopes differ widely would overstate the gap by their plain mean. The harmonic one
+    # is exact for a convex objective, and the mean by size keeps a flat cut from deciding alone.
+    by_size = divide(dot(region.magnitudes.combine(shares * slopes / region.lengths), sizes), size)
+    steepness = between(by_size, divide(1, jnp.sum(divide(shares, slopes))), slope)
+
     pushes = region.split(weights)[1][-x.size :]
     fenced = where(pushes > 0, region.box[1] < problem.upper, region.box[0] > problem.lower)
     # A side that is far from x has a weight too, but one that vanishes with the gap.
@@ -52,7 +58,7 @@ def certify(
         width=width,
         leftover=leftover,
         closed=width <= _WIDTH_USED * allowed,
-        drop=0 * allowed if rounds.stepped else 2 * slope * allowed,
+        drop=0 * allowed if rounds.stepped else 2 * steepness * allowed,
         enclosed=dot(jnp.abs(pushes), fenced) == 0,
         reach=(allowed - width) * on_objective / length(conflict.residual),
         tight=where(tight, weights / region.lengths, 0),

@@ -233,7 +233,7 @@ class LevelMethod(CuttingPlanes):
             drop=proof.drop,
             enclosed=proof.enclosed,
             reach=proof.reach,
-            tight=where(proof.closed, proof.tight, goal.tight),
+            tight=where(proof.closed | (learnt & (goal.now.covered == 0)), proof.tight, goal.tight),
         )
         narrowed = state._replace(bundle=state.bundle._replace(cuts=cuts), goal=goal, reach=reach)
         descending = narrowed, learnt, goal.gained, first_status((proof.closed, Status.SUCCESS))
@@ -281,9 +281,12 @@ class LevelMethod(CuttingPlanes):
             .finish(run, outcome)
             ._replace(x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=NO)
         )
-        ended = ended._replace(bound=goal.now.bound)
+        ended = ended._replace(bound=goal.now.bound, rough=NO)
+        # A minimum that only came for its polish stands, unless a better point has refuted it.
+        stands = outcome.rough & (run.status != Status.SUCCESS) & (ended.value >= outcome.bound)
+        ended = select(stands, outcome._replace(rough=NO, steps=run.steps), ended)
         if problem.call.polish and not self.rounds.stepped:
-            region = self.region(run.own, x)
+            region = self.region(run.own, ended.x)
             multipliers = multipliers_of(region, goal.tight)
             total = jnp.sum(multipliers[self.first_row : problem.smooth_size])
             ended = polished(
@@ -293,9 +296,5 @@ class LevelMethod(CuttingPlanes):
                 goal.tight,
                 goal.least / 2,
             )
-        ended = reported(problem, ended, ended.bound, goal.now.covered)._replace(rough=NO)
-        # A minimum that only came for its polish stands, whatever becomes of that.
-        unpolished = (
-            outcome.rough & (ended.status != Status.SUCCESS) & (ended.value >= outcome.bound)
-        )
-        return select(unpolished, outcome._replace(rough=NO, steps=run.steps), ended)
+        radius = where(stands, outcome.radius, goal.now.covered)
+        return reported(problem, ended, ended.bound, radius)

@@ -3,6 +3,7 @@
 Kinks are found by samples around x. Each try brings x onto the kinks that wide samples see, and
 confirms the result with narrow ones. Samples that miss a kink leave no point at which the forces
 balance, so the next try spreads them further. A kink that holds x only by pulling on it is let go.
+If that leads nowhere, the samples had missed a thin piece, and the next try takes others.
 """
 
 from typing import Any, NamedTuple
@@ -21,10 +22,12 @@ from qfpjax._optimality.gap import relative_gap
 from qfpjax._optimality.newton import newton_step
 from qfpjax._solution import Status
 
-_TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 2, 8
+_TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 2, 6
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
 _NEAREST_SAMPLES = 16  # rounding errors of x
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
+_LEAST_SHARE = 1e-5
+_MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
 _BLUR = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
 _NOISE = 4  # rounding errors of the objective, by which two values may be in the wrong order
 
@@ -41,10 +44,12 @@ class Balance(NamedTuple):
 class Refining(NamedTuple):
     unknowns: Unknowns
     tries: Array
+    widenings: Array  # tries that found no balance
     age: Array  # of the try
     found: Array
+    clear: Array  # which kinks hold x is beyond doubt
     balance: Balance
-    carried: Any  # for an objective: the steps whose samples lay on smooth pieces
+    cusps: Any  # for an objective: the tries that began at a cusp
     noise: Any  # and the rounding of its value
 
 
@@ -74,41 +79,42 @@ def polished(
 
     def refine(state: Refining) -> Refining:
         at, narrow = state.unknowns, state.age >= _WIDE_STEPS
-        offsets, reach = samples.of(state.tries, narrow)
+        offsets, reach = samples.of(state.tries, state.widenings, narrow)
         step = newton_step(problem, at, Kinks(offsets, at.shares), reach)
         new = step.unknowns
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
         settled, shares = step.settled & surround, where(surround, new.shares, first.shares)
-        balanced = settled & narrow & jnp.all(at.shares != 0)
-        # A kink that was let go must lie beyond the samples, or they have only missed it.
-        beyond = state.found & (length((new.x - state.balance.x) / reach) > 2)
-        kept = where(state.found, balanced & beyond, balanced | (state.tries + state.age == 0))
+        released = jnp.any(at.shares == 0)
+        balanced = settled & narrow & ~released
         balance = Balance(new.x, new.multipliers, at.x, Kinks(offsets, shares, step.ties))
 
-        # Samples with a negative share are left out. If x then moves, all are asked again.
-        found, pushing = state.found | balanced, jnp.maximum(shares, 0)
-        stays = found & surround & (balanced | ~beyond)
-        done = (stays & jnp.all(pushing == shares)) | (state.found & balanced)
-        shares = where(found, where(stays, pushing / jnp.sum(pushing), first.shares), shares)
+        # Samples that can only pull are left out. If x then moves, all are asked again.
+        pushing, found = _without_pulls(shares, step.ties, balanced), state.found | balanced
+        held = settled & narrow & found
+        clear = held & (jnp.min(pushing) >= 0)
+        pushing = where(pushing > _LEAST_SHARE, pushing, 0)
+        shares = where(held, pushing / jnp.sum(pushing), where(released, first.shares, shares))
         age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
-        again = ~found & (age == last_age)
+        again = age == last_age + found * np.int32(_RELEASE_STEPS)
         return Refining(
             select(again, first, new._replace(shares=shares)),
-            where(done | (age == last_age + _RELEASE_STEPS), _TRIES, state.tries + again),
+            state.tries + again,
+            state.widenings + (again & ~found),
             where(again, 0, age),
             found,
-            select(kept, balance, state.balance),
-            problem.objective and state.carried + step.carries,
-            problem.objective and where(kept, step.noise, state.noise),
+            clear,
+            select(balanced | (state.tries + state.age == 0), balance, state.balance),
+            problem.objective and state.cusps + (step.cusp & (state.age == 0)),
+            problem.objective and jnp.fmin(step.noise, state.noise),
         )
 
     count: Any = np.int32(0)
-    tallies = (problem.objective and zero for zero in (count, x.dtype.type(0)))
+    tallies = (problem.objective and first for first in (count, x.dtype.type(np.inf)))
     unrefined = Balance(x, multipliers, x, no_kinks(x, len(first.shares)))
     last = lax.while_loop(
-        lambda state: solved & (state.tries < _TRIES),
+        lambda state: solved & ~state.clear & (state.tries < _TRIES),
         refine,
-        Refining(first, count, count, NO, unrefined, *tallies),
+        Refining(first, count, count, count, NO, NO, unrefined, *tallies),
     )
     refined, refined_multipliers, centre, kinks = last.balance
     violation, sound = problem.assess(refined)
@@ -124,7 +130,7 @@ def polished(
         )
         sound &= value <= allowed + _NOISE * last.noise
         # At a cusp no slope bounds the value, and no derivative follows from the samples.
-        cusp = solved & ~last.found & (last.carried < last_age)
+        cusp = solved & ~(sound & last.clear) & (2 * last.cusps > last.tries)
         outcome = outcome._replace(
             status=where(cusp, np.int32(Status.STALLED), outcome.status),
             value=where(sound, value, best),
@@ -135,10 +141,28 @@ def polished(
     return outcome._replace(
         x=x,
         violation=where(sound, violation, outcome.violation),
-        differentiable=sound,
+        differentiable=sound & last.clear,
         multipliers=None if outcome.multipliers is None else multipliers,
         kinks=outcome.kinks and kinks._replace(offsets=kinks.offsets + (centre - x)),
     )
+
+
+def _without_pulls(shares: Array, ties: Array, wanted: Array) -> Array:
+    """Shares that give the same force, and are positive if any such are.
+
+    Otherwise they end up negative for just the samples across the kinks that do not hold x.
+    """
+
+    def descend(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        shares, move, count = state
+        pulls = jnp.minimum(shares, 0)
+        move = _MOMENTUM * move - pulls + jnp.mean(pulls) + ties @ (pulls @ ties)
+        return shares + move, move, count + 1
+
+    def pulling(state: tuple[Array, Array, Any]) -> Array:
+        return wanted & (jnp.min(state[0]) < 0) & (state[2] < _MOST_DESCENTS)
+
+    return lax.while_loop(pulling, descend, (shares, 0 * shares, np.int32(0)))[0]
 
 
 class Samples:
@@ -169,9 +193,9 @@ class Samples:
         self._aims = towards * reach
         self._scatter = reach * np.where(places > x.size, 2, 2 * _BLUR).astype(x.dtype)
 
-    def of(self, tries: Array, narrow: Array) -> tuple[Array, Array]:
+    def of(self, tries: Array, widenings: Array, narrow: Array) -> tuple[Array, Array]:
         """Those of a try, and their usual size. Each try has other directions."""
-        spread = _WIDENING ** tries.astype(self.reach.dtype)
+        spread = _WIDENING ** widenings.astype(self.reach.dtype)
         # Rounding may be why the earlier tries failed, so its floor rises too, but more slowly.
         least = self._least_spread * jnp.sqrt(spread)
         spread = where(narrow, jnp.maximum(spread / _NARROWING, least), spread)

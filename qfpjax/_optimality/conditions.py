@@ -19,6 +19,7 @@ from qfpjax._core.numerics import (
     YES,
     added_up,
     argmax,
+    diagonal,
     divide,
     dot,
     epsilon,
@@ -35,6 +36,7 @@ from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
 _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
+_LEAST_SOFTENING = 0.02  # of the forces, between a cusp and the samples
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
 _MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
@@ -174,10 +176,11 @@ class Conditions:
         )
         self.pulls = jnp.abs(multipliers[: self.general]) @ jnp.abs(gradients)
         self.pulls += jnp.mean(jnp.abs(forces), axis=0)
-        bends = where(self.free, jnp.abs(jnp.diag(self.hessian)) * self.size**2, 0)
+        bends = where(self.free, jnp.abs(diagonal(self.hessian)) * self.size**2, 0)
         bends += _FLAT_CURVATURE * where(self.free, self.pulls, 0) * self.size
         stiffest = jnp.max(bends)
-        bends += where(stiffest > 0, epsilon(x) ** 2 * stiffest, 1)
+        flat = where(stiffest > 0, epsilon(x) ** 2 * stiffest, 1)
+        bends = where(bends > epsilon(x) ** 2 * flat, bends, flat)
         self.scale = where(self.free, self.size * lax.rsqrt(bends), 0)
 
         self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
@@ -197,7 +200,7 @@ class Conditions:
             [jnp.concatenate([self.hessian, normals.T], 1), jnp.concatenate([normals, corner], 1)]
         )
         # Least squares, where rows repeat or minimisers tie
-        matrix *= self._factors * self._factors[:, None]
+        matrix = matrix * self._factors * self._factors[:, None]
         if self.sampled and kinks.ties is not None and x.size > _FEW_TIES:
             without = functools.partial(_eigh_of_corner, len(matrix) - x.size)
             sizes, self._axes = lax.cond(any_member(is_kinked(kinks)), eigh, without, matrix)
@@ -254,8 +257,13 @@ class Conditions:
         self.carries = doubt <= _MOST_DOUBT * pull
         doubt += (_LEAST_JUMP + _FORCE_ERRORS * epsilon(x)) * pull
         if self.problem.objective is not None:  # at a minimum its gradient is all rounding
-            doubt += epsilon(x) * length(jnp.diag(self.hessian) * x * self.scale)
+            doubt += epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
         return centring @ left * (sizes > len(jumps) ** 0.5 * doubt)
+
+    def is_cusp(self, offsets: Array) -> Array:
+        """Whether slopes grow towards x, as they do at no kink. It needs samples, and a step."""
+        softening = -jnp.sum(self._terms.bends * offsets)
+        return softening > _LEAST_SOFTENING * jnp.sum(self.pulls * jnp.abs(offsets))
 
     def explains(self, force: Array) -> Array:
         """Whether a step can cancel a force, as it cannot along a flat direction."""

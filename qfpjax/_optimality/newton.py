@@ -6,20 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import divide, dot, epsilon, joined, length, where
+from qfpjax._core.numerics import NO, diagonal, divide, dot, epsilon, joined, length, where
 from qfpjax._loop.stage import Kinks
 from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
 from qfpjax._problem import Problem
 
-_SETTLED = 0.25  # of the samples' distance: a shorter step changes no sample's piece
+_SETTLED = 0.75  # of the samples' distance: after a shorter step they still surround x
 
 
 class Step(NamedTuple):
     unknowns: Unknowns
     ties: Array
     settled: Array
-    carries: Any  # the samples lay on smooth pieces
-    noise: Any  # the rounding of the objective's value, if there is one
+    cusp: Any = None  # for an objective: its slope grows towards x
+    noise: Any = None  # and the rounding of its value
 
 
 def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array) -> Step:
@@ -54,8 +54,16 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array) -> S
 
     same = jnp.all(system.held == ((following != 0) | equal))
     settled = same & (length(step.x / reach) <= _SETTLED) & system.explains(force) & system.carries
-    rounding: Any = problem.objective and eps * dot(
-        system.pulls + jnp.abs(jnp.diag(system.hessian) * x), jnp.abs(x)
-    )
     unknowns = Unknowns(problem.clip(moved), following, shares - step.shares)
-    return Step(unknowns, system.ties, settled, system.carries, rounding)
+    if problem.objective is None:
+        return Step(unknowns, system.ties, settled)
+    cusp = system.is_cusp(kinks.offsets) if system.sampled else NO
+    return Step(unknowns, system.ties, settled & ~cusp, cusp, _rounding(system, x, pieces))
+
+
+def _rounding(system: Conditions, x: Array, pieces: Array) -> Array:
+    """A quadratic's terms cancel only if it is multiplied out, and then its samples scatter."""
+    cancelled = epsilon(x) * dot(jnp.abs(diagonal(system.hessian)), x * x)
+    if system.sampled:
+        cancelled = jnp.fmin(cancelled, jnp.max(pieces) - jnp.min(pieces))
+    return epsilon(x) * dot(system.pulls, jnp.abs(x)) + cancelled
