@@ -46,6 +46,23 @@ def test_kinks_that_nearly_hold_or_nearly_do_not():
     assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 7
 
 
+def test_a_tip_that_only_just_holds_keeps_its_derivative():
+    tips = [
+        k for k in range(2000) if problems.labels(QUICK.form, k) == ("groups", "nearly degenerate")
+    ]
+    run = verdicts.trial(QUICK, tips[: len(MEMBERS)])
+    assert_nothing_false(run)
+    assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 4
+
+
+@pytest.mark.slow
+def test_a_variable_in_tiny_units_hides_no_other_at_a_tip():
+    scaled = [k for k in range(2600) if problems.labels("free", k) == ("groups", "scaled")]
+    assert_nothing_false(
+        verdicts.trial(Family("free", precision="float32"), scaled[: len(MEMBERS)])
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("family", DEFAULTS[1::3], ids="-".join)
 def test_planted_answers_without_jit(family):

@@ -13,7 +13,17 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import NO, epsilon, finite, joined, length, scattered, take, where
+from qfpjax._core.numerics import (
+    NO,
+    epsilon,
+    finite,
+    is_double,
+    joined,
+    length,
+    scattered,
+    take,
+    where,
+)
 from qfpjax._fallback.bundle import by_row
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
@@ -24,16 +34,18 @@ from qfpjax._solution import Status
 
 _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 2, 6
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
-_NEAREST_SAMPLES = 16  # rounding errors of x
+# Rounding errors of x, by precision. Nearer to the tip of a norm, derivatives lose digits.
+_NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
-_LEAST_SHARE = 1e-5
+_LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
+_LONE_TIE = 0.95  # a kink that one sample alone shows may be lost when that is rounded anew
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
 _BLUR = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
 _NOISE = 4  # rounding errors of the objective, by which two values may be in the wrong order
 
 
 class Balance(NamedTuple):
-    """Derivatives must see the very samples that balanced, since a thin piece may hold only one."""
+    """Derivatives must see the very samples that balanced, since a thin piece holds few."""
 
     x: Array
     multipliers: Array
@@ -87,11 +99,12 @@ def polished(
         released = jnp.any(at.shares == 0)
         balanced = settled & narrow & ~released
         balance = Balance(new.x, new.multipliers, at.x, Kinks(offsets, shares, step.ties))
+        balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples that can only pull are left out. If x then moves, all are asked again.
         pushing, found = _without_pulls(shares, step.ties, balanced), state.found | balanced
         held = settled & narrow & found
-        clear = held & (jnp.min(pushing) >= 0)
+        clear = held & (jnp.min(pushing) >= 0) & (jnp.max(jnp.abs(balance.kinks.ties)) < _LONE_TIE)
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
         shares = where(held, pushing / jnp.sum(pushing), where(released, first.shares, shares))
         age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
@@ -103,7 +116,7 @@ def polished(
             where(again, 0, age),
             found,
             clear,
-            select(balanced | (state.tries + state.age == 0), balance, state.balance),
+            balance,
             problem.objective and state.cusps + (step.cusp & (state.age == 0)),
             problem.objective and jnp.fmin(step.noise, state.noise),
         )
@@ -172,7 +185,7 @@ class Samples:
         self, region: Region, x: Array, multipliers: Array, weights: Array, error: Array
     ) -> None:
         problem, scale, count = region.problem, region.bundle.scale, kink_samples(region.problem)
-        nearest = _NEAREST_SAMPLES * epsilon(x) * jnp.abs(x)
+        nearest = (_NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE) * epsilon(x) * jnp.abs(x)
         self.reach = reach = jnp.maximum(error * scale, nearest)
         self._least_spread = jnp.max(nearest / reach)
         self.even_shares = jnp.full(count, 1 / count, x.dtype)
