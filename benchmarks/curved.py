@@ -38,10 +38,9 @@ def compare(problem: Balls, exact: Array, description: str, with_peer: bool) -> 
     clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
     timing = measure(jax.jit(jax.vmap(project)), problem.x0, clock=clock)
     add("qfpjax jit(vmap(project))", timing, timing.result.x)
-    if batch := getattr(qfp, "project_batch", None):
-        rows, args = ball(2.0, description), (problem[:3],)
-        timing = measure(batch, rows, problem.x0, args, tol=ERROR / 10, clock=clock)
-        add("qfpjax project_batch", timing, timing.result.x)
+    rows, args = ball(2.0, description), (problem[:3],)
+    timing = measure(qfp.project_batch, rows, problem.x0, args, tol=ERROR / 10, clock=clock)
+    add("qfpjax project_batch", timing, timing.result.x)
     if with_peer:
         tol = peers.loosest_tolerance(problem, description, exact, ERROR)
         # SLSQP works in one thread, and must not be charged for idle ones that spin.

@@ -15,6 +15,8 @@ from benchmarks.peers import layer as peers
 from benchmarks.workloads import Array, Layer
 
 ERRORS = {"float64": 1e-6, "float32": 1e-3}  # in the worst entry of a projection
+GRADIENT_ERROR = 1e-4  # in the worst entry of 99% of the gradients
+AS_ACCURATE = "equally accurate pinet"
 
 
 def project(problem: Layer, y: jax.Array, b: jax.Array, **options: Any) -> qfp.Solution:
@@ -35,7 +37,9 @@ def run(
     forward = Race(f"{dtype}, forward, error at most {error:g}", "Worst error", "Settings")
     backward = Race(f"{dtype}, forward with gradient", "Median gradient error")
 
-    def add(name: str, layer: peers.Projection, settings: str = "-", size: Any = None) -> Array:
+    def add(name: str, layer: peers.Projection, settings: str = "-", size: Any = None) -> Any:
+        """Returns the errors of x and of the gradient, by member."""
+
         def with_gradient(y: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
             x, pull_back = jax.vjp(lambda y: layer(y, b), y)
             return x, pull_back(cotangent[:size])[0]
@@ -50,18 +54,21 @@ def run(
         timing = measure(jax.jit(with_gradient), *inputs)
         points, gradients = map(distance, timing.result, answer)
         backward.add(name, timing, points <= error, f"{np.median(gradients):.0e}")
-        return errors <= error
+        return errors, gradients
 
-    solved = add("qfpjax", projection(problem))
+    errors, gradients = add("qfpjax", projection(problem))
     if wanted(options, "pinet"):
-        add("pinet", *peers.pinet(problem, cotangent, answer, error))
+        add("pinet", *peers.pinet(problem, cotangent, answer, error, max(error, GRADIENT_ERROR)))
+        if dtype == "float64":  # qfpjax ends far below the error asked
+            reached = errors.max(), np.quantile(gradients, 0.99)
+            add(AS_ACCURATE, *peers.pinet(problem, cotangent, answer, *reached))
     if wanted(options, "qpax"):
         add("qpax", *peers.qpax(problem, answer[0][: options.sample], error), options.sample)
     forward.show()
     backward.show()
     what = f"Projection onto a polytope, {options.n} variables, with gradient, {dtype}"
-    backward.publish(what, "qfpjax", "pinet", "qpax")
-    return forward, backward, solved
+    backward.publish(what, "qfpjax", "pinet", AS_ACCURATE, "qpax")
+    return forward, backward, errors <= error
 
 
 def main() -> None:
@@ -81,7 +88,7 @@ def main() -> None:
     targets = Targets()
     targets.all_of("float64 projections within the error", solved)
     for mode, race in ("forward", forward), ("with gradient", backward):
-        for peer, goal in ("pinet", 5), ("qpax", 20):
+        for peer, goal in ("pinet", 5), (AS_ACCURATE, 5), ("qpax", 20):
             targets.at_least(f"{mode}: speed over {peer}", race[peer] / race["qfpjax"], goal)
     targets.show()
 

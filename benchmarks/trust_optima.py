@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+import multiprocessing
+from argparse import Namespace
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
+import jax
 import numpy as np
 
 from benchmarks import page
 from benchmarks.harness import Targets, start, table
-from benchmarks.planted.runs import FAMILIES
+from benchmarks.planted.runs import FAMILIES, Family
 from benchmarks.planted.verdicts import Verdicts, trial
 from benchmarks.trust import UNDECIDED_PERCENT
 
 FLAGGED_PERCENT = 0.5
 COLUMNS = ("Problems", "False", "Undecided", "Wrong derivatives", "Flagged")
-SHOWN = 5  # faulty members named for each family
+SHOWN = 10  # faulty members named for each family
 EAGER_STRIDE = 7  # coprime to the number of shapes and of styles, so a few members differ in both
 
 
@@ -23,25 +28,35 @@ def count(verdicts: Verdicts) -> Counter[str]:
     return Counter(dict(zip(COLUMNS, [len(flags[0]), *map(np.sum, flags)], strict=True)))
 
 
+def run_family(family: Family, each: int, options: Namespace) -> dict[str, Counter[str]]:
+    """The counts, by the way of calling."""
+    jax.config.update("jax_enable_x64", True)
+    modes = {"jit(vmap)": range(each)}
+    if options.eager:
+        modes["eager"] = range(0, EAGER_STRIDE * options.eager, EAGER_STRIDE)
+    counts = {}
+    for mode, members in modes.items():
+        run = trial(family, members, options.seed, eager=mode == "eager")
+        counts[mode] = count(run.verdicts)
+        for line in run.describe(run.verdicts.false | run.verdicts.wrong_derivative)[:SHOWN]:
+            print(*family, mode, line, flush=True)
+    return counts
+
+
 def main() -> None:
-    options = start(__doc__, problems=8192, eager=4, only="", seed=0)
+    options = start(__doc__, problems=100_000, eager=4, only="", processes=2, seed=0)
     each = -(-options.problems // len(FAMILIES))
+    families = [family for family in FAMILIES if set(options.only.split()) <= set(family)]
     rows: list[list[object]] = []
     totals: dict[str, Counter[str]] = {}
-    for family in FAMILIES:
-        if not set(options.only.split()) <= set(family):
-            continue
-        modes = [("jit(vmap)", range(each))]
-        # Every eager family compiles again, so the named methods are sampled only on request.
-        if options.eager and (family.method == "default" or options.only):
-            modes.append(("eager", range(0, EAGER_STRIDE * options.eager, EAGER_STRIDE)))
-        for mode, members in modes:
-            run = trial(family, members, options.seed, eager=mode == "eager")
-            found = count(run.verdicts)
-            totals.setdefault(family.precision, Counter()).update(found)
-            rows.append([*family, mode, *(found[column] for column in COLUMNS)])
-            for line in run.describe(run.verdicts.false | run.verdicts.wrong_derivative)[:SHOWN]:
-                print(*family, mode, line, flush=True)
+    # Nothing is timed. A fresh process for each family frees its compiled programs.
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(options.processes, context, max_tasks_per_child=1) as pool:
+        results = pool.map(partial(run_family, each=each, options=options), families)
+        for family, counts in zip(families, results, strict=True):
+            for mode, found in counts.items():
+                totals.setdefault(family.precision, Counter()).update(found)
+                rows.append([*family, mode, *(found[column] for column in COLUMNS)])
     table("Planted optima", ["Form", "Method", "Precision", "Run", *COLUMNS], rows)
 
     targets = Targets()

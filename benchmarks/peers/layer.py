@@ -20,7 +20,7 @@ OMEGAS = (1.7, 1.6, 1.8)
 # The best of the equilibrations tried. With none, its default, it needs several times the steps.
 EQUILIBRATION = {"max_iter": 2, "update_mode": "Jacobi"}
 MAX_ITERATIONS = 1000
-GRADIENT_ERROR = 1e-4
+BACKWARD_ITERATIONS = (8, 12, 15, 18, 22, 27, 33, 40, 50, 60)
 
 
 def exact(problem: Layer, cotangent: Array) -> tuple[Array, Array]:
@@ -64,9 +64,9 @@ def qpax(problem: Layer, points: Array, error: float) -> tuple[Projection, str]:
 
 
 def pinet(
-    problem: Layer, cotangent: Array, answer: tuple[Array, Array], error: float
+    problem: Layer, cotangent: Array, answer: tuple[Array, Array], error: float, of_gradient: float
 ) -> tuple[Projection, str]:
-    """pinet tuned against the known answer, and its settings."""
+    """pinet tuned against the known answer to errors in x and in the gradient; its settings."""
     import pinet as pn
 
     A, G, h, b, y = problem
@@ -103,9 +103,9 @@ def pinet(
         settings = {"sigma": best[0], "omega": best[1], "n_iter": forward, "n_iter_bwd": backward}
         return lambda y, b: layer.call(y_raw=instance(y, b), **settings)[0].x[..., 0]
 
-    for backward in (8, 12, 18, 27, 40):
+    for backward in BACKWARD_ITERATIONS:
         gradient = jax.vjp(build(backward), y, b)[1](cotangent)[0]
-        wrong = np.abs(gradient - answer[1]).max(1) > max(error, GRADIENT_ERROR)
+        wrong = np.abs(gradient - answer[1]).max(1) > of_gradient
         if wrong.mean() <= 0.01:  # members at a tie have no single right gradient
             break
     return build(backward), f"sigma {best[0]:.2g}, omega {best[1]}, {forward} + {backward} steps"
