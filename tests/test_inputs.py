@@ -61,3 +61,23 @@ def test_strict_settings():
     np.testing.assert_allclose(nearest.x, [0.6, 0.8])
     np.testing.assert_allclose(gradient, [0.128, -0.096])
     assert batch.success.all()
+
+
+@pytest.mark.parametrize("rule", ["custom_jvp", "custom_vjp"])
+def test_a_custom_rule_may_close_over_data(rule):
+    def ball_around(centre):
+        def ball(x):
+            return jnp.sum((x - centre) ** 2) - 1
+
+        if rule == "custom_vjp":
+            ruled = jax.custom_vjp(ball)
+            ruled.defvjp(lambda x: (ball(x), 2 * (x - centre)), lambda slope, w: (w * slope,))
+        else:
+            ruled = jax.custom_jvp(ball)
+            ruled.defjvp(lambda x, dx: (ball(*x), 2 * (x[0] - centre) @ dx[0]))
+        return ruled
+
+    for centre in np.array([[1.0, 2.0], [-3.0, 0.5]]):
+        found = qfp.project(ball_around(centre), centre + np.array([3.0, 4.0]))
+        assert found.success
+        np.testing.assert_allclose(found.x, centre + np.array([0.6, 0.8]), atol=1e-4)

@@ -80,3 +80,37 @@ def test_no_proof_in_a_valley_that_falls_for_ever():
     slopes, turns = (a.ravel() for a in np.meshgrid(10.0 ** -np.arange(13), [0, 1, 0.3]))
     ends = jax.vmap(lambda *args: attempt(valley, np.zeros(2), args))(slopes, turns)
     assert (ends.bound == -np.inf).all() and not ends.success.any()
+
+
+def _lens(x, shape):
+    """Two unit balls, in terms that bend the wrong way. Their lens has its rim at x[0] = 0."""
+    return shape(jnp.linalg.norm(x - np.array([[-0.6, 0, 0], [0.6, 0, 0]]), axis=1))
+
+
+def _far_from_the_rim(count):
+    """Points whose nearest in the lens lies on its rim, and those nearest points."""
+    rng = np.random.default_rng(0)
+    outward = np.c_[np.zeros(count), rng.normal(size=(count, 2))]
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    aside = rng.uniform(-0.5, 0.5, (count, 1)) * np.eye(3)[0]
+    return 0.8 * outward + rng.uniform(2, 12, (count, 1)) * (outward + aside), 0.8 * outward
+
+
+@pytest.mark.parametrize("shape", [jnp.log, lambda r: jnp.sqrt(r) - 1], ids=["log", "root"])
+def test_newton_steps_come_from_afar_to_rows_that_are_not_convex(shape):
+    ys, nearest = _far_from_the_rim(512)
+    found = jax.vmap(lambda y: qfp.project(lambda x: _lens(x, shape), y, fallback=False))(ys)
+    assert found.success.mean() > 0.96
+    np.testing.assert_allclose(found.x[found.success], nearest[found.success], atol=1e-6)
+
+
+def test_a_start_that_is_the_best_point_without_the_constraints():
+    ys, nearest = _far_from_the_rim(32)
+
+    def least_distance(y):
+        inside = qfp.Quasiconvex(lambda x: _lens(x, lambda r: r - 1))
+        return attempt(lambda x: jnp.sum((x - y) ** 2), y, constraints=inside)
+
+    found = jax.vmap(least_distance)(ys)
+    assert found.success.all()
+    np.testing.assert_allclose(found.x, nearest, atol=1e-5)

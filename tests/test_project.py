@@ -131,3 +131,19 @@ def test_rounding_at_the_boundary_loses_no_member():
     offsets = ys - 0.3 * centres
     offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1)
     np.testing.assert_allclose(result.x, 0.3 * centres + offsets, atol=1e-8)
+
+
+def test_the_fallback_copes_with_cuts_that_lie_almost_in_one_plane():
+    """All normals met on the way to the rim of two balls do. `custom_vjp` skips Newton's method."""
+    centres = np.array([[-0.6, 0, 0], [0.6, 0, 0]])
+
+    def rows(x):
+        return jnp.log(jnp.linalg.norm(x - centres, axis=1))
+
+    opaque = jax.custom_vjp(rows)
+    opaque.defvjp(lambda x: (rows(x), x), lambda x, weights: jax.vjp(rows, x)[1](weights))
+    ys = np.random.default_rng(0).normal(size=(128, 3)) * [0.5, 1, 1] + [0, 6, -5]
+    found = jax.vmap(lambda y: qfp.project(opaque, y))(ys)
+    assert found.success.all()
+    rim = 0.8 * ys[:, 1:] / np.linalg.norm(ys[:, 1:], axis=1, keepdims=True)
+    np.testing.assert_allclose(found.x, np.c_[np.zeros(128), rim], atol=1e-5)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from qfpjax._core.factors import whitening
 from qfpjax._core.numerics import dot, finite, inner_products, joined, product, where
@@ -93,6 +93,18 @@ class Inequalities:
             return values[0], gradients[0], hessian
         sides = self.sides(joined([*values, self.matrix.times(x)])) - self.limits
         return sides, joined([*gradients, self.linear_gradients]), hessian
+
+    def unbent(self, hessian: Array, gradients: Array, weights: Array) -> Array:
+        """Mirror any negative curvature along the force of the curved constraints.
+
+        A quasiconvex row may bend that way, and would send Newton's step far past its set.
+        """
+        count = self.smooth_size - int(self.of_objective.sum())
+        if not count:
+            return hessian
+        force = dot(gradients[:count].T, weights[:count])
+        along = force * lax.rsqrt(dot(force, force) + np.finfo(force.dtype).tiny)
+        return hessian - (2 * jnp.minimum(along @ hessian @ along, 0) * along) * along[:, None]
 
     def top(self, by_side: Array) -> Array:
         """The largest entry among the objective's rows."""

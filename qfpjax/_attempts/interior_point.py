@@ -164,6 +164,7 @@ class InteriorPoint(Stage):
         misses -= between(misses, -2 * noise, 2 * noise)
         gap = dot(slacks, where(rows.barred, weights, 0))
 
+        hessian = rows.unbent(hessian, gradients, where(values > 0, weights, 0))
         pull, hessian, slope = self.model(x, gradients, hessian, weights, gap, state)
         stiffness = where(
             rows.barred, weights / slacks, self._equality_stiffness(gradients, weights, slope, gap)
@@ -174,7 +175,8 @@ class InteriorPoint(Stage):
         tight = where(rows.barred, bold.slacks < -0.5 * slacks, YES)
         change = where(tight, bold.weights / weights, bold.slacks / slacks)
         clear = jnp.all(where(rows.barred, jnp.abs(change) < _CLEAR, YES))
-        infeasibility = dot(jnp.abs(weights), jnp.abs(misses))
+        strengths = jnp.abs(weights)
+        infeasibility = dot(strengths, jnp.abs(misses))
         trial = Trial(
             x,
             values,
@@ -204,7 +206,7 @@ class InteriorPoint(Stage):
             gap / 1000,
             2 * gap,
         )
-        wanted = jnp.maximum(wanted, dot(jnp.abs(weights), noise) / 2)
+        wanted = jnp.maximum(wanted, dot(strengths, noise) / 2)
         targets = wanted / self.count - jnp.minimum(primal, dual) ** 2 * bold.slacks * bold.weights
         move, _ = system.move(where(rows.barred, targets / slacks, weights), misses, weights)
         # Far from the central path, a weight that collapsed would take its row's curvature along.
@@ -218,7 +220,7 @@ class InteriorPoint(Stage):
             0,
             where(rows.equal, jnp.abs(values), where(rows.barred, jnp.maximum(values, 0), 0)),
         )
-        prices = 2 * jnp.maximum(jnp.abs(weights), jnp.abs(weights + move.weights))
+        prices = 2 * jnp.maximum(strengths, jnp.abs(weights + move.weights))
         ceiling = (
             cost
             + dot(prices, violations)
@@ -303,9 +305,10 @@ class InteriorPoint(Stage):
     def landed(self, run: Run, outcome: Outcome, acceptable: Any) -> Outcome:
         """The outcome at the end of the bold step if that passes, or else at the last iterate."""
         problem, point, reached = self.problem, run.own.point, run.status == Status.SUCCESS
-        candidates = jnp.stack([problem.clip(point.landing), run.x])
+        landing = problem.clip(point.landing)
+        candidates = jnp.stack([landing, run.x])
         violations, solved, smooth = jax.vmap(self._assessed, (0, None))(candidates, point.leeway)
-        lands = reached & solved[0] & acceptable(candidates[0])
+        lands = reached & solved[0] & acceptable(landing)
         status = first_status((reached & ~lands & ~solved[1], Status.STALLED), default=run.status)
         multipliers = None
         if outcome.multipliers is not None:
@@ -314,7 +317,7 @@ class InteriorPoint(Stage):
                 (problem.smooth_size - self.rows.smooth_size, 0),
             )
         return outcome._replace(
-            x=where(lands, candidates[0], candidates[1]),
+            x=where(lands, landing, run.x),
             status=status,
             violation=where(lands, violations[0], violations[1]),
             steps=run.steps,

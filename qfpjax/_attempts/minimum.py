@@ -11,8 +11,10 @@ from qfpjax._core.numerics import (
     NO,
     between,
     diagonal,
+    divide,
     dot,
     epsilon,
+    finite,
     is_double,
     length,
     product,
@@ -25,6 +27,7 @@ from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _WARMTH = 1e-2  # how far a warm start is taken to be from the answer, as a share of a cold one
+_RISE_SHARE = 1 / 8  # of the rise on the way to the constraints, that the first gap must cover
 _SAFETY = 10  # on the parts of the gap that are only estimated
 _STEADY = 0.1  # by no more than this share does the curvature of a quadratic minimum change
 _MOST_ROUNDING = 0.03  # the share of any curvature that may be rounding
@@ -39,6 +42,7 @@ class Evidence(NamedTuple):
     value: Array
     drop: Array  # how far below the value the optimum may be
     accurate: Array
+    first_slope: Array  # across one unit
     best: Array
     best_value: Array  # infinite until a point has met the rows
 
@@ -56,7 +60,7 @@ class MinimumByNewton(InteriorPoint):
         return self.moving
 
     def start(self, outcome: Outcome) -> Run:
-        rows = self.rows
+        problem, rows = self.problem, self.rows
         warm, x, earlier = self.warmed(outcome.x)
         warmth, size = where(warm, _WARMTH, 1.0).astype(x.dtype), jnp.max(jnp.abs(x))
         # Off the start, where tie rules may give a gradient that is none.
@@ -70,6 +74,9 @@ class MinimumByNewton(InteriorPoint):
             where(jnp.abs(value) > 1e-6 * steepest, jnp.abs(value), np.inf), steepest
         )
         fall = where(fall > 0, jnp.maximum(fall, 1e-3 * jnp.abs(value)), 1)
+        if problem.blocks:
+            rise = finite(self._value_within(x, values, gradients) - value)
+            fall = jnp.maximum(fall, _RISE_SHARE * rise)
         span, fall = 2 * fall, fall * warmth**2
         slacks = where(rows.of_bounds, -values, jnp.maximum(jnp.abs(values), warmth * reach / 20))
         slacks = where(rows.levelled, value + fall / 2 - values, slacks)
@@ -82,9 +89,16 @@ class MinimumByNewton(InteriorPoint):
         zero, no = outcome.radius, NO
         axes = jnp.diag(self.moving) / jnp.sqrt(span)
         evidence = Evidence(
-            span, 0 * axes, no, outcome.steps, value, zero, no, outcome.x, zero + np.inf
+            span, 0 * axes, no, outcome.steps, value, zero, no, steepest, outcome.x, zero + np.inf
         )
         return self.first_run(outcome, x, slacks, weights, axes, evidence)
+
+    def _value_within(self, x: Array, values: Array, gradients: Array) -> Array:
+        """After one step towards the violated rows: the start may be the best point without them."""
+        rows = self.rows
+        misses = where(rows.equal | (rows.barred & ~rows.of_objective & (values > 0)), values, 0)
+        step = dot(gradients.T, divide(rows.rows(misses), length(gradients) ** 2))
+        return self.problem.value(self.problem.clip(x - step / jnp.sum(misses != 0)))
 
     def cost(self, x: Array, values: Array) -> Array:
         return self.rows.top(values)
@@ -157,6 +171,7 @@ class MinimumByNewton(InteriorPoint):
             x,
             dot(jnp.abs(trial.gradients.T), jnp.abs(weights)),
             bends,
+            old.first_slope,
         )
         proved = (
             closed & balanced & enclosed & (value - drop <= old.best_value) & (state.damping == 0)
@@ -187,6 +202,7 @@ class MinimumByNewton(InteriorPoint):
             value=value,
             drop=drop,
             accurate=accurate,
+            first_slope=old.first_slope,
             best=where(better, x, old.best),
             best_value=where(better, value, old.best_value),
         )

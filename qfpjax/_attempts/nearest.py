@@ -21,8 +21,9 @@ class NearestByNewton(InteriorPoint):
     def start(self, outcome: Outcome) -> Run:
         problem, rows, y = self.problem, self.rows, outcome.x
         values, _, slopes, excess = self._seen_from(y)
-        distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (length(y) + 1))
-        distance = jnp.maximum(distance, epsilon(y) ** 0.5 * length(y)) + length(y - problem.given)
+        size = length(y)
+        distance = jnp.minimum(jnp.max(divide(excess, slopes)), _FURTHEST_GUESS * (size + 1))
+        distance = jnp.maximum(distance, epsilon(y) ** 0.5 * size) + length(y - problem.given)
         firmness = (
             jnp.mean(diagonal(problem.metric_matrix())) if problem.metric is not None else 1.0
         )

@@ -126,7 +126,8 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
         .set(0, mode="drop", wrap_negative_indices=False)
     )
     entering = where(waiting, state.entering, argmax(excess))
-    advances = (waiting | (jnp.max(excess) > 0)) & ~retreats
+    violation = pick(excess, entering)
+    advances = (waiting | (violation > 0)) & ~retreats
     normal = rows.row(entering)
     inside = basis.frame @ normal
     outside = normal - inside @ basis.frame
@@ -140,15 +141,16 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     # The multipliers move towards those wanted, or give way to the entering row, until one is zero.
     present = where(retreats | waiting, basis.multipliers, jnp.maximum(wanted, 0))
     decline = where(retreats, present - wanted, shares)
-    limits = where(pulling | (dependent & (shares > tiny)), present / decline, np.inf)
+    limits = where(pulling | (advances & (shares > tiny)), present / decline, np.inf)
     leaving, step = argmax(-limits), jnp.min(limits)
     # Huge shares make any excess look like rounding; then it is better to let a row go.
     slight = (step == np.inf) | (mass < epsilon(u) ** -0.25)
     rounding = dot(jnp.abs(shares), basis.of_slots(rows.noise)) + tiny * distance
-    excused = (
-        dependent & slight & ~(waiting | pick(rows.firm, entering)) & (jnp.max(excess) <= rounding)
-    )
-    drops, adds = (step < np.inf) & ~excused, advances & ~dependent
+    excused = dependent & slight & ~(waiting | pick(rows.firm, entering)) & (violation <= rounding)
+    # Making room first, where it will be needed, avoids a basis of nearly dependent rows.
+    room_first = (state.pressure + step) * height**2 < violation
+    drops = (step < np.inf) & ~excused & (retreats | dependent | room_first)
+    adds = advances & ~(dependent | drops)
     blocked = dependent & ~excused & ~drops
     step = where(drops, step, 0)
 
@@ -172,7 +174,7 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
         u,
         state.excused | (excused & (np.arange(excess.size, dtype=np.int32) == entering)),
         entering,
-        where(dependent & drops, state.pressure + step + np.finfo(u.dtype).tiny, 0),
+        where(advances & drops, state.pressure + step + np.finfo(u.dtype).tiny, 0),
         shares,
         blocked,
         (retreats | advances) & ~blocked,

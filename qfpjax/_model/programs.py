@@ -39,21 +39,32 @@ class Program:
 _known: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
-def program_of(jaxpr: Jaxpr) -> Program:
+def program_of(jaxpr: Jaxpr, of_x: slice) -> Program:
     """An earlier program with exactly these operations and literals, or else a new one."""
     program = Program(jaxpr)
     try:
         has_rules = not program.operations.isdisjoint(_CUSTOM_RULES)
-        return _known.setdefault((_key(jaxpr), has_rules and _key(_pullback(jaxpr))), program)
+        return _known.setdefault((_key(jaxpr), has_rules and _rules(jaxpr, of_x)), program)
     except (TypeError, ValueError, NotImplementedError):  # it cannot be compared
         return program
 
 
-def _pullback(jaxpr: Jaxpr) -> ClosedJaxpr:
+def _rules(jaxpr: Jaxpr, of_x: slice) -> Any:
     """Each trace wraps a custom derivative rule anew, so rules are compared by what they do."""
+    try:
+        return _key(_pullback(jaxpr, slice(None)))
+    except Exception:  # a rule that closes over data has none for it; JAX's error class is private
+        return _key(_pullback(jaxpr, of_x))
 
+
+def _pullback(jaxpr: Jaxpr, varied: slice) -> ClosedJaxpr:
     def pulled_back(*inputs: Any) -> Any:
-        results, pull = jax.vjp(functools.partial(jax.core.eval_jaxpr, jaxpr, []), *inputs)
+        def evaluate(*some: Any) -> Any:
+            merged = list(inputs)
+            merged[varied] = some
+            return jax.core.eval_jaxpr(jaxpr, [], *merged)
+
+        results, pull = jax.vjp(evaluate, *inputs[varied])
         return pull(results)
 
     kinds: list[Any] = [variable.aval for variable in jaxpr.invars]

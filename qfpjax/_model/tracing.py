@@ -98,7 +98,8 @@ def trace(
     debug = inner.debug_info._replace(arg_names=None)
     variables = [*inner.constvars, *inner.invars]
     jaxpr = Jaxpr([], variables, inner.outvars, inner.eqns, inner.effects, debug)
-    return Traced(list(closed.consts), program_of(jaxpr))
+    of_x = slice(len(closed.consts), len(closed.consts) + len(jax.tree.leaves(inputs[0])))
+    return Traced(list(closed.consts), program_of(jaxpr, of_x))
 
 
 def _explained(error: Exception, name: str, inputs: tuple[PyTree, ...]) -> Exception:

@@ -34,18 +34,22 @@ def plateau_width(problem: Problem) -> Array:
     return jnp.sqrt(relative_gap(problem)) / 10
 
 
-def allowed_gap(problem: Problem, value: Array, x: Array, slopes: Array, bends: Any) -> Array:
+def allowed_gap(
+    problem: Problem, value: Array, x: Array, slopes: Array, bends: Any, first_slope: Any = np.inf
+) -> Array:
     """`gap` of the value, or what rounding x leaves of it, if that is more.
 
     `slopes` and `bends` are the sizes of the objective's first and second derivatives, by variable.
-    Bends count only for a minimum of zero, since beside the tip of a norm they have no limit.
+    Beside the tip of a norm, bends have no limit. So they count only for a minimum of zero, and
+    only as far as the slope at the start bears them out.
     """
 
     def floor(size: Array) -> Array:
         return RESOLUTION * epsilon(x) * dot(slopes, size)
 
     least = LEAST_SIZE * problem.unit()
-    at_zero = floor(jnp.abs(x) + least) + epsilon(x) ** 1.5 * dot(bends * least, least)
+    bend = jnp.minimum(dot(bends * least, least), epsilon(x) ** -0.25 * first_slope)
+    at_zero = floor(jnp.abs(x) + least) + epsilon(x) ** 1.5 * bend
     rounding = where(jnp.abs(value) <= at_zero, at_zero, floor(jnp.abs(x)))
     return jnp.maximum(GAP_USED * relative_gap(problem) * jnp.abs(value), rounding)
 
