@@ -131,3 +131,35 @@ def test_power_control():
         bounds=(0, 1),
     )
     assert_optimum(result, 8 / 7)
+
+
+def _least_distances(ys, constraint, **options):
+    def nearest(y):
+        return qfp.minimize(lambda x: jnp.sum((x - y) ** 2), y, constraints=constraint, **options)
+
+    with jax.enable_x64(False):
+        return jax.vmap(nearest)(ys.astype(np.float32))
+
+
+def test_variables_that_start_at_their_best_do_not_spoil_the_scale():
+    ys = 3 * np.random.default_rng(0).normal(size=(32, 5))
+    found = _least_distances(ys, lambda x: jnp.abs(x).max() - 1)
+    assert found.success.mean() > 0.95
+    optima = np.sum((np.clip(ys, -1, 1) - ys) ** 2, axis=1)
+    np.testing.assert_allclose(found.value[found.success], optima[found.success], 1e-4, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_scale_learnt_in_a_corner_gives_no_false_minimum():
+    """On the way out of the corner of x >= 0, the slopes of a product differ by many powers."""
+    ys = 5 * np.random.default_rng(0).normal(size=(512, 5))
+    found = _least_distances(ys, lambda x: 1 - jnp.prod(x), bounds=(0, None))
+    assert found.success.mean() > 0.98
+    low, high = np.full((512, 1), -40.0), np.full((512, 1), 40.0)
+    for _ in range(60):  # at the optimum, x * (x - y) is the same for every variable
+        middle = (low + high) / 2
+        x = (ys + np.sqrt(ys**2 + 4 * np.exp(middle))) / 2
+        inside = x.prod(axis=1, keepdims=True) > 1
+        low, high = np.where(inside, low, middle), np.where(inside, middle, high)
+    optima = np.sum((x - ys) ** 2, axis=1)
+    np.testing.assert_allclose(found.value[found.success], optima[found.success], 1e-4, 1e-5)

@@ -94,7 +94,7 @@ class MinimumByNewton(InteriorPoint):
         return self.first_run(outcome, x, slacks, weights, axes, evidence)
 
     def _value_within(self, x: Array, values: Array, gradients: Array) -> Array:
-        """After one step towards the violated rows: the start may be the best point without them."""
+        """After a step towards the violated rows: the start may be the best without them."""
         rows = self.rows
         misses = where(rows.equal | (rows.barred & ~rows.of_objective & (values > 0)), values, 0)
         step = dot(gradients.T, divide(rows.rows(misses), length(gradients) ** 2))

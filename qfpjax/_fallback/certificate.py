@@ -40,6 +40,9 @@ def certify(
 
     leftover = length(conflict.residual * scale) - 2 * dependence(x) * jnp.sum(weights)
     leftover = jnp.maximum(leftover, 0) * length(sizes / scale)
+    # A scale that no longer suits x could hide a whole variable in that rounding.
+    mass = region.magnitudes.combine(weights / region.lengths)
+    leftover = jnp.maximum(leftover, dot(conflict.residual - 2 * dependence(x) * mass, sizes))
     room = jnp.maximum(conflict.room, 0) + leftover
     width = where(on_objective > 0, divide(room, on_objective), np.inf)
     allowed = rounds.closing_width(best, slope, size, dot(across, rounds.unit))

@@ -52,6 +52,7 @@ class LevelMethod(CuttingPlanes):
         assert problem.objective is not None
         self.rounds, self.level = Rounds(problem, boxes=True), 0 * problem.tol
         self.first_row = problem.smooth_size - problem.objective.size
+        self.plain_scale = where(self.rounds.unit > 0, self.rounds.unit, 1)
         self.patience = 160 + 80 * problem.start.size
 
     def is_boxed(self) -> bool:
@@ -59,7 +60,7 @@ class LevelMethod(CuttingPlanes):
 
     def start(self, outcome: Outcome) -> Run:
         unit, zero = self.rounds.unit, self.level
-        state = self.first_state(outcome, where(unit > 0, unit, 1))
+        state = self.first_state(outcome, self.plain_scale)
         margin = where(outcome.rough, epsilon(unit) ** 0.5, zero + _FIRST_MARGIN)
         no: Any = NO
         goal = Descent(
@@ -245,7 +246,11 @@ class LevelMethod(CuttingPlanes):
         # A wider round that only confirms a local optimum is not worth a long search.
         confirming = (goal.now.covered > 0) & ~rounds.has_improved(goal.best, goal.now)
         tired = confirming & (run.steps > state.deadline - self.patience * 15 // 16)
+        # The early cuts may have misled about the scales, so a stalled search goes on without them.
+        misled = (status == Status.STALLED) & jnp.any(state.bundle.scale != self.plain_scale)
+        misled &= ~confirming
         status = first_status(
+            (misled, RUNNING),
             ((status == RUNNING) & (tired | (goal.best.value == -np.inf)), Status.STALLED),
             default=status,
         )
@@ -259,19 +264,21 @@ class LevelMethod(CuttingPlanes):
             ((verdict == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS),
             default=verdict,
         )
-        margin = (
-            jnp.min(where(rounds.unit > 0, now.radius * rounds.unit / state.bundle.scale, np.inf))
-            / 100
-        )
+        best, now = select(ends, (best, now), (goal.best, goal.now))
+        scale = where(misled, self.plain_scale, state.bundle.scale)
+        margin = jnp.min(where(rounds.unit > 0, now.radius * rounds.unit / scale, np.inf)) / 100
         endless, none = margin + np.inf, 0 * state.failures
         following = state._replace(
-            goal=goal._replace(best=best, now=now, margin=margin, widest=endless),
+            bundle=state.bundle._replace(scale=scale),
+            goal=goal._replace(
+                best=best, now=now, margin=margin, widest=endless, least=goal.least * ~misled
+            ),
             reach=margin,
-            failures=none,
+            failures=none + misled,  # which empties the basis
             misses=none,
             deadline=run.steps + self.patience,
         )
-        return where(ends, verdict, status), select(ends, following, state)
+        return where(ends, verdict, status), select(ends | misled, following, state)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, goal = self.problem, run.own.goal
