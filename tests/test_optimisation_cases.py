@@ -1,5 +1,6 @@
 """Small optimisation problems with known answers, with default options and with chosen methods."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
