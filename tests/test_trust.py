@@ -64,6 +64,13 @@ def test_a_variable_in_tiny_units_hides_no_other_at_a_tip():
 
 
 @pytest.mark.slow
+def test_a_polish_that_ends_off_its_rows_is_not_trusted():
+    """A stiff objective fakes a kink in the first, and a weak row's tip is hidden in the others."""
+    members = [204, 2217, 3009, *MEMBERS[3:]]
+    assert_nothing_false(verdicts.trial(Family("constrained", "Ellipsoid"), members))
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("family", DEFAULTS[1::3], ids="-".join)
 def test_planted_answers_without_jit(family):
     run = verdicts.trial(family, range(0, 42, 7), eager=True)

@@ -38,7 +38,7 @@ _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries,
 _NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
-_LONE_TIE = 0.95  # a kink that one sample alone shows may be lost when that is rounded anew
+_LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
 _BLUR = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
 _NOISE = 4  # rounding errors of the objective, by which two values may be in the wrong order
@@ -92,7 +92,7 @@ def polished(
     def refine(state: Refining) -> Refining:
         at, narrow = state.unknowns, state.age >= _WIDE_STEPS
         offsets, reach = samples.of(state.tries, state.widenings, narrow)
-        step = newton_step(problem, at, Kinks(offsets, at.shares), reach)
+        step = newton_step(problem, at, Kinks(offsets, at.shares), reach, narrow)
         new = step.unknowns
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
         settled, shares = step.settled & surround, where(surround, new.shares, first.shares)

@@ -8,7 +8,7 @@ from jax import Array
 
 from qfpjax._core.numerics import NO, diagonal, divide, dot, epsilon, joined, length, where
 from qfpjax._loop.stage import Kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
+from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality, linear_misses
 from qfpjax._problem import Problem
 
 _SETTLED = 0.75  # of the samples' distance: after a shorter step they still surround x
@@ -22,8 +22,11 @@ class Step(NamedTuple):
     noise: Any = None  # and the rounding of its value
 
 
-def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array) -> Step:
-    """A row whose multiplier changes sign is let go, and one that becomes violated is held."""
+def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, final: Array) -> Step:
+    """A row whose multiplier changes sign is let go, and one that becomes violated is held.
+
+    A `final` step, whose samples are narrow, is settled only if it ends on the rows that hold x.
+    """
     x, multipliers, shares = at
     eps, smooth, equal = epsilon(x), problem.smooth_size, is_equality(problem)
     system = Conditions(problem, x, multipliers, kinks)
@@ -33,9 +36,8 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array) -> S
     levelled = np.pad(problem.by_row(lambda block: block is problem.objective, blocks), (0, others))
     strict = np.pad(problem.by_row(lambda block: block.strict, blocks), (0, others))
     clearance = joined([problem.clearance(terms), np.zeros(others, x.dtype)])
-    misses = where(
-        strict, 0, values + where(levelled | equal, 0, jnp.sign(multipliers) * clearance)
-    )
+    inset = where(levelled | equal, 0, jnp.sign(multipliers) * clearance)
+    misses = where(strict, 0, values + inset)
     step = system.solve(Unknowns(force, misses, pieces))
     moved, following = x - step.x, multipliers - step.multipliers
 
@@ -57,8 +59,21 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array) -> S
     unknowns = Unknowns(problem.clip(moved), following, shares - step.shares)
     if problem.objective is None:
         return Step(unknowns, system.ties, settled)
+    if problem.blocks:
+        # The objective's rounding can hide a kink, or fake one. Then x misses a row that holds it.
+        left = jnp.abs(_values(problem, unknowns.x, multipliers) + inset)[: system.general]
+        holding = (system.held & ~levelled & ~strict)[: system.general]
+        settled &= ~jnp.any(final & holding & (left > 8 * eps * terms + eps**0.25 * problem.tol))
     cusp = system.is_cusp(kinks.offsets) if system.sampled else NO
     return Step(unknowns, system.ties, settled & ~cusp, cusp, _rounding(system, x, pieces))
+
+
+def _values(problem: Problem, x: Array, multipliers: Array) -> Array:
+    """Of all rows at x itself, where the conditions know only the samples' mean."""
+    values = [problem.smooth_values(problem.inside(x))]
+    if problem.polyhedron_size:
+        values.append(linear_misses(problem, x, multipliers[problem.smooth_size :]))
+    return joined(values)
 
 
 def _rounding(system: Conditions, x: Array, pieces: Array) -> Array:
