@@ -165,6 +165,8 @@ class MinimumByNewton(InteriorPoint):
         )
         # Along a flat valley, the only curvature is the rounding of that across it.
         enclosed &= eps * dot(bends, extents**2) < _MOST_ROUNDING
+        # The system inherits the rounding of the last axes, if those were far longer.
+        enclosed &= jnp.all(eps * length(state.point.axes) ** 2 <= _MOST_ROUNDING * extents**2)
         closed = drop <= allowed_gap(
             problem,
             value,
