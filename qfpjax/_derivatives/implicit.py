@@ -71,16 +71,20 @@ def lagrangian(
     x, smooth = at.x, problem.smooth_size
     total: Any = 0
 
-    def weighted(x: Array) -> Array:
+    def rows(x: Array) -> Array:
         inside = x + lax.stop_gradient(problem.inside(x) - x) if problem.bounded else x
-        return dot(at.multipliers[:smooth], where(held[:smooth], problem.smooth_values(inside), 0))
+        return where(held[:smooth], problem.smooth_values(inside), 0)
 
-    def piece(offset: Array) -> Array:
-        """The smooth piece that a sample lies on, carried on to x."""
-        return jnp.subtract(*jax.jvp(weighted, (x + offset,), (offset,)))
+    def pieces(offset: Array) -> Array:
+        """The smooth pieces that a sample lies on, carried on to x."""
+        return jnp.subtract(*jax.jvp(rows, (x + offset,), (offset,)))
 
-    if problem.smooth:
-        total += weighted(x) if kinks is None else dot(at.shares, jax.vmap(piece)(kinks.offsets))
+    if problem.smooth and kinks is None:
+        total += dot(at.multipliers[:smooth], rows(x))
+    elif problem.smooth:
+        # A row's pieces meet at the kink. Their rounding, times a stiff multiplier's change, would not.
+        values = jax.vmap(pieces)(kinks.offsets)
+        total += dot(at.shares, dot(values - lax.stop_gradient(values), at.multipliers[:smooth]))
     if problem.polyhedron_size:
         total += dot(
             at.multipliers[smooth:],

@@ -19,6 +19,7 @@ from qfpjax._core.numerics import (
     YES,
     added_up,
     argmax,
+    between,
     diagonal,
     divide,
     dot,
@@ -38,6 +39,7 @@ _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the s
 _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
 _LEAST_SOFTENING = 0.02  # of the forces, between a cusp and the samples
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
+_MOST_PARTING = 4  # twice what one kink among the samples can give
 _MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
@@ -103,12 +105,14 @@ class Terms(NamedTuple):
     forces: Array  # by sample
     values: Any = None  # the mean
     pieces: Any = None  # weighted values, by sample
+    rounded: Any = None  # the rows' values, by sample, with all of their rounding
     bends: Any = None  # by how much carrying changed each force
 
 
 def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> Terms:
     (samples, size), stepping = kinks.offsets.shape, kinks.ties is None
-    shapes = (weights.size, size), (size, size), (samples, size + stepping * (size + weights.size))
+    width = size + stepping * (size + 2 * weights.size)
+    shapes = (weights.size, size), (size, size), (samples, width)
     gradients, hessian, lines = (jnp.zeros(shape, x.dtype) for shape in shapes)
     if not problem.smooth:
         return Terms(gradients, hessian, lines[:, :size], weights, kinks.shares)
@@ -126,7 +130,7 @@ def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> T
         bend = dot(hessian, offset)
         line = weights @ gradients - bend
         if stepping:
-            line = jnp.concatenate([line, bend, values - dot(gradients, offset)])
+            line = jnp.concatenate([line, bend, values, dot(gradients, offset)])
         return gradients, hessian, line
 
     def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -143,9 +147,13 @@ def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> T
         gradients, hessian, lines = lax.fori_loop(np.int32(0), count, add, sums)
     if not stepping:
         return Terms(gradients, hessian, lines)
-    forces, bends, values = jnp.split(lines, [size, 2 * size], axis=1)
-    pieces = values @ weights + dot(bends, kinks.offsets) / 2
-    return Terms(gradients, hessian, forces, kinks.shares @ values, pieces, bends)
+    forces, bends, values, rises = jnp.split(lines, [size, 2 * size, 2 * size + weights.size], 1)
+    values -= rises
+    # A row's pieces part only as far as its slopes do. The rest is rounding, which would misplace
+    # another row's kink.
+    apart = _MOST_PARTING * jnp.max(jnp.abs(rises - kinks.offsets @ gradients.T), axis=0)
+    pieces = between(values - values[0], -apart, apart) @ weights + dot(bends, kinks.offsets) / 2
+    return Terms(gradients, hessian, forces, kinks.shares @ values, pieces, values, bends)
 
 
 def _eigh_of_corner(size: int, matrix: Array) -> tuple[Array, ...]:
@@ -264,6 +272,10 @@ class Conditions:
         """Whether slopes grow towards x, as they do at no kink. It needs samples, and a step."""
         softening = -jnp.sum(self._terms.bends * offsets)
         return softening > _LEAST_SOFTENING * jnp.sum(self.pulls * jnp.abs(offsets))
+
+    def scatter(self) -> Array:
+        """How far the samples' weighted values lie apart. It needs samples, and a step."""
+        return jnp.ptp(self._terms.rounded @ self._at.multipliers[: self.problem.smooth_size])
 
     def explains(self, force: Array) -> Array:
         """Whether a step can cancel a force, as it cannot along a flat direction."""

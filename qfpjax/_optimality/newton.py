@@ -65,7 +65,7 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, fina
         holding = (system.held & ~levelled & ~strict)[: system.general]
         settled &= ~jnp.any(final & holding & (left > 8 * eps * terms + eps**0.25 * problem.tol))
     cusp = system.is_cusp(kinks.offsets) if system.sampled else NO
-    return Step(unknowns, system.ties, settled & ~cusp, cusp, _rounding(system, x, pieces))
+    return Step(unknowns, system.ties, settled & ~cusp, cusp, _rounding(system, x))
 
 
 def _values(problem: Problem, x: Array, multipliers: Array) -> Array:
@@ -76,9 +76,9 @@ def _values(problem: Problem, x: Array, multipliers: Array) -> Array:
     return joined(values)
 
 
-def _rounding(system: Conditions, x: Array, pieces: Array) -> Array:
+def _rounding(system: Conditions, x: Array) -> Array:
     """A quadratic's terms cancel only if it is multiplied out, and then its samples scatter."""
     cancelled = epsilon(x) * dot(jnp.abs(diagonal(system.hessian)), x * x)
     if system.sampled:
-        cancelled = jnp.fmin(cancelled, jnp.max(pieces) - jnp.min(pieces))
+        cancelled = jnp.fmin(cancelled, system.scatter())
     return epsilon(x) * dot(system.pulls, jnp.abs(x)) + cancelled
