@@ -96,16 +96,17 @@ def conic_penalty(z, data):
 def clarabel(form, p, nudge):
     """The optimum of a problem in the plain style, where x is z."""
     z, tilt = cp.Variable(penalty.N), nudge[problems.TILT]
+    shifted = z - nudge[problems.SHIFT]
     if form in problems.PROJECTIONS:
         cost = cp.sum_squares(z - p.start - tilt)
     else:
-        cost = cp.sum_squares(p.frame @ z - p.target) / 2 - (p.tilt + tilt) @ z
-        cost += conic_penalty(z, p.cost)
+        cost = cp.sum_squares(p.frame @ shifted - p.target) / 2 - (p.tilt + tilt) @ z
+        cost += conic_penalty(shifted, p.cost)
     excess, moved = p.matrix @ z - p.sides - nudge[problems.SIDES], z - nudge[problems.BOUNDS]
     rows = [excess[:-1] <= 0, excess[-1] == 0]
     rows += [moved >= np.maximum(p.lower, -99), moved <= np.minimum(p.upper, 99)]
     if form != "polytope":
-        rows.append(conic_penalty(z, p.row) <= p.level + nudge[problems.LEVEL])
+        rows.append(conic_penalty(shifted, p.row) <= p.level + nudge[problems.LEVEL])
     accuracy = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
     cp.Problem(cp.Minimize(cost), [] if form == "free" else rows).solve(cp.CLARABEL, **accuracy)
     return z.value

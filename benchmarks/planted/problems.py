@@ -20,10 +20,12 @@ PROJECTIONS = FORMS[:2]
 STYLES = ("plain", "shifted", "scaled", "nearly degenerate", "stiff", "tiny optimum")
 LINEAR_ROWS = 5  # the last is an equality
 # Where a derivative's entries stand: y or the objective's tilt, the curved row's level, the sides
-# of the linear rows, and the bounds (both sides of a variable move together).
+# of the linear rows, the bounds (both sides of a variable move together), and the shift, which
+# moves the objective and the curved row with their kinks.
 TILT, LEVEL = slice(0, N), N
-SIDES, BOUNDS = slice(N + 1, N + 1 + LINEAR_ROWS), slice(N + 1 + LINEAR_ROWS, None)
-PARAMETERS = 2 * N + 1 + LINEAR_ROWS
+SIDES, BOUNDS, SHIFT = slice(N + 1, -2 * N), slice(-2 * N, -N), slice(-N, None)
+ROWS = 1 + LINEAR_ROWS + N  # the bounds included
+PARAMETERS = N + ROWS + N
 
 ROUNDINGS = 8  # errors of one unit in the last place that a floor allows, in x and in each term
 FLOOR_ROUNDINGS = 32  # of x, in the floor on a gap that docs/optimisation.md states
@@ -145,7 +147,7 @@ def _coordinates(
 
 def _active(rng: np.random.Generator, form: str, kinked_row: bool, kinks: int) -> Array:
     """Flags for the curved row, the linear rows and the bounds; at most N with the kinks."""
-    active = np.zeros(PARAMETERS - N, bool)
+    active = np.zeros(ROWS, bool)
     if form != "free":
         active[0] = form != "polytope" and (kinked_row or rng.random() < 0.7)
         active[LINEAR_ROWS], active[-1] = True, rng.random() < 0.5
@@ -196,7 +198,10 @@ def _attempt(
     cotangent, gradient = rng.normal(size=N), np.zeros(PARAMETERS)
     system = np.block([[hessian, held.T], [held, np.zeros((len(held), len(held)))]])
     adjoint = np.linalg.solve(system, np.r_[cotangent, np.zeros(len(held))])
-    gradient[np.r_[np.ones(N, bool), active]] = adjoint[: N + active.sum()]
+    gradient[np.flatnonzero(np.r_[np.ones(N), active])] = adjoint[: N + active.sum()]
+    # Moving all of the problem moves its answer alike. The shift is what the rest leaves of that.
+    gradient[SHIFT] = cotangent - gradient[SIDES] @ matrix - gradient[BOUNDS]
+    gradient[SHIFT] -= (form in PROJECTIONS) * gradient[TILT]
 
     shift, unit, (objective_factor, row_factor) = _coordinates(rng, form, precision, style)
     rounding = ROUNDINGS * float(np.finfo(precision).eps)

@@ -79,6 +79,7 @@ def _nudged(family: Family, problem: Problem, nudge: jax.Array) -> Problem:
     if family.form in PROJECTIONS:
         problem = problem._replace(start=problem.start + problem.unit * nudge[problems.TILT])
     return problem._replace(
+        shift=problem.shift + problem.unit * nudge[problems.SHIFT],
         tilt=problem.tilt + nudge[problems.TILT],
         level=problem.level + nudge[problems.LEVEL],
         sides=problem.sides + problem.row_factor * nudge[problems.SIDES],

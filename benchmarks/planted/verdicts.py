@@ -65,8 +65,9 @@ def judge(family: Family, batch: Problem, truth: Truth, answers: Answers) -> Ver
     success = answers.status == qfp.Status.SUCCESS
     with np.errstate(all="ignore"):  # a failed member may hold anything
         promises = _promises(family, batch, truth, answers)
-        error = np.linalg.norm(answers.gradient - truth.gradient, axis=1)
-    error /= np.maximum(np.linalg.norm(truth.gradient, axis=1), SMALL_DERIVATIVE)
+        # The shift's part is seldom small, and must not hide an error in the rest.
+        parts = slice(None), slice(problems.SHIFT.start)
+        error = np.maximum(*(_error(answers.gradient[:, p], truth.gradient[:, p]) for p in parts))
     faults = {name: success & ~kept for name, kept in promises.items()}
     # These two endings speak only of the points within their radius.
     distance = np.linalg.norm(batch.shift + batch.unit * truth.z - batch.start, axis=1)
@@ -81,6 +82,11 @@ def judge(family: Family, batch: Problem, truth: Truth, answers: Answers) -> Ver
         wrong_derivative=success & trusted & ~(error <= DERIVATIVE_ERROR),
         flagged=success & ~trusted,
     )
+
+
+def _error(found: Array, true: Array) -> Array:
+    size = np.maximum(np.linalg.norm(true, axis=1), SMALL_DERIVATIVE)
+    return np.linalg.norm(found - true, axis=1) / size
 
 
 def _promises(family: Family, batch: Problem, truth: Truth, answers: Answers) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import YES, divide, epsilon, finite, where
+from qfpjax._core.numerics import YES, epsilon, finite, where
 
 LAPACK_OPERATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd",
@@ -47,7 +47,7 @@ eigh = _member_by_member(lambda a: lax.linalg.eigh(a, symmetrize_input=False)[::
 def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
     """Singular values below `cutoff` times the largest count as zero."""
     left, sizes, right = svd(matrix)
-    return (right.T * divide(1, where(sizes > cutoff * sizes[0], sizes, 0))) @ left.T
+    return (right.T * where(sizes > cutoff * sizes[:1], 1 / sizes, 0)) @ left.T
 
 
 def whitening(matrix: Array) -> tuple[Array, Array]:

@@ -34,6 +34,9 @@ class Tangents(Node):
 
     def along(self, function: Callable[..., Any], call: Call, *others: tuple[Any, Any]) -> Any:
         """The derivative of `function(call, ...)`; `others` are further inputs, with tangents."""
+        return self.with_value(function, call, *others)[1]
+
+    def with_value(self, function: Callable[..., Any], call: Call, *others: tuple[Any, Any]) -> Any:
         structure: Any
         leaves, structure = jax.tree.flatten(call)
 
@@ -44,7 +47,7 @@ class Tangents(Node):
             )
 
         primals = [[leaves[place] for place in self.places], *(pair[0] for pair in others)]
-        return jax.jvp(of_moving, primals, [self.values, *(pair[1] for pair in others)])[1]
+        return jax.jvp(of_moving, primals, [self.values, *(pair[1] for pair in others)])
 
 
 Rule = Callable[[Call, Tangents, Outcome, Answer], Answer]  # gives the answer's tangent

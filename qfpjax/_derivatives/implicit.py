@@ -1,95 +1,136 @@
 """Derivatives of nearest points and minima, from their KKT conditions."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._core.control import any_member
-from qfpjax._core.numerics import dot, where
+from qfpjax._core.factors import pseudo_inverse
+from qfpjax._core.numerics import dot, joined, total, where
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._loop.stage import Kinks, Outcome
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_kinked, linear_misses
+from qfpjax._optimality.conditions import Conditions, Unknowns, linear_misses
 from qfpjax._problem import Call, Problem
 
 _REFINEMENTS = 3  # each removes the error of the last, and makes one more order of derivative exact
+_LEAST_SHOWN = 0.03  # of a kink's jump, as the polish saw it; less than this is rounding
+
+
+class Shift(NamedTuple):
+    """How the smooth rows' part of the Lagrangian changes."""
+
+    value: Any
+    force: Any
+    values: Array  # by row
+    ties: Any  # by normal of the kinks
+    shares: Any  # by sample
 
 
 @where_it_exists
 def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     assert outcome.kinks is not None and outcome.multipliers is not None
-    kinks, signs = outcome.kinks, outcome.multipliers
+    kinks, signs, valued = outcome.kinks, outcome.multipliers, not call.projecting
     system = Conditions(Problem(call.frozen()), outcome.x, signs, kinks)
+    smooth = system.problem.smooth_size
+    weights = answer.multipliers[:smooth]
 
-    kinked = any_member(is_kinked(kinks))
-
-    def conditions(call: Call, at: Unknowns, sampled: bool) -> tuple[Array, Unknowns]:
-        function = functools.partial(
-            lagrangian,
-            Problem(call),
-            system.held,
-            signs,
-            kinks if sampled else None,
-        )
-        if call.projecting:
-            return jnp.zeros_like(outcome.value), jax.grad(function)(at)
-        return jax.value_and_grad(function)(at)
-
-    def refine(change: tuple[Array, Unknowns], _: None) -> tuple[tuple[Array, Unknowns], None]:
-        def shift(sampled: bool) -> Any:
-            at = Unknowns(answer.x, answer.multipliers, answer.shares)
-            return tangents.along(
-                functools.partial(conditions, sampled=sampled), call, (at, change[1])
-            )
-
-        if system.sampled:
-            value, residual = lax.cond(
-                kinked,
-                *(jax.checkpoint(functools.partial(shift, flag)) for flag in (True, False)),
-            )
+    def shift(sampled: bool, change: Unknowns) -> Shift:
+        terms = functools.partial(_smooth_slopes, system.held, kinks.offsets if sampled else None)
+        moving = (answer.x, change.x), (weights, change.multipliers[:smooth])
+        (forces, _), (force, values) = tangents.with_value(terms, call, *moving)
+        if sampled:
+            # All pieces of a row meet at x, so their values count only by how they change.
+            mixes = _mixes(kinks, lax.stop_gradient(forces))
+            ties, shares = mixes @ (values @ weights), change.shares @ mixes
+            force, values = answer.shares @ force + shares @ forces, answer.shares @ values
         else:
-            value, residual = shift(False)
-        return (value, jax.tree.map(jnp.subtract, change[1], system.solve(residual))), None
+            ties, shares = jnp.zeros_like(change.shares), jnp.zeros_like(kinks.shares)
+        return Shift(values @ weights if valued else None, force, values, ties, shares)
 
-    nothing = jax.tree.map(
-        jnp.zeros_like, (outcome.value, Unknowns(outcome.x, signs, kinks.shares))
+    def others(call: Call, *at: Array) -> Any:
+        function = functools.partial(_other_terms, Problem(call), system.held, signs)
+        if valued:
+            return jax.value_and_grad(function, (0, 1))(*at)
+        return None, jax.grad(function, (0, 1))(*at)
+
+    def refine(state: tuple[Unknowns, Any, Array], _: None) -> tuple[Any, None]:
+        change = state[0]
+        if system.sampled:
+            branches = (jax.checkpoint(functools.partial(shift, flag)) for flag in (True, False))
+            part = lax.cond(system.kinked, *branches, change)
+        else:
+            part = shift(False, change) if smooth else Shift(0, 0, weights, *[change.shares] * 2)
+        moving = (answer.x, change.x), (answer.multipliers, change.multipliers)
+        value, (force, misses) = tangents.along(others, call, *moving)
+        residual = Unknowns(force + part.force, joined([part.values, misses[smooth:]]), part.ties)
+        change = jax.tree.map(jnp.subtract, change, system.solve(residual))
+        return (change, value + part.value if valued else None, part.shares), None
+
+    unknowns = Unknowns(outcome.x, signs, outcome.x if system.sampled else kinks.shares)
+    first = jax.tree.map(
+        jnp.zeros_like, (unknowns, outcome.value if valued else None, kinks.shares)
     )
-    (value, change), _ = lax.scan(refine, nothing, length=_REFINEMENTS)
-    return Answer(change.x, value, change.multipliers, change.shares)
+    (change, value, shares), _ = lax.scan(refine, first, length=_REFINEMENTS)
+    value = value if valued else jnp.zeros_like(outcome.value)
+    return Answer(change.x, value, change.multipliers, shares)
 
 
-def lagrangian(
-    problem: Problem,
-    held: Array,
-    signs: Array,
-    kinks: Kinks | None,
-    at: Unknowns,
-) -> Array:
-    """Rows that hold nothing in place are kept out, since they may have no derivative at x."""
-    x, smooth = at.x, problem.smooth_size
-    total: Any = 0
+def _smooth_slopes(
+    held: Array, offsets: Array | None, call: Call, x: Array, weights: Array
+) -> tuple[Array, Array]:
+    """The rows' force and their values; by sample, if there are offsets."""
+    rows = functools.partial(_held_rows, Problem(call), held)
 
-    def rows(x: Array) -> Array:
-        inside = x + lax.stop_gradient(problem.inside(x) - x) if problem.bounded else x
-        return where(held[:smooth], problem.smooth_values(inside), 0)
-
-    def pieces(offset: Array) -> Array:
-        """The smooth pieces that a sample lies on, carried on to x."""
+    def piece(offset: Array, x: Array) -> Array:
+        """The smooth piece that a sample lies on, carried on to x."""
         return jnp.subtract(*jax.jvp(rows, (x + offset,), (offset,)))
 
-    if problem.smooth and kinks is None:
-        total += dot(at.multipliers[:smooth], rows(x))
-    elif problem.smooth:
-        # A row's pieces meet at the kink. Their rounding, times a stiff multiplier's change, would not.
-        values = jax.vmap(pieces)(kinks.offsets)
-        total += dot(at.shares, dot(values - lax.stop_gradient(values), at.multipliers[:smooth]))
+    def slopes(function: Callable[[Array], Array]) -> tuple[Array, Array]:
+        values, pullback = jax.vjp(function, x)
+        return pullback(weights)[0], values
+
+    if offsets is None:
+        return slopes(rows)
+    return jax.vmap(lambda offset: slopes(functools.partial(piece, offset)))(offsets)
+
+
+def _mixes(kinks: Kinks, forces: Array) -> Array:
+    """By row, the mix of the samples whose forces add up to one of the normals.
+
+    Each compiled copy of a function rounds in its own way, and may put a sample on another side of
+    a kink. So the mixes must come from the very forces that they are used with.
+    """
+    parts = jnp.inner(
+        forces - forces[:1], kinks.duals
+    )  # exact, however weak a kink is beside the forces
+    return pseudo_inverse(parts - jnp.mean(parts, axis=0), _LEAST_SHOWN)
+
+
+def lagrangian(problem: Problem, held: Array, signs: Array, x: Array, multipliers: Array) -> Array:
+    """At a point with no kink."""
+    value = _other_terms(problem, held, signs, x, multipliers)
+    if problem.smooth:
+        value += dot(multipliers[: problem.smooth_size], _held_rows(problem, held, x))
+    return value
+
+
+def _held_rows(problem: Problem, held: Array, x: Array) -> Array:
+    """Rows that hold nothing in place are kept out, since they may have no derivative at x."""
+    inside = x + lax.stop_gradient(problem.inside(x) - x) if problem.bounded else x
+    return where(held[: problem.smooth_size], problem.smooth_values(inside), 0)
+
+
+def _other_terms(
+    problem: Problem, held: Array, signs: Array, x: Array, multipliers: Array
+) -> Array:
+    """Those of the linear rows, the bounds and the distance."""
+    smooth, terms = problem.smooth_size, []
     if problem.polyhedron_size:
-        total += dot(
-            at.multipliers[smooth:],
-            where(held[smooth:], linear_misses(problem, x, signs[smooth:]), 0),
-        )
+        misses = where(held[smooth:], linear_misses(problem, x, signs[smooth:]), 0)
+        terms.append(dot(multipliers[smooth:], misses))
     if problem.call.projecting:
-        total += dot(x - problem.given, problem.weighted(x - problem.given)) / 2
-    return total
+        terms.append(dot(x - problem.given, problem.weighted(x - problem.given)) / 2)
+    return total(terms) if terms else jnp.zeros((), x.dtype)

@@ -14,7 +14,7 @@ from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._derivatives.implicit import lagrangian
 from qfpjax._derivatives.polyhedral import solved_again
 from qfpjax._loop.stage import Outcome
-from qfpjax._optimality.conditions import Unknowns, is_equality
+from qfpjax._optimality.conditions import is_held
 from qfpjax._optimality.large_conditions import LargeConditions
 from qfpjax._problem import Call, Problem
 
@@ -23,14 +23,13 @@ from qfpjax._problem import Call, Problem
 def matrix_free(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     fixed, signs, size = Problem(call.frozen()), outcome.multipliers, answer.x.size
     assert signs is not None
-    held, system = (signs != 0) | is_equality(fixed), LargeConditions(fixed, outcome.x, signs)
+    held, system = is_held(fixed, signs), LargeConditions(fixed, outcome.x, signs)
 
     def total(call: Call, flat: Array) -> Array:
         # The weights of the objective's rows keep their sum.
         rows, bounds = jnp.split(flat[size:] - signs, [system.rows.size])
         multipliers = signs + joined([system.rows.tied(system.held, rows), bounds])
-        at = Unknowns(flat[:size], multipliers, answer.shares)
-        return lagrangian(Problem(call), held, signs, None, at)
+        return lagrangian(Problem(call), held, signs, flat[:size], multipliers)
 
     flat, conditions = jnp.concatenate([answer.x, answer.multipliers]), jax.grad(total, 1)
 

@@ -15,7 +15,7 @@ from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._derivatives.implicit import lagrangian
 from qfpjax._fallback.bundle import is_affordable
 from qfpjax._loop.stage import Outcome, no_kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality
+from qfpjax._optimality.conditions import Conditions, Unknowns, is_held
 from qfpjax._problem import Call, Problem
 
 _MOST_ITERATIONS = 20_000
@@ -25,14 +25,12 @@ _MOST_ITERATIONS = 20_000
 def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     fixed, signs, size = Problem(call.frozen()), outcome.multipliers, answer.x.size
     assert signs is not None
-    held = (signs != 0) | is_equality(fixed)
+    held = is_held(fixed, signs)
 
     # One flat vector, since JAX cannot transpose a solve some of whose inputs are known zeros.
     def conditions(call: Call, flat: Array) -> Array:
-        at = Unknowns(flat[:size], flat[size:], answer.shares)
-        return jnp.concatenate(
-            jax.grad(functools.partial(lagrangian, Problem(call), held, signs, None))(at)[:2]
-        )
+        slopes = jax.grad(functools.partial(lagrangian, Problem(call), held, signs), (0, 1))
+        return jnp.concatenate(slopes(flat[:size], flat[size:]))
 
     def apply(change: Array) -> Array:
         return jax.jvp(functools.partial(conditions, call), (flat,), (change,))[1]

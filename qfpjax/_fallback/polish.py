@@ -38,7 +38,6 @@ _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries,
 _NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
-_LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
 _BLUR = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
 _NOISE = 4  # rounding errors of the objective, by which two values may be in the wrong order
@@ -51,6 +50,7 @@ class Balance(NamedTuple):
     multipliers: Array
     centre: Array  # of the samples
     kinks: Kinks
+    vague: Array
 
 
 class Refining(NamedTuple):
@@ -98,13 +98,14 @@ def polished(
         settled, shares = step.settled & surround, where(surround, new.shares, first.shares)
         released = jnp.any(at.shares == 0)
         balanced = settled & narrow & ~released
-        balance = Balance(new.x, new.multipliers, at.x, Kinks(offsets, shares, step.ties))
+        kinks = step.kinks._replace(shares=shares)
+        balance = Balance(new.x, new.multipliers, at.x, kinks, step.vague)
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples that can only pull are left out. If x then moves, all are asked again.
         pushing, found = _without_pulls(shares, step.ties, balanced), state.found | balanced
         held = settled & narrow & found
-        clear = held & (jnp.min(pushing) >= 0) & (jnp.max(jnp.abs(balance.kinks.ties)) < _LONE_TIE)
+        clear = held & (jnp.min(pushing) >= 0) & ~balance.vague
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
         shares = where(held, pushing / jnp.sum(pushing), where(released, first.shares, shares))
         age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
@@ -123,13 +124,13 @@ def polished(
 
     count: Any = np.int32(0)
     tallies = (problem.objective and first for first in (count, x.dtype.type(np.inf)))
-    unrefined = Balance(x, multipliers, x, no_kinks(x, len(first.shares)))
+    unrefined = Balance(x, multipliers, x, no_kinks(x, len(first.shares)), NO)
     last = lax.while_loop(
         lambda state: solved & ~state.clear & (state.tries < _TRIES),
         refine,
         Refining(first, count, count, count, NO, NO, unrefined, *tallies),
     )
-    refined, refined_multipliers, centre, kinks = last.balance
+    refined, refined_multipliers, centre, kinks, _ = last.balance
     violation, sound = problem.assess(refined)
     sound &= last.found
     if problem.objective is None:  # x is the projection onto a superset, so the true one is near

@@ -21,7 +21,8 @@ class Kinks(NamedTuple):
 
     offsets: Array
     shares: Array
-    ties: Any = None  # by column, mixes of the points whose pieces must tie; None if yet unknown
+    normals: Any = None  # by row, the directions in which the gradient jumps; None if yet unknown
+    duals: Any = None  # a row of these times a jump gives its part along that normal
 
 
 class Outcome(NamedTuple):
@@ -136,5 +137,6 @@ def kink_samples(problem: Problem) -> int:
 
 
 def no_kinks(x: Array, samples: int = 1) -> Kinks:
-    zeros = jnp.zeros((samples, x.size), x.dtype)
-    return Kinks(zeros, jnp.asarray(np.eye(1, samples, dtype=x.dtype)[0]), zeros)
+    offsets, none = (np.zeros((k, x.size), x.dtype) for k in (samples, x.size * (samples > 1)))
+    fields: Any = offsets, np.eye(1, samples, dtype=x.dtype)[0], none, none
+    return Kinks(*fields)

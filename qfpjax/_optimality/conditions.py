@@ -16,6 +16,7 @@ from jax import Array, lax
 from qfpjax._core.control import any_member
 from qfpjax._core.factors import eigh, svd
 from qfpjax._core.numerics import (
+    NO,
     YES,
     added_up,
     argmax,
@@ -30,7 +31,7 @@ from qfpjax._core.numerics import (
     take,
     where,
 )
-from qfpjax._loop.stage import Kinks
+from qfpjax._loop.stage import Kinks, no_kinks
 from qfpjax._model.functions import pick
 from qfpjax._model.matrices import Stack, as_dense
 from qfpjax._problem import Problem
@@ -39,6 +40,8 @@ _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the s
 _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
 _LEAST_SOFTENING = 0.02  # of the forces, between a cusp and the samples
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
+_HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink all the same
+_LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _MOST_PARTING = 4  # twice what one kink among the samples can give
 _MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
@@ -85,6 +88,12 @@ def is_equality(problem: Problem) -> Any:
     return joined([np.zeros(problem.smooth_size, bool), lower == upper])
 
 
+def is_held(problem: Problem, multipliers: Array) -> Array:
+    """The rows that count as equalities."""
+    pressed = multipliers != 0
+    return pressed | is_equality(problem) if problem.polyhedron_size else pressed
+
+
 def linear_misses(problem: Problem, x: Array, multipliers: Array) -> Array:
     """By how much each row of the polyhedron exceeds the side that its multiplier points to."""
     matrix, lower, upper = problem.polyhedron()
@@ -93,26 +102,21 @@ def linear_misses(problem: Problem, x: Array, multipliers: Array) -> Array:
     return matrix.times(x) - finite(side)
 
 
-def is_kinked(kinks: Kinks) -> Array:
-    return jnp.any(kinks.offsets != 0)
-
-
 class Terms(NamedTuple):
     """The smooth rows, each sample's piece carried on to x. Derivatives need the first three."""
 
     gradients: Array  # the mean over the samples
     hessian: Array
-    forces: Array  # by sample
+    forces: Array  # by sample, or their mean where the kinks are known
     values: Any = None  # the mean
     pieces: Any = None  # weighted values, by sample
     rounded: Any = None  # the rows' values, by sample, with all of their rounding
     bends: Any = None  # by how much carrying changed each force
 
 
-def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> Terms:
-    (samples, size), stepping = kinks.offsets.shape, kinks.ties is None
-    width = size + stepping * (size + 2 * weights.size)
-    shapes = (weights.size, size), (size, size), (samples, width)
+def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinked: Any) -> Terms:
+    (samples, size), stepping = kinks.offsets.shape, kinks.normals is None
+    shapes = (weights.size, size), (size, size), (samples, 2 * (size + weights.size))
     gradients, hessian, lines = (jnp.zeros(shape, x.dtype) for shape in shapes)
     if not problem.smooth:
         return Terms(gradients, hessian, lines[:, :size], weights, kinks.shares)
@@ -125,34 +129,36 @@ def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks) -> T
         values, gradients, hessian = at(x)
         return Terms(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
 
-    def carried(offset: Array) -> tuple[Array, Array, Array]:
+    def carried(offset: Array) -> tuple[Array, Array, Any]:
         values, gradients, hessian = at(x + offset)
+        if not stepping:
+            return gradients, hessian, None
         bend = dot(hessian, offset)
-        line = weights @ gradients - bend
-        if stepping:
-            line = jnp.concatenate([line, bend, values, dot(gradients, offset)])
-        return gradients, hessian, line
+        line = [weights @ gradients - bend, bend, values, dot(gradients, offset)]
+        return gradients, hessian, jnp.concatenate(line)
 
-    def add(k: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(k: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
         share, (gradients, hessian, line) = pick(kinks.shares, k), carried(pick(kinks.offsets, k))
-        later = (np.arange(samples, dtype=np.int32) >= k)[:, None]
-        return sums[0] + share * gradients, sums[1] + share * hessian, where(later, line, sums[2])
+        if stepping:
+            line = where((np.arange(samples, dtype=np.int32) == k)[:, None], line, sums[2])
+        return sums[0] + share * gradients, sums[1] + share * hessian, line
 
-    if stepping and samples * (gradients.size + hessian.size) <= _MOST_AT_ONCE:
+    if not stepping:
+        count = where(kinked, np.int32(samples), 1)
+        gradients, hessian, _ = lax.fori_loop(np.int32(0), count, add, (gradients, hessian, None))
+        return Terms(gradients, hessian, weights @ gradients)
+    if samples * (gradients.size + hessian.size) <= _MOST_AT_ONCE:
         *each, lines = jax.vmap(carried)(kinks.offsets)
         gradients, hessian = (jnp.tensordot(kinks.shares, part, 1) for part in each)
     else:
-        count = where(stepping or any_member(is_kinked(kinks)), np.int32(samples), 1)
         sums = gradients, hessian, lines
-        gradients, hessian, lines = lax.fori_loop(np.int32(0), count, add, sums)
-    if not stepping:
-        return Terms(gradients, hessian, lines)
+        gradients, hessian, lines = lax.fori_loop(np.int32(0), np.int32(samples), add, sums)
     forces, bends, values, rises = jnp.split(lines, [size, 2 * size, 2 * size + weights.size], 1)
     values -= rises
     # A row's pieces part only as far as its slopes do. The rest is rounding, which would misplace
     # another row's kink.
-    apart = _MOST_PARTING * jnp.max(jnp.abs(rises - kinks.offsets @ gradients.T), axis=0)
-    pieces = between(values - values[0], -apart, apart) @ weights + dot(bends, kinks.offsets) / 2
+    apart = _MOST_PARTING * jnp.max(jnp.abs(rises - jnp.inner(kinks.offsets, gradients)), axis=0)
+    pieces = between(values - values[:1], -apart, apart) @ weights + dot(bends, kinks.offsets) / 2
     return Terms(gradients, hessian, forces, kinks.shares @ values, pieces, values, bends)
 
 
@@ -164,10 +170,12 @@ def _eigh_of_corner(size: int, matrix: Array) -> tuple[Array, ...]:
 class Conditions:
     def __init__(self, problem: Problem, x: Array, multipliers: Array, kinks: Kinks) -> None:
         self.problem, self.sampled = problem, len(kinks.shares) > 1
-        self.held = (multipliers != 0) | is_equality(problem)
+        self.held = is_held(problem, multipliers)
         smooth, self.general = problem.smooth_size, problem.smooth_size + problem.linear_size
         self._at = Unknowns(x, multipliers, kinks.shares)
-        self._terms = terms = _smooth_terms(problem, x, multipliers[:smooth], kinks)
+        known = self.sampled and kinks.normals is not None
+        self.kinked = known and any_member(jnp.any(kinks.offsets != 0))
+        self._terms = terms = _smooth_terms(problem, x, multipliers[:smooth], kinks, self.kinked)
         gradients, forces, self.hessian = terms.gradients, terms.forces, terms.hessian
         if problem.call.projecting:
             self.hessian += problem.metric_matrix()
@@ -183,7 +191,9 @@ class Conditions:
             ~self.held[self.general :] if problem.bounded else YES,
         )
         self.pulls = jnp.abs(multipliers[: self.general]) @ jnp.abs(gradients)
-        self.pulls += jnp.mean(jnp.abs(forces), axis=0)
+        self.pulls += jnp.mean(jnp.abs(forces), axis=0) if forces.ndim == 2 else jnp.abs(forces)
+        if known and problem.objective is not None:  # at a kinked minimum the mean force is zero
+            self.pulls += length(kinks.normals.T) / len(kinks.shares) ** 0.5
         bends = where(self.free, jnp.abs(diagonal(self.hessian)) * self.size**2, 0)
         bends += _FLAT_CURVATURE * where(self.free, self.pulls, 0) * self.size
         stiffest = jnp.max(bends)
@@ -192,16 +202,21 @@ class Conditions:
         self.scale = where(self.free, self.size * lax.rsqrt(bends), 0)
 
         self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
-        self.ties: Any = np.zeros(kinks.offsets.shape, x.dtype)
+        self.vague: Any = NO  # they may have missed a kink, or made one up
+        self.ties: Any = np.zeros((len(kinks.shares), x.size), x.dtype)
+        self.kinks = kinks if self.sampled else no_kinks(x)
         normals, lengths = self._rows(multipliers)
         if self.sampled:
-            jumps = forces - forces[0]  # exactly zero if all samples are one
-            self.ties = self._found_ties(x, kinks, jumps) if kinks.ties is None else kinks.ties
-            across = self.ties.T @ jumps
-            normals, lengths = (
-                joined([normals, across]),
-                joined([lengths, length(across * self.scale)]),
-            )
+            across = kinks.normals
+            if across is None:
+                jumps = forces - forces[:1]  # exactly zero if all samples are one
+                self.ties = self._found_ties(x, kinks, jumps)
+                across = self.ties.T @ jumps
+            sizes = length(across * self.scale)
+            if kinks.normals is None:
+                duals = divide(across * self.scale**2, (sizes**2)[:, None])
+                self.kinks = kinks._replace(normals=across, duals=duals)
+            normals, lengths = joined([normals, across]), joined([lengths, sizes])
         self._normals, self._factors = normals, joined([self.scale, divide(1, lengths)])
         corner = np.zeros((len(normals),) * 2, x.dtype)
         matrix = jnp.concatenate(
@@ -209,13 +224,17 @@ class Conditions:
         )
         # Least squares, where rows repeat or minimisers tie
         matrix = matrix * self._factors * self._factors[:, None]
-        if self.sampled and kinks.ties is not None and x.size > _FEW_TIES:
+        if known and x.size > _FEW_TIES:
             without = functools.partial(_eigh_of_corner, len(matrix) - x.size)
-            sizes, self._axes = lax.cond(any_member(is_kinked(kinks)), eigh, without, matrix)
+            sizes, self._axes = lax.cond(self.kinked, eigh, without, matrix)
         else:
             sizes, self._axes = eigh(matrix)
         magnitudes = jnp.abs(sizes)
         self._inverses = where(magnitudes > _CUTOFF * epsilon(x) * magnitudes.max(), 1 / sizes, 0)
+
+    @functools.cached_property
+    def _pull(self) -> Array:
+        return length(self.pulls * self.scale)
 
     def residual(self) -> Unknowns:
         problem, (x, multipliers, shares) = self.problem, self._at
@@ -226,7 +245,7 @@ class Conditions:
             linear = multipliers[problem.smooth_size :]
             force += problem.polyhedron()[0].combine(linear)
             values = joined([values, linear_misses(problem, x, linear)])
-        return Unknowns(force, values, self._terms.pieces)
+        return Unknowns(force, values, self._terms.pieces @ self.ties)
 
     def _rows(self, multipliers: Array) -> tuple[Array, Array]:
         """The normals of the rows that hold x, and their lengths. Those of others are zero."""
@@ -261,12 +280,18 @@ class Conditions:
         # neither, and forces that differ by no more than it may err show no kink.
         linear, bends = svd(kinks.offsets / self.size)[0], self._terms.bends
         doubts = jnp.abs(bends - linear @ (linear.T @ bends))
-        doubt, pull = length(jnp.mean(doubts, axis=0) * self.scale), length(self.pulls * self.scale)
+        doubt, pull = length(jnp.mean(doubts, axis=0) * self.scale), self._pull
         self.carries = doubt <= _MOST_DOUBT * pull
-        doubt += (_LEAST_JUMP + _FORCE_ERRORS * epsilon(x)) * pull
+        least = doubt + (_LEAST_JUMP + _FORCE_ERRORS * epsilon(x)) * pull
         if self.problem.objective is not None:  # at a minimum its gradient is all rounding
-            doubt += epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
-        return centring @ left * (sizes > len(jumps) ** 0.5 * doubt)
+            least += epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
+        sizes /= len(jumps) ** 0.5
+        shown = sizes > least
+        ties = centring @ left * shown
+        # Where carrying hides a side of a tip, only a curvature that is all rounding would hold x.
+        hidden = ~shown & (jnp.minimum(sizes, doubt) > _HIDDEN * least)
+        self.vague = jnp.any(hidden | (jnp.abs(ties) >= _LONE_TIE))
+        return ties
 
     def is_cusp(self, offsets: Array) -> Array:
         """Whether slopes grow towards x, as they do at no kink. It needs samples, and a step."""
@@ -280,10 +305,13 @@ class Conditions:
     def explains(self, force: Array) -> Array:
         """Whether a step can cancel a force, as it cannot along a flat direction."""
         unmet = ((force * self.scale) @ self._axes[: force.size]) * (self._inverses == 0)
-        return length(unmet) <= epsilon(force) ** 0.5 * length(self.pulls * self.scale)
+        return length(unmet) <= epsilon(force) ** 0.5 * self._pull
 
     def solve(self, right: Unknowns) -> Unknowns:
-        """The change of the unknowns that changes the Lagrangian's derivatives by so much."""
+        """The change of the unknowns that changes the Lagrangian's derivatives by so much.
+
+        Both have the samples' entries mixed, into one for each of the kinks' normals.
+        """
         problem, force, misses = self.problem, right.x, where(self.held, right.multipliers, 0)
         fixed: Any = 0
         if problem.bounded:
@@ -291,7 +319,7 @@ class Conditions:
         if problem.objective is not None:
             misses -= self._levelled * dot(misses, self._lead)
         parts = [misses if self._chosen is None else take(misses, self._chosen)]
-        parts += [right.shares @ self.ties] if self.sampled else []
+        parts += [right.shares] if self.sampled else []
         both = joined([force, *parts])
         if problem.bounded:
             both -= joined([self.hessian @ fixed, self._normals @ fixed])
@@ -309,6 +337,4 @@ class Conditions:
             weights = joined(
                 [weights, where(self.free, 0, force - self.hessian @ x - rest @ self._normals)]
             )
-        return Unknowns(
-            x, weights, self.ties @ ties if self.sampled else jnp.zeros_like(right.shares)
-        )
+        return Unknowns(x, weights, ties if self.sampled else jnp.zeros_like(right.shares))

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from qfpjax._core.krylov import minimal_residuals
 from qfpjax._core.numerics import divide, epsilon, joined, length, where
-from qfpjax._optimality.conditions import is_equality, typical_size
+from qfpjax._optimality.conditions import is_held, typical_size
 from qfpjax._optimality.products import AllRows, Products, positive
 from qfpjax._problem import Problem
 
@@ -24,7 +24,7 @@ class LargeConditions:
     def __init__(self, problem: Problem, x: Array, multipliers: Array) -> None:
         self.problem, self.rows = problem, AllRows(problem)
         count, self.at = self.rows.size, Products(self.rows, x)
-        held = (multipliers != 0) | is_equality(problem)
+        held = is_held(problem, multipliers)
         self.held, self.weights = held[:count], multipliers[:count]
         self.free = ~held[count:] if problem.bounded else jnp.ones(x.size, bool)
         self.hessian = self.at.hessian(self.weights)

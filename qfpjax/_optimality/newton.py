@@ -8,7 +8,7 @@ from jax import Array
 
 from qfpjax._core.numerics import NO, diagonal, divide, dot, epsilon, joined, length, where
 from qfpjax._loop.stage import Kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality, linear_misses
+from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality, is_held, linear_misses
 from qfpjax._problem import Problem
 
 _SETTLED = 0.75  # of the samples' distance: after a shorter step they still surround x
@@ -16,7 +16,9 @@ _SETTLED = 0.75  # of the samples' distance: after a shorter step they still sur
 
 class Step(NamedTuple):
     unknowns: Unknowns
-    ties: Array
+    kinks: Kinks
+    ties: Array  # by column, mixes of the samples whose pieces must tie
+    vague: Array
     settled: Array
     cusp: Any = None  # for an objective: its slope grows towards x
     noise: Any = None  # and the rounding of its value
@@ -54,18 +56,26 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, fina
     if problem.objective is not None:
         following = where(levelled, divide(following, dot(following, levelled)), following)
 
-    same = jnp.all(system.held == ((following != 0) | equal))
+    same = jnp.all(system.held == is_held(problem, following))
     settled = same & (length(step.x / reach) <= _SETTLED) & system.explains(force) & system.carries
-    unknowns = Unknowns(problem.clip(moved), following, shares - step.shares)
+    unknowns = Unknowns(problem.clip(moved), following, shares - system.ties @ step.shares)
     if problem.objective is None:
-        return Step(unknowns, system.ties, settled)
+        return Step(unknowns, system.kinks, system.ties, system.vague, settled)
     if problem.blocks:
         # The objective's rounding can hide a kink, or fake one. Then x misses a row that holds it.
         left = jnp.abs(_values(problem, unknowns.x, multipliers) + inset)[: system.general]
         holding = (system.held & ~levelled & ~strict)[: system.general]
         settled &= ~jnp.any(final & holding & (left > 8 * eps * terms + eps**0.25 * problem.tol))
     cusp = system.is_cusp(kinks.offsets) if system.sampled else NO
-    return Step(unknowns, system.ties, settled & ~cusp, cusp, _rounding(system, x))
+    return Step(
+        unknowns,
+        system.kinks,
+        system.ties,
+        system.vague,
+        settled & ~cusp,
+        cusp,
+        _rounding(system, x),
+    )
 
 
 def _values(problem: Problem, x: Array, multipliers: Array) -> Array:
