@@ -16,7 +16,7 @@ from benchmarks.planted.problems import PRECISIONS, PROJECTIONS, Problem, Truth
 from benchmarks.workloads import Array
 
 METHODS = {"default": None, "Ellipsoid": qfp.Ellipsoid(), "Level": qfp.Level()}
-WIDTH = 256  # members in one vmapped call, which lasts as long as its slowest
+WIDTH = 16  # members in one vmapped call, which lasts as long as its slowest
 
 
 class Family(NamedTuple):

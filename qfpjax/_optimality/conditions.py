@@ -282,14 +282,17 @@ class Conditions:
         doubts = jnp.abs(bends - linear @ (linear.T @ bends))
         doubt, pull = length(jnp.mean(doubts, axis=0) * self.scale), self._pull
         self.carries = doubt <= _MOST_DOUBT * pull
-        least = doubt + (_LEAST_JUMP + _FORCE_ERRORS * epsilon(x)) * pull
+        least = unsure = doubt + (_LEAST_JUMP + _FORCE_ERRORS * epsilon(x)) * pull
         if self.problem.objective is not None:  # at a minimum its gradient is all rounding
-            least += epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
+            noise = epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
+            # The curvature around a tip overstates that. It shows by bending no force.
+            unsure += jnp.minimum(noise, length(jnp.mean(jnp.abs(bends), axis=0) * self.scale) / 2)
+            least += noise
         sizes /= len(jumps) ** 0.5
         shown = sizes > least
         ties = centring @ left * shown
-        # Where carrying hides a side of a tip, only a curvature that is all rounding would hold x.
-        hidden = ~shown & (jnp.minimum(sizes, doubt) > _HIDDEN * least)
+        # If a side of a tip stays hidden, only a curvature that is mostly rounding holds x there.
+        hidden = ~shown & (jnp.minimum(sizes, doubt) > _HIDDEN * unsure)
         self.vague = jnp.any(hidden | (jnp.abs(ties) >= _LONE_TIE))
         return ties
 
