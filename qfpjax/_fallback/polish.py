@@ -189,7 +189,7 @@ class Samples:
         nearest = (_NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE) * epsilon(x) * jnp.abs(x)
         self.reach = reach = jnp.maximum(error * scale, nearest)
         self._least_spread = jnp.max(nearest / reach)
-        self.even_shares = jnp.full(count, 1 / count, x.dtype)
+        self.even_shares: Any = np.full(count, 1 / count, x.dtype)
         self._aims = self._scatter = jnp.zeros((count, x.size), x.dtype)
         if count == 1:
             return

@@ -41,6 +41,7 @@ _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to 
 _LEAST_SOFTENING = 0.02  # of the forces, between a cusp and the samples
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
 _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink all the same
+_LEAST_TIP = 0.01  # of a projection's forces; wide samples of a smooth row stay far below this
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _MOST_PARTING = 4  # twice what one kink among the samples can give
 _MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
@@ -116,10 +117,13 @@ class Terms(NamedTuple):
 
 def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinked: Any) -> Terms:
     (samples, size), stepping = kinks.offsets.shape, kinks.normals is None
-    shapes = (weights.size, size), (size, size), (samples, 2 * (size + weights.size))
-    gradients, hessian, lines = (jnp.zeros(shape, x.dtype) for shape in shapes)
+
+    def zeros(width: int | None) -> tuple[Array, Array, Any]:
+        gradients, hessian = (jnp.zeros((rows, size), x.dtype) for rows in (weights.size, size))
+        return gradients, hessian, width and jnp.zeros((samples, width), x.dtype)
+
     if not problem.smooth:
-        return Terms(gradients, hessian, lines[:, :size], weights, kinks.shares)
+        return Terms(*zeros(size), weights, kinks.shares)
 
     def at(point: Array) -> tuple[Array, Array, Array]:
         values, *slopes = second_order(problem.smooth_values, problem.inside(point), weights)
@@ -145,13 +149,13 @@ def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kink
 
     if not stepping:
         count = where(kinked, np.int32(samples), 1)
-        gradients, hessian, _ = lax.fori_loop(np.int32(0), count, add, (gradients, hessian, None))
+        gradients, hessian, _ = lax.fori_loop(np.int32(0), count, add, zeros(None))
         return Terms(gradients, hessian, weights @ gradients)
-    if samples * (gradients.size + hessian.size) <= _MOST_AT_ONCE:
+    if samples * size * (weights.size + size) <= _MOST_AT_ONCE:
         *each, lines = jax.vmap(carried)(kinks.offsets)
         gradients, hessian = (jnp.tensordot(kinks.shares, part, 1) for part in each)
     else:
-        sums = gradients, hessian, lines
+        sums = zeros(2 * (size + weights.size))
         gradients, hessian, lines = lax.fori_loop(np.int32(0), np.int32(samples), add, sums)
     forces, bends, values, rises = jnp.split(lines, [size, 2 * size, 2 * size + weights.size], 1)
     values -= rises
@@ -190,8 +194,11 @@ class Conditions:
             typical_size(problem, x),
             ~self.held[self.general :] if problem.bounded else YES,
         )
-        self.pulls = jnp.abs(multipliers[: self.general]) @ jnp.abs(gradients)
+        self.pulls = jnp.abs(multipliers[:smooth]) @ jnp.abs(terms.gradients)
         self.pulls += jnp.mean(jnp.abs(forces), axis=0) if forces.ndim == 2 else jnp.abs(forces)
+        self._sampled_pulls = self.pulls
+        if problem.linear:
+            self.pulls += jnp.abs(multipliers[smooth : self.general]) @ jnp.abs(gradients[smooth:])
         if known and problem.objective is not None:  # at a kinked minimum the mean force is zero
             self.pulls += length(kinks.normals.T) / len(kinks.shares) ** 0.5
         bends = where(self.free, jnp.abs(diagonal(self.hessian)) * self.size**2, 0)
@@ -275,19 +282,24 @@ class Conditions:
         """A mix of the samples that have a share, for each direction in which their forces jump."""
         kept = (kinks.shares != 0).astype(x.dtype)
         centring = (np.eye(kept.size, dtype=x.dtype) - kept / jnp.sum(kept)) * kept[:, None]
-        left, sizes, _ = svd(centring @ jumps * self.scale)
+        left, sizes, right = svd(centring @ jumps * self.scale)
         # Carrying is exact for one quadratic, and needless at the tip of a norm. Beside a tip it is
         # neither, and forces that differ by no more than it may err show no kink.
         linear, bends = svd(kinks.offsets / self.size)[0], self._terms.bends
         doubts = jnp.abs(bends - linear @ (linear.T @ bends))
         doubt, pull = length(jnp.mean(doubts, axis=0) * self.scale), self._pull
         self.carries = doubt <= _MOST_DOUBT * pull
-        least = unsure = doubt + (_LEAST_JUMP + _FORCE_ERRORS * epsilon(x)) * pull
-        if self.problem.objective is not None:  # at a minimum its gradient is all rounding
+        rounding = _LEAST_JUMP + _FORCE_ERRORS * epsilon(x)
+        sampled = length(self._sampled_pulls * self.scale) if self.problem.linear else pull
+        least = doubt + rounding * sampled
+        if self.problem.objective is None:
+            unsure = doubt + _LEAST_TIP * sampled
+        else:  # at a minimum its gradient is all rounding
             noise = epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
-            # The curvature around a tip overstates that. It shows by bending no force.
-            unsure += jnp.minimum(noise, length(jnp.mean(jnp.abs(bends), axis=0) * self.scale) / 2)
             least += noise
+            # The curvature around a tip overstates that noise. It shows by bending no force.
+            unsure = jnp.minimum(noise, length(jnp.mean(jnp.abs(bends), axis=0) * self.scale) / 2)
+            unsure += doubt + rounding * jnp.abs(right) @ (self._sampled_pulls * self.scale)
         sizes /= len(jumps) ** 0.5
         shown = sizes > least
         ties = centring @ left * shown
