@@ -55,6 +55,25 @@ def test_a_tip_that_only_just_holds_keeps_its_derivative():
     assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 4
 
 
+def test_derivatives_follow_kinks_that_move():
+    """Rounding often puts a sample on both sides of a kink. In a few problems that matters."""
+    run = verdicts.trial(QUICK, range(640), seed=2)
+    assert_nothing_false(run)
+    assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 12
+
+
+def test_a_point_that_its_polish_refutes_is_no_projection():
+    """Far from the origin, the polished point of the first fails an equality by rounding."""
+    assert_nothing_false(verdicts.trial(QUICK, range(5382, 5382 + runs.WIDTH), seed=2))
+
+
+@pytest.mark.slow
+def test_a_stiff_objective_does_not_spoil_the_derivative_at_a_row_s_kink():
+    run = verdicts.trial(NAMED[0], [673, 1792, 2008, 3556, 4492, 4633, 4958, 5749] * 2, seed=1)
+    assert (run.style == "stiff").all() and np.mean(run.answers.differentiable) >= 0.75
+    assert_nothing_false(run)
+
+
 @pytest.mark.slow
 def test_a_variable_in_tiny_units_hides_no_other_at_a_tip():
     scaled = [k for k in range(2600) if problems.labels("free", k) == ("groups", "scaled")]

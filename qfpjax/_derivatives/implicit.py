@@ -16,7 +16,7 @@ from qfpjax._optimality.conditions import Conditions, Unknowns, linear_misses
 from qfpjax._problem import Call, Problem
 
 _REFINEMENTS = 3  # each removes the error of the last, and makes one more order of derivative exact
-_LEAST_SHOWN = 0.03  # of a kink's jump, as the polish saw it; less than this is rounding
+_LEAST_SHOWN = 0.003  # of a kink's jump, as the polish saw it; less than this is rounding
 
 
 class Shift(NamedTuple):

@@ -136,7 +136,11 @@ def polished(
     if problem.objective is None:  # x is the projection onto a superset, so the true one is near
         distance, blur = length(x - problem.given), length(samples.reach)
         near = jnp.sqrt(distance * (epsilon(x) ** 0.68 * distance + blur / 4)) + blur
-        sound &= length(refined - x) <= near
+        moved = length(refined - x)
+        sound &= moved <= near
+        # Rounding may fail the better point on a row. That makes x no more the projection.
+        refuted = (last.found > sound) & (moved > blur)
+        outcome = outcome._replace(status=where(refuted, np.int32(Status.STALLED), outcome.status))
     else:
         value, best, bound = problem.value(refined), outcome.value, outcome.bound
         allowed = jnp.maximum(
@@ -152,12 +156,13 @@ def polished(
             bound=where(sound & (value > allowed), bound + (value - allowed), bound),
         )
     x, multipliers = select(sound, (refined, refined_multipliers), (x, multipliers))
+    # The offsets lead to the very points that were tried: one rounding error away may be a tip.
     return outcome._replace(
         x=x,
         violation=where(sound, violation, outcome.violation),
         differentiable=sound & last.clear,
         multipliers=None if outcome.multipliers is None else multipliers,
-        kinks=outcome.kinks and kinks._replace(offsets=kinks.offsets + (centre - x)),
+        kinks=outcome.kinks and kinks._replace(offsets=(centre + kinks.offsets) - x),
     )
 
 
@@ -190,8 +195,8 @@ class Samples:
         self.reach = reach = jnp.maximum(error * scale, nearest)
         self._least_spread = jnp.max(nearest / reach)
         self.even_shares: Any = np.full(count, 1 / count, x.dtype)
-        self._aims = self._scatter = jnp.zeros((count, x.size), x.dtype)
         if count == 1:
+            self._aims = self._scatter = jnp.zeros((1, x.size), x.dtype)
             return
         sizes, weightiest = lax.top_k(weights[: region.places], x.size + 1)
         towards = (take(region.bundle.cuts.point, weightiest) - x) / reach

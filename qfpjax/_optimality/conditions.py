@@ -104,11 +104,11 @@ def linear_misses(problem: Problem, x: Array, multipliers: Array) -> Array:
 
 
 class Terms(NamedTuple):
-    """The smooth rows, each sample's piece carried on to x. Derivatives need the first three."""
+    """The smooth rows, each sample's piece carried on to x. Derivatives need the first two."""
 
     gradients: Array  # the mean over the samples
     hessian: Array
-    forces: Array  # by sample, or their mean where the kinks are known
+    forces: Any = None  # by sample
     values: Any = None  # the mean
     pieces: Any = None  # weighted values, by sample
     rounded: Any = None  # the rows' values, by sample, with all of their rounding
@@ -150,7 +150,7 @@ def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kink
     if not stepping:
         count = where(kinked, np.int32(samples), 1)
         gradients, hessian, _ = lax.fori_loop(np.int32(0), count, add, zeros(None))
-        return Terms(gradients, hessian, weights @ gradients)
+        return Terms(gradients, hessian)
     if samples * size * (weights.size + size) <= _MOST_AT_ONCE:
         *each, lines = jax.vmap(carried)(kinks.offsets)
         gradients, hessian = (jnp.tensordot(kinks.shares, part, 1) for part in each)
@@ -195,8 +195,9 @@ class Conditions:
             ~self.held[self.general :] if problem.bounded else YES,
         )
         self.pulls = jnp.abs(multipliers[:smooth]) @ jnp.abs(terms.gradients)
-        self.pulls += jnp.mean(jnp.abs(forces), axis=0) if forces.ndim == 2 else jnp.abs(forces)
-        self._sampled_pulls = self.pulls
+        if not known:
+            self.pulls += jnp.mean(jnp.abs(forces), axis=0)
+        sampled_pulls = self.pulls
         if problem.linear:
             self.pulls += jnp.abs(multipliers[smooth : self.general]) @ jnp.abs(gradients[smooth:])
         if known and problem.objective is not None:  # at a kinked minimum the mean force is zero
@@ -207,6 +208,9 @@ class Conditions:
         flat = where(stiffest > 0, epsilon(x) ** 2 * stiffest, 1)
         bends = where(bends > epsilon(x) ** 2 * flat, bends, flat)
         self.scale = where(self.free, self.size * lax.rsqrt(bends), 0)
+        if kinks.normals is None:  # only a step is judged against these
+            self._sampled_pulls = sampled_pulls * self.scale
+            self._pull = length(self.pulls * self.scale if problem.linear else self._sampled_pulls)
 
         self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
         self.vague: Any = NO  # they may have missed a kink, or made one up
@@ -238,10 +242,6 @@ class Conditions:
             sizes, self._axes = eigh(matrix)
         magnitudes = jnp.abs(sizes)
         self._inverses = where(magnitudes > _CUTOFF * epsilon(x) * magnitudes.max(), 1 / sizes, 0)
-
-    @functools.cached_property
-    def _pull(self) -> Array:
-        return length(self.pulls * self.scale)
 
     def residual(self) -> Unknowns:
         problem, (x, multipliers, shares) = self.problem, self._at
@@ -287,19 +287,19 @@ class Conditions:
         # neither, and forces that differ by no more than it may err show no kink.
         linear, bends = svd(kinks.offsets / self.size)[0], self._terms.bends
         doubts = jnp.abs(bends - linear @ (linear.T @ bends))
-        doubt, pull = length(jnp.mean(doubts, axis=0) * self.scale), self._pull
-        self.carries = doubt <= _MOST_DOUBT * pull
-        rounding = _LEAST_JUMP + _FORCE_ERRORS * epsilon(x)
-        sampled = length(self._sampled_pulls * self.scale) if self.problem.linear else pull
-        least = doubt + rounding * sampled
+        doubt = length(jnp.mean(doubts, axis=0) * self.scale)
+        self.carries = doubt <= _MOST_DOUBT * self._pull
+        rounding, pulls = _LEAST_JUMP + _FORCE_ERRORS * epsilon(x), self._sampled_pulls
+        least = doubt + rounding * (length(pulls) if self.problem.linear else self._pull)
+        along = jnp.abs(right) @ pulls  # the scale makes a tip's own directions look weak
         if self.problem.objective is None:
-            unsure = doubt + _LEAST_TIP * sampled
+            unsure = doubt + _LEAST_TIP * along
         else:  # at a minimum its gradient is all rounding
             noise = epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
             least += noise
             # The curvature around a tip overstates that noise. It shows by bending no force.
             unsure = jnp.minimum(noise, length(jnp.mean(jnp.abs(bends), axis=0) * self.scale) / 2)
-            unsure += doubt + rounding * jnp.abs(right) @ (self._sampled_pulls * self.scale)
+            unsure += doubt + rounding * along
         sizes /= len(jumps) ** 0.5
         shown = sizes > least
         ties = centring @ left * shown

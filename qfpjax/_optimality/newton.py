@@ -51,7 +51,7 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, fina
         matrix, lower, upper = problem.polyhedron()
         activity, noise = matrix.times(moved), 2 * eps * matrix.map(jnp.abs).times(jnp.abs(x))
         sides.append((activity > upper + noise).astype(x.dtype) - (activity < lower - noise))
-    following = where(equal | (following * jnp.sign(multipliers) > 0), following, 0)
+    following = where(equal, following, where(following * jnp.sign(multipliers) > 0, following, 0))
     following = where(system.held, following, joined(sides) * np.finfo(x.dtype).tiny ** 0.5)
     if problem.objective is not None:
         following = where(levelled, divide(following, dot(following, levelled)), following)
