@@ -13,7 +13,7 @@ from jax import Array, lax
 from qfpjax._core.factors import whitening
 from qfpjax._core.numerics import dot, finite, inner_products, joined, product, where
 from qfpjax._model.matrices import as_dense
-from qfpjax._optimality.conditions import second_order
+from qfpjax._optimality.terms import second_order
 from qfpjax._problem import Problem
 
 _MOST_VARIABLES = 1000

@@ -5,10 +5,8 @@ around x, and their gradients' differences give further equalities: the smooth p
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -20,7 +18,6 @@ from qfpjax._core.numerics import (
     YES,
     added_up,
     argmax,
-    between,
     diagonal,
     divide,
     dot,
@@ -32,8 +29,8 @@ from qfpjax._core.numerics import (
     where,
 )
 from qfpjax._loop.stage import Kinks, no_kinks
-from qfpjax._model.functions import pick
 from qfpjax._model.matrices import Stack, as_dense
+from qfpjax._optimality.terms import smooth_terms
 from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
@@ -43,8 +40,6 @@ _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the f
 _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink all the same
 _LEAST_TIP = 0.01  # of a projection's forces; wide samples of a smooth row stay far below this
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
-_MOST_PARTING = 4  # twice what one kink among the samples can give
-_MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
@@ -55,24 +50,6 @@ class Unknowns(NamedTuple):
     x: Array
     multipliers: Array
     shares: Array
-
-
-def second_order(
-    function: Callable[[Array], Array], x: Array, weights: Array | None
-) -> tuple[Array, Array, Any]:
-    """The rows' values and gradients, and the weighted sum of their Hessians."""
-
-    def first_order(x: Array) -> tuple[Array, Array | None]:
-        if weights is None:
-            return function(x), None
-        values, pullback = jax.vjp(function, x)
-        return values, pullback(weights)[0]
-
-    def along(tangent: Any) -> Any:
-        (values, _), changes = jax.jvp(first_order, (x,), (tangent,))
-        return values, *changes
-
-    return jax.vmap(along, out_axes=(None, 1, 0))(np.eye(x.size, dtype=x.dtype))
 
 
 def typical_size(problem: Problem, x: Array) -> Array:
@@ -103,69 +80,6 @@ def linear_misses(problem: Problem, x: Array, multipliers: Array) -> Array:
     return matrix.times(x) - finite(side)
 
 
-class Terms(NamedTuple):
-    """The smooth rows, each sample's piece carried on to x. Derivatives need the first two."""
-
-    gradients: Array  # the mean over the samples
-    hessian: Array
-    forces: Any = None  # by sample
-    values: Any = None  # the mean
-    pieces: Any = None  # weighted values, by sample
-    rounded: Any = None  # the rows' values, by sample, with all of their rounding
-    bends: Any = None  # by how much carrying changed each force
-
-
-def _smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinked: Any) -> Terms:
-    (samples, size), stepping = kinks.offsets.shape, kinks.normals is None
-
-    def zeros(width: int | None) -> tuple[Array, Array, Any]:
-        gradients, hessian = (jnp.zeros((rows, size), x.dtype) for rows in (weights.size, size))
-        return gradients, hessian, width and jnp.zeros((samples, width), x.dtype)
-
-    if not problem.smooth:
-        return Terms(*zeros(size), weights, kinks.shares)
-
-    def at(point: Array) -> tuple[Array, Array, Array]:
-        values, *slopes = second_order(problem.smooth_values, problem.inside(point), weights)
-        return finite(values) if stepping else values, finite(slopes[0]), finite(slopes[1])
-
-    if samples == 1:
-        values, gradients, hessian = at(x)
-        return Terms(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
-
-    def carried(offset: Array) -> tuple[Array, Array, Any]:
-        values, gradients, hessian = at(x + offset)
-        if not stepping:
-            return gradients, hessian, None
-        bend = dot(hessian, offset)
-        line = [weights @ gradients - bend, bend, values, dot(gradients, offset)]
-        return gradients, hessian, jnp.concatenate(line)
-
-    def add(k: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
-        share, (gradients, hessian, line) = pick(kinks.shares, k), carried(pick(kinks.offsets, k))
-        if stepping:
-            line = where((np.arange(samples, dtype=np.int32) == k)[:, None], line, sums[2])
-        return sums[0] + share * gradients, sums[1] + share * hessian, line
-
-    if not stepping:
-        count = where(kinked, np.int32(samples), 1)
-        gradients, hessian, _ = lax.fori_loop(np.int32(0), count, add, zeros(None))
-        return Terms(gradients, hessian)
-    if samples * size * (weights.size + size) <= _MOST_AT_ONCE:
-        *each, lines = jax.vmap(carried)(kinks.offsets)
-        gradients, hessian = (jnp.tensordot(kinks.shares, part, 1) for part in each)
-    else:
-        sums = zeros(2 * (size + weights.size))
-        gradients, hessian, lines = lax.fori_loop(np.int32(0), np.int32(samples), add, sums)
-    forces, bends, values, rises = jnp.split(lines, [size, 2 * size, 2 * size + weights.size], 1)
-    values -= rises
-    # A row's pieces part only as far as its slopes do. The rest is rounding, which would misplace
-    # another row's kink.
-    apart = _MOST_PARTING * jnp.max(jnp.abs(rises - jnp.inner(kinks.offsets, gradients)), axis=0)
-    pieces = between(values - values[:1], -apart, apart) @ weights + dot(bends, kinks.offsets) / 2
-    return Terms(gradients, hessian, forces, kinks.shares @ values, pieces, values, bends)
-
-
 def _eigh_of_corner(size: int, matrix: Array) -> tuple[Array, ...]:
     """For a matrix that is zero beyond its first rows and columns."""
     return tuple(jnp.pad(part, (0, len(matrix) - size)) for part in eigh(matrix[:size, :size]))
@@ -179,7 +93,7 @@ class Conditions:
         self._at = Unknowns(x, multipliers, kinks.shares)
         known = self.sampled and kinks.normals is not None
         self.kinked = known and any_member(jnp.any(kinks.offsets != 0))
-        self._terms = terms = _smooth_terms(problem, x, multipliers[:smooth], kinks, self.kinked)
+        self._terms = terms = smooth_terms(problem, x, multipliers[:smooth], kinks, self.kinked)
         gradients, forces, self.hessian = terms.gradients, terms.forces, terms.hessian
         if problem.call.projecting:
             self.hessian += problem.metric_matrix()
