@@ -181,6 +181,8 @@ class MinimumByNewton(InteriorPoint):
         accurate = trial.clear & (
             length(trial.bold.x / self.moving) <= eps**0.4 * length(size / self.moving)
         )
+        # No slope seen so far explains the curvature on the very tip of a norm. That is a kink.
+        accurate &= eps**0.85 * bend <= old.first_slope + rise
         reached = proved & (
             accurate | (old.proofs >= _MOST_EXTRA_STEPS) | (not problem.call.polish)
         )

@@ -205,15 +205,13 @@ class Conditions:
         self.carries = doubt <= _MOST_DOUBT * self._pull
         rounding, pulls = _LEAST_JUMP + _FORCE_ERRORS * epsilon(x), self._sampled_pulls
         least = doubt + rounding * (length(pulls) if self.problem.linear else self._pull)
-        along = jnp.abs(right) @ pulls  # the scale makes a tip's own directions look weak
-        if self.problem.objective is None:
-            unsure = doubt + _LEAST_TIP * along
+        if self.problem.objective is None:  # by direction, since the scale shrinks a tip's own
+            unsure = doubt + _LEAST_TIP * (jnp.abs(right) @ pulls)
         else:  # at a minimum its gradient is all rounding
             noise = epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
-            least += noise
             # The curvature around a tip overstates that noise. It shows by bending no force.
-            unsure = jnp.minimum(noise, length(jnp.mean(jnp.abs(bends), axis=0) * self.scale) / 2)
-            unsure += doubt + rounding * along
+            bent = length(jnp.mean(jnp.abs(bends), axis=0) * self.scale)
+            least, unsure = least + noise, least + jnp.minimum(noise, bent / 2)
         sizes /= len(jumps) ** 0.5
         shown = sizes > least
         ties = centring @ left * shown
