@@ -42,6 +42,7 @@ class Evidence(NamedTuple):
     value: Array
     drop: Array  # how far below the value the optimum may be
     accurate: Array
+    on_tip: Array  # of a norm, whose curvature there no slope explains
     first_slope: Array  # across one unit
     best: Array
     best_value: Array  # infinite until a point has met the rows
@@ -89,7 +90,17 @@ class MinimumByNewton(InteriorPoint):
         zero, no = outcome.radius, NO
         axes = jnp.diag(self.moving) / jnp.sqrt(span)
         evidence = Evidence(
-            span, 0 * axes, no, outcome.steps, value, zero, no, steepest, outcome.x, zero + np.inf
+            span,
+            0 * axes,
+            no,
+            outcome.steps,
+            value,
+            zero,
+            no,
+            no,
+            steepest,
+            outcome.x,
+            zero + np.inf,
         )
         return self.first_run(outcome, x, slacks, weights, axes, evidence)
 
@@ -181,8 +192,6 @@ class MinimumByNewton(InteriorPoint):
         accurate = trial.clear & (
             length(trial.bold.x / self.moving) <= eps**0.4 * length(size / self.moving)
         )
-        # No slope seen so far explains the curvature on the very tip of a norm. That is a kink.
-        accurate &= eps**0.85 * bend <= old.first_slope + rise
         reached = proved & (
             accurate | (old.proofs >= _MOST_EXTRA_STEPS) | (not problem.call.polish)
         )
@@ -206,6 +215,7 @@ class MinimumByNewton(InteriorPoint):
             value=value,
             drop=drop,
             accurate=accurate,
+            on_tip=eps**0.85 * bend > old.first_slope + rise,
             first_slope=old.first_slope,
             best=where(better, x, old.best),
             best_value=where(better, value, old.best_value),
@@ -222,12 +232,15 @@ class MinimumByNewton(InteriorPoint):
         ended = self.landed(run, outcome, lambda x: problem.value(x) <= own.value + own.drop / 8)
         value = problem.value(ended.x)
         known = (ended.violation <= problem.tol) | (not problem.call.fallback)
-        return reported(
+        ended = reported(
             problem,
             ended._replace(
                 value=where(known, value, np.inf),
-                differentiable=ended.differentiable & own.accurate,
+                differentiable=ended.differentiable & own.accurate & ~own.on_tip,
             ),
             own.value - own.drop,
             np.inf,
         )
+        if problem.call.fallback and problem.call.polish:
+            return ended._replace(rough=own.on_tip & (ended.status == Status.SUCCESS))
+        return ended
