@@ -125,6 +125,7 @@ def test_wrong_calls(command, text, options, message):
     assert (code, out) == (2, "") and message in err and "Traceback" not in err
 
 
+@pytest.mark.slow
 def test_killed_runs_end_as_an_unbroken_one(tmp_path):
     """QFPJAX_KILLS=20 runs the long form."""
     kills = int(os.environ.get("QFPJAX_KILLS", 3))
