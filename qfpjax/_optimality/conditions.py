@@ -23,6 +23,7 @@ from qfpjax._core.numerics import (
     dot,
     epsilon,
     finite,
+    is_double,
     joined,
     length,
     take,
@@ -38,7 +39,7 @@ _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to 
 _LEAST_SOFTENING = 0.02  # of the forces, between a cusp and the samples
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
 _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink all the same
-_LEAST_TIP = 0.01  # of a projection's forces; wide samples of a smooth row stay far below this
+_LEAST_TIP = 0.01  # of the forces or their bends; a smooth function's samples stay far below this
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
@@ -212,6 +213,8 @@ class Conditions:
             # The curvature around a tip overstates that noise. It shows by bending no force.
             bent = length(jnp.mean(jnp.abs(bends), axis=0) * self.scale)
             least, unsure = least + noise, least + jnp.minimum(noise, bent / 2)
+            if is_double(x):  # there a smooth minimum's third derivatives stand out of the noise
+                unsure += _LEAST_TIP * bent
         sizes /= len(jumps) ** 0.5
         shown = sizes > least
         ties = centring @ left * shown
