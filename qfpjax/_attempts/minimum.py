@@ -42,7 +42,8 @@ class Evidence(NamedTuple):
     value: Array
     drop: Array  # how far below the value the optimum may be
     accurate: Array
-    on_tip: Array  # of a norm, whose curvature there no slope explains
+    steepest: Array  # by variable, the largest force so far
+    on_tip: Array  # of a norm, whose curvature there no force explains
     first_slope: Array  # across one unit
     best: Array
     best_value: Array  # infinite until a point has met the rows
@@ -97,6 +98,7 @@ class MinimumByNewton(InteriorPoint):
             value,
             zero,
             no,
+            0 * x,
             no,
             steepest,
             outcome.x,
@@ -178,14 +180,8 @@ class MinimumByNewton(InteriorPoint):
         enclosed &= eps * dot(bends, extents**2) < _MOST_ROUNDING
         # The system inherits the rounding of the last axes, if those were far longer.
         enclosed &= jnp.all(eps * length(state.point.axes) ** 2 <= _MOST_ROUNDING * extents**2)
-        closed = drop <= allowed_gap(
-            problem,
-            value,
-            x,
-            dot(jnp.abs(trial.gradients.T), jnp.abs(weights)),
-            bends,
-            old.first_slope,
-        )
+        pulls = dot(jnp.abs(trial.gradients.T), jnp.abs(weights))
+        closed = drop <= allowed_gap(problem, value, x, pulls, bends, old.first_slope)
         proved = (
             closed & balanced & enclosed & (value - drop <= old.best_value) & (state.damping == 0)
         )
@@ -207,6 +203,11 @@ class MinimumByNewton(InteriorPoint):
         # Beyond the fallback's radius, rounding could hide the very slope that led there.
         near = jnp.all(jnp.abs(x - problem.start) <= self.widest**3 * self.moving)
         better = met & near & (value < old.best_value)
+        # At a tip, a few roundings of x change a force by more than it ever was. A start may be
+        # at a smooth minimum, but then it has that curvature already.
+        wobble = eps**0.85 * bends * jnp.abs(x)
+        steepest = where(state.point.ceiling == np.inf, _SAFETY * wobble, old.steepest)
+        steepest = jnp.maximum(steepest, pulls)
         evidence = Evidence(
             span=self._span(state),
             hessian=trial.hessian,
@@ -215,7 +216,8 @@ class MinimumByNewton(InteriorPoint):
             value=value,
             drop=drop,
             accurate=accurate,
-            on_tip=eps**0.85 * bend > old.first_slope + rise,
+            steepest=steepest,
+            on_tip=jnp.any(wobble > steepest),
             first_slope=old.first_slope,
             best=where(better, x, old.best),
             best_value=where(better, value, old.best_value),

@@ -44,10 +44,11 @@ svd = _member_by_member(lambda a: lax.linalg.svd(a, full_matrices=False))
 eigh = _member_by_member(lambda a: lax.linalg.eigh(a, symmetrize_input=False)[::-1])
 
 
-def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
-    """Singular values below `cutoff` times the largest count as zero."""
+def pseudo_inverse(matrix: Array, cutoff: float, relative: bool = True) -> Array:
+    """Singular values below `cutoff`, times the largest if it is relative, count as zero."""
     left, sizes, right = svd(matrix)
-    return (right.T * where(sizes > cutoff * sizes[:1], 1 / sizes, 0)) @ left.T
+    least = cutoff * sizes[:1] if relative else cutoff
+    return (right.T * where(sizes > least, 1 / sizes, 0)) @ left.T
 
 
 def whitening(matrix: Array) -> tuple[Array, Array]:

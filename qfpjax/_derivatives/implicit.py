@@ -103,10 +103,10 @@ def _mixes(kinks: Kinks, forces: Array) -> Array:
     Each compiled copy of a function rounds in its own way, and may put a sample on another side of
     a kink. So the mixes must come from the very forces that they are used with.
     """
-    parts = jnp.inner(
-        forces - forces[:1], kinks.duals
-    )  # exact, however weak a kink is beside the forces
-    return pseudo_inverse(parts - jnp.mean(parts, axis=0), _LEAST_SHOWN)
+    jumps = forces - forces[:1]  # exact, however weak a kink is beside the forces
+    parts = jnp.inner(jumps, kinks.duals)
+    # A sample that is rounded onto a tip has a huge force, which must not hide the others.
+    return pseudo_inverse(parts - jnp.mean(parts, axis=0), _LEAST_SHOWN, relative=False)
 
 
 def lagrangian(problem: Problem, held: Array, signs: Array, x: Array, multipliers: Array) -> Array:

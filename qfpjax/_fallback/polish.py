@@ -32,7 +32,7 @@ from qfpjax._optimality.gap import relative_gap
 from qfpjax._optimality.newton import newton_step
 from qfpjax._solution import Status
 
-_TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 2, 6
+_TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
 # Rounding errors of x, by precision. Nearer to the tip of a norm, derivatives lose digits.
 _NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096

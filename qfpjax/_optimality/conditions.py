@@ -23,7 +23,6 @@ from qfpjax._core.numerics import (
     dot,
     epsilon,
     finite,
-    is_double,
     joined,
     length,
     take,
@@ -40,6 +39,7 @@ _LEAST_SOFTENING = 0.02  # of the forces, between a cusp and the samples
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
 _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink all the same
 _LEAST_TIP = 0.01  # of the forces or their bends; a smooth function's samples stay far below this
+_MOST_NOISE = 2  # in a smooth function's forces, over their bends between x and the samples
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
@@ -201,20 +201,18 @@ class Conditions:
         # Carrying is exact for one quadratic, and needless at the tip of a norm. Beside a tip it is
         # neither, and forces that differ by no more than it may err show no kink.
         linear, bends = svd(kinks.offsets / self.size)[0], self._terms.bends
-        doubts = jnp.abs(bends - linear @ (linear.T @ bends))
-        doubt = length(jnp.mean(doubts, axis=0) * self.scale)
-        self.carries = doubt <= _MOST_DOUBT * self._pull
-        rounding, pulls = _LEAST_JUMP + _FORCE_ERRORS * epsilon(x), self._sampled_pulls
+        doubts = jnp.mean(jnp.abs(bends - linear @ (linear.T @ bends)), axis=0) * self.scale
+        self.carries = length(doubts) <= _MOST_DOUBT * self._pull
+        # Each direction is judged by its own variables, since the scale shrinks those of a tip.
+        along, pulls = jnp.abs(right), self._sampled_pulls
+        doubt, rounding = along @ doubts, _LEAST_JUMP + _FORCE_ERRORS * epsilon(x)
         least = doubt + rounding * (length(pulls) if self.problem.linear else self._pull)
-        if self.problem.objective is None:  # by direction, since the scale shrinks a tip's own
-            unsure = doubt + _LEAST_TIP * (jnp.abs(right) @ pulls)
-        else:  # at a minimum its gradient is all rounding
+        unsure = doubt + _LEAST_TIP * (along @ pulls)
+        if self.problem.objective is not None:  # at a minimum its gradient is all rounding
             noise = epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
             # The curvature around a tip overstates that noise. It shows by bending no force.
-            bent = length(jnp.mean(jnp.abs(bends), axis=0) * self.scale)
-            least, unsure = least + noise, least + jnp.minimum(noise, bent / 2)
-            if is_double(x):  # there a smooth minimum's third derivatives stand out of the noise
-                unsure += _LEAST_TIP * bent
+            bent = _MOST_NOISE * (along @ (jnp.mean(jnp.abs(bends), axis=0) * self.scale))
+            least, unsure = least + jnp.minimum(noise, bent), unsure + bent
         sizes /= len(jumps) ** 0.5
         shown = sizes > least
         ties = centring @ left * shown
