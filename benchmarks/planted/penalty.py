@@ -42,7 +42,7 @@ class Local(NamedTuple):
 
 def evaluate(z: Any, penalty: Penalty, xp: Any) -> Any:
     """The function's value; xp is numpy or jax.numpy."""
-    weights, (frame, centre), (corner,), (planes, heights), (tips,), network, hinges = penalty
+    weights, (frame, centre), (corner,), (planes, heights), (axes, tips), network, hinges = penalty
     first, first_bias, second, skip, second_bias = network
     hidden = xp.maximum(first @ z + first_bias, 0)
     sides = hinges[0] @ z + hinges[1]
@@ -50,7 +50,7 @@ def evaluate(z: Any, penalty: Penalty, xp: Any) -> Any:
         xp.sum((frame @ (z - centre)) ** 2) / 2 + xp.sum(xp.logaddexp(0, z)),
         xp.sum(xp.abs(z - corner)),
         xp.max(planes @ z + heights),
-        xp.sum(xp.linalg.norm((z - tips).reshape(-1, 2), axis=1)),
+        xp.sum(xp.linalg.norm((axes @ z - tips).reshape(-1, 2), axis=1)),
         xp.sum(xp.maximum(second @ hidden + skip @ z + second_bias, 0)),
         xp.sum(xp.where(sides > 0, sides, -LEFT_SLOPE * sides)),
     )
@@ -114,6 +114,7 @@ def _maximum(rng: np.random.Generator, z: Array, margins: Margins) -> _Term:
 
 
 def _group_norms(rng: np.random.Generator, z: Array, margins: Margins) -> _Term:
+    """Of pairs of variables, or as often of their combinations."""
     angles = rng.uniform(0, 2 * np.pi, N // 2)
     directions = np.c_[np.cos(angles), np.sin(angles)]
     # The other groups stay well off their tips, where rounding z would change their curvature.
@@ -123,8 +124,10 @@ def _group_norms(rng: np.random.Generator, z: Array, margins: Margins) -> _Term:
     for k in range(1, N // 2):
         block = slice(2 * k, 2 * k + 2)
         hessian[block, block] = (np.eye(2) - np.outer(directions[k], directions[k])) / lengths[k]
-    tips = z - (lengths[:, None] * directions).ravel()
-    return (tips,), Local(subgradient.ravel(), hessian, np.eye(N)[:2])
+    (own,) = rng.spawn(1)
+    axes = np.linalg.qr(own.normal(size=(N, N)))[0] if own.random() < 0.5 else np.eye(N)
+    tips = axes @ z - (lengths[:, None] * directions).ravel()
+    return (axes, tips), Local(subgradient.ravel() @ axes, axes.T @ hessian @ axes, axes[:2])
 
 
 def _relu_network(rng: np.random.Generator, z: Array, margins: Margins) -> _Term:

@@ -58,6 +58,7 @@ class Refining(NamedTuple):
     tries: Array
     widenings: Array  # tries that found no balance
     age: Array  # of the try
+    least_spread: Array  # of the samples, which rounding sets
     found: Array
     clear: Array  # which kinks hold x is beyond doubt
     balance: Balance
@@ -91,7 +92,8 @@ def polished(
 
     def refine(state: Refining) -> Refining:
         at, narrow = state.unknowns, state.age >= _WIDE_STEPS
-        offsets, reach = samples.of(state.tries, state.widenings, narrow)
+        spread = _spread(state, narrow)
+        offsets, reach = samples.offsets(state.tries, spread), spread * samples.reach
         step = newton_step(problem, at, Kinks(offsets, at.shares), reach, narrow)
         new = step.unknowns
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
@@ -115,6 +117,7 @@ def polished(
             state.tries + again,
             state.widenings + (again & ~found),
             where(again, 0, age),
+            where(step.drowned, _WIDENING * spread, state.least_spread),
             found,
             clear,
             balance,
@@ -128,7 +131,7 @@ def polished(
     last = lax.while_loop(
         lambda state: solved & ~state.clear & (state.tries < _TRIES),
         refine,
-        Refining(first, count, count, count, NO, NO, unrefined, *tallies),
+        Refining(first, count, count, count, samples.least_spread, NO, NO, unrefined, *tallies),
     )
     refined, refined_multipliers, centre, kinks, _ = last.balance
     violation, sound = problem.assess(refined)
@@ -166,6 +169,14 @@ def polished(
     )
 
 
+def _spread(state: Refining, narrow: Array) -> Array:
+    """The samples' distance from x, over their first reach."""
+    spread = _WIDENING ** state.widenings.astype(state.least_spread.dtype)
+    # Rounding may be why the earlier tries failed, so its floor rises too, but more slowly.
+    least = state.least_spread * jnp.sqrt(spread)
+    return jnp.maximum(where(narrow, spread / _NARROWING, spread), least)
+
+
 def _without_pulls(shares: Array, ties: Array, wanted: Array) -> Array:
     """Shares that give the same force, and are positive if any such are.
 
@@ -193,10 +204,10 @@ class Samples:
         problem, scale, count = region.problem, region.bundle.scale, kink_samples(region.problem)
         nearest = (_NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE) * epsilon(x) * jnp.abs(x)
         self.reach = reach = jnp.maximum(error * scale, nearest)
-        self._least_spread = jnp.max(nearest / reach)
+        self.least_spread = jnp.max(nearest / reach)
         self.even_shares: Any = np.full(count, 1 / count, x.dtype)
         if count == 1:
-            self._aims = self._scatter = jnp.zeros((1, x.size), x.dtype)
+            self._aims = self._scatter = self._least_offset = jnp.zeros((1, x.size), x.dtype)
             return
         sizes, weightiest = lax.top_k(weights[: region.places], x.size + 1)
         towards = (take(region.bundle.cuts.point, weightiest) - x) / reach
@@ -209,14 +220,11 @@ class Samples:
         if problem.bounded:
             room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
             reach = jnp.minimum(reach, room / 64)
-        self._aims = towards * reach
+        self._aims, self._least_offset = towards * reach, jnp.minimum(nearest, reach) / 4
         self._scatter = reach * np.where(places > x.size, 2, 2 * _BLUR).astype(x.dtype)
 
-    def of(self, tries: Array, widenings: Array, narrow: Array) -> tuple[Array, Array]:
-        """Those of a try, and their usual size. Each try has other directions."""
-        spread = _WIDENING ** widenings.astype(self.reach.dtype)
-        # Rounding may be why the earlier tries failed, so its floor rises too, but more slowly.
-        least = self._least_spread * jnp.sqrt(spread)
-        spread = where(narrow, jnp.maximum(spread / _NARROWING, least), spread)
+    def offsets(self, tries: Array, spread: Array) -> Array:
+        """Each try has other directions."""
         offsets = self._aims + self._scatter * scattered(tries, self._aims)
-        return spread * offsets, spread * self.reach
+        # A sample that is rounded onto x may lie on a tip, whose curvature would swamp all others.
+        return spread * offsets + jnp.sign(offsets) * self._least_offset

@@ -41,7 +41,9 @@ _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink al
 _LEAST_TIP = 0.01  # of the forces or their bends; a smooth function's samples stay far below this
 _MOST_NOISE = 2  # in a smooth function's forces, over their bends between x and the samples
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
+_LEAST_LOST = 1e-3  # of a variable, in the directions that have lost their curvature
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
+_HEADROOM = 16  # of the eigenvalues over the cutoff, since a tip's curvature varies by sample
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
@@ -117,7 +119,8 @@ class Conditions:
             self.pulls += jnp.abs(multipliers[smooth : self.general]) @ jnp.abs(gradients[smooth:])
         if known and problem.objective is not None:  # at a kinked minimum the mean force is zero
             self.pulls += length(kinks.normals.T) / len(kinks.shares) ** 0.5
-        bends = where(self.free, jnp.abs(diagonal(self.hessian)) * self.size**2, 0)
+        self._curvatures = jnp.abs(diagonal(self.hessian))
+        bends = where(self.free, self._curvatures * self.size**2, 0)
         bends += _FLAT_CURVATURE * where(self.free, self.pulls, 0) * self.size
         stiffest = jnp.max(bends)
         flat = where(stiffest > 0, epsilon(x) ** 2 * stiffest, 1)
@@ -156,7 +159,9 @@ class Conditions:
         else:
             sizes, self._axes = eigh(matrix)
         magnitudes = jnp.abs(sizes)
-        self._inverses = where(magnitudes > _CUTOFF * epsilon(x) * magnitudes.max(), 1 / sizes, 0)
+        cutoff = _CUTOFF * epsilon(x) * magnitudes.max()
+        self._inverses = where(magnitudes > cutoff, 1 / sizes, 0)
+        self._eigenvalues, self._cutoff, self._stiffest = magnitudes, cutoff, stiffest
 
     def residual(self) -> Unknowns:
         problem, (x, multipliers, shares) = self.problem, self._at
@@ -225,6 +230,15 @@ class Conditions:
         """Whether slopes grow towards x, as they do at no kink. It needs samples, and a step."""
         softening = -jnp.sum(self._terms.bends * offsets)
         return softening > _LEAST_SOFTENING * jnp.sum(self.pulls * jnp.abs(offsets))
+
+    def is_drowned(self, offsets: Array) -> Array:
+        """Whether samples are so close to a tip that its curvature hides that along the kink."""
+        faint = self._eigenvalues < _HEADROOM * self._cutoff
+        lost = jnp.any(dot(self._axes[: self.size.size] ** 2, faint) * self.free > _LEAST_LOST)
+        # Unlike a stiff function, a norm is straight on the way from its tip to a sample.
+        straight = jnp.sum(offsets * (4 * self._terms.bends - offsets * self._curvatures)) < 0
+        # Further out, what is still lost is flat.
+        return lost & straight & (self._pull**2 < epsilon(offsets) ** 1.2 * self._stiffest)
 
     def scatter(self) -> Array:
         """How far the samples' weighted values lie apart. It needs samples, and a step."""

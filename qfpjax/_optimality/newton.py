@@ -19,6 +19,7 @@ class Step(NamedTuple):
     kinks: Kinks
     ties: Array  # by column, mixes of the samples whose pieces must tie
     vague: Array
+    drowned: Array
     settled: Array
     cusp: Any = None  # for an objective: its slope grows towards x
     noise: Any = None  # and the rounding of its value
@@ -58,9 +59,11 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, fina
 
     same = jnp.all(system.held == is_held(problem, following))
     settled = same & (length(step.x / reach) <= _SETTLED) & system.explains(force) & system.carries
+    drowned = system.is_drowned(kinks.offsets) if system.sampled else NO
+    settled &= ~drowned
     unknowns = Unknowns(problem.clip(moved), following, shares - system.ties @ step.shares)
     if problem.objective is None:
-        return Step(unknowns, system.kinks, system.ties, system.vague, settled)
+        return Step(unknowns, system.kinks, system.ties, system.vague, drowned, settled)
     if problem.blocks:
         # The objective's rounding can hide a kink, or fake one. Then x misses a row that holds it.
         left = jnp.abs(_values(problem, unknowns.x, multipliers) + inset)[: system.general]
@@ -72,6 +75,7 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, fina
         system.kinks,
         system.ties,
         system.vague,
+        drowned,
         settled & ~cusp,
         cusp,
         _rounding(system, x),
