@@ -66,11 +66,14 @@ def smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinke
         values, gradients, hessian = at(x)
         return Terms(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
 
+    most_bend = 1 if problem.objective is None else 8  # a smooth minimum has no force but its bend
+
     def carried(offset: Array) -> tuple[Array, Array, Any]:
         values, gradients, hessian = at(x + offset)
-        if not stepping:
-            return gradients, hessian, None
         bend = dot(hessian, offset)
+        if not stepping:  # this copy of the function may round the sample onto a tip
+            sound = jnp.max(jnp.abs(bend)) <= most_bend * jnp.max(jnp.abs(weights @ gradients))
+            return gradients, where(sound, hessian, 0), None
         line = [weights @ gradients - bend, bend, values, dot(gradients, offset)]
         return gradients, hessian, jnp.concatenate(line)
 
