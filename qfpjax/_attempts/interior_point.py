@@ -90,8 +90,14 @@ class InteriorPoint(Stage):
 
     def model(
         self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State
-    ) -> tuple[Any, Array, Array]:
-        """What pulls on x besides the rows, the Hessian to use, and the cost's slope."""
+    ) -> tuple[Any, Array]:
+        """What pulls on x besides the rows, and the Hessian to use."""
+        raise NotImplementedError
+
+    def slope(
+        self, pull: Any, gradients: Array, hessian: Array, weights: Array, state: State
+    ) -> Array:
+        """That of the cost, given its model."""
         raise NotImplementedError
 
     def judge(self, trial: Trial, state: State) -> tuple[Array, Array, Any]:
@@ -165,10 +171,12 @@ class InteriorPoint(Stage):
         gap = dot(slacks, where(rows.barred, weights, 0))
 
         hessian = rows.unbent(hessian, gradients, where(values > 0, weights, 0))
-        pull, hessian, slope = self.model(x, gradients, hessian, weights, gap, state)
-        stiffness = where(
-            rows.barred, weights / slacks, self._equality_stiffness(gradients, weights, slope, gap)
-        )
+        pull, hessian = self.model(x, gradients, hessian, weights, gap, state)
+        springs: Any = 0.0
+        if not isinstance(rows.equal, np.ndarray):  # else it is known that no row is an equality
+            slope = self.slope(pull, gradients, hessian, weights, state)
+            springs = self._equality_stiffness(gradients, weights, slope, gap)
+        stiffness = where(rows.barred, weights / slacks, springs)
         system = NewtonSystem(rows, gradients, hessian, pull, stiffness, old.axes, state.damping)
         unbarred = where(rows.barred, 0, weights)
         bold, decrement = system.move(unbarred, misses, weights)
@@ -199,18 +207,17 @@ class InteriorPoint(Stage):
             slacks + primal * bold.slacks, where(rows.barred, weights + dual * bold.weights, 0)
         )
         if rows.mirrored and problem.linear:  # an equality's stiff spring is no error of its own
-            springs = dot(stiffness * rows.equal, rows.sides(dot(gradients, bold.x)) ** 2)
-            decrement = jnp.maximum(decrement - springs, 0)
+            stretch = dot(stiffness * rows.equal, rows.sides(dot(gradients, bold.x)) ** 2)
+            decrement = jnp.maximum(decrement - stretch, 0)
+        errors, divisor = infeasibility + decrement, where(gap > 0, gap, np.inf)
         wanted = between(
-            jnp.maximum(after * divide(after, gap) ** 2, (infeasibility + decrement) / 32),
-            gap / 1000,
-            2 * gap,
+            jnp.maximum(after * (after / divisor) ** 2, errors / 32), gap / 1000, 2 * gap
         )
         wanted = jnp.maximum(wanted, dot(strengths, noise) / 2)
         targets = wanted / self.count - jnp.minimum(primal, dual) ** 2 * bold.slacks * bold.weights
         move, _ = system.move(where(rows.barred, targets / slacks, weights), misses, weights)
         # Far from the central path, a weight that collapsed would take its row's curvature along.
-        spared = between(divide(_CAUTION * (infeasibility + decrement), gap), 1 - _MOST_USED, 0.5)
+        spared = between(_CAUTION * errors / divisor, 1 - _MOST_USED, 0.5)
         primal, dual = self._shares(slacks, weights, move, _MOST_USED, 1 - spared)
         move = Move(primal * move.x, primal * move.slacks, dual * move.weights)
 
@@ -267,11 +274,9 @@ class InteriorPoint(Stage):
 
     def _equality_stiffness(
         self, gradients: Array, weights: Array, slope: Array, gap: Array
-    ) -> Any:
+    ) -> Array:
         """An equality is a spring that stiffens as the gap closes, as a tight row does."""
         rows = self.rows
-        if isinstance(rows.equal, np.ndarray):
-            return 0.0
         usual = divide(slope, rows.sides(length(gradients * self.scale()), 1))
         stiffness = divide(
             _EQUALITY_STIFFNESS * (weights**2 + usual**2), gap / self.count + self.least_gap(slope)
@@ -279,7 +284,7 @@ class InteriorPoint(Stage):
         return where(rows.equal, stiffness, 0)
 
     def scale(self) -> Any:
-        """Of the variables, in which `model` measures the slope."""
+        """Of the variables, in which `slope` is measured."""
         return 1.0
 
     def least_gap(self, slope: Array) -> Array:

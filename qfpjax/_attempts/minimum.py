@@ -123,7 +123,7 @@ class MinimumByNewton(InteriorPoint):
 
     def model(
         self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State
-    ) -> tuple[Any, Array, Array]:
+    ) -> tuple[Any, Array]:
         # A quasiconvex row may bend the wrong way along its gradient, and nothing bends along a
         # valley of equal values. Neither cure moves the optimum.
         own, count = state.point.own, self.rows.smooth_size
@@ -131,12 +131,15 @@ class MinimumByNewton(InteriorPoint):
         hessian += product(gradients[:count].T * (of_objective / span), gradients[:count])
         size = self.widest * (self.moving + jnp.abs(x))
         hessian += jnp.diag((gap + own.drop / _SAFETY + epsilon(x) * jnp.abs(own.value)) / size**2)
+        return 0.0, hessian
+
+    def slope(
+        self, pull: Any, gradients: Array, hessian: Array, weights: Array, state: State
+    ) -> Array:
+        count = self.rows.smooth_size
+        of_objective = weights[:count] * self.rows.of_objective[:count]
         slope = dot(length(gradients[:count] * self.moving), of_objective)
-        return (
-            0.0,
-            hessian,
-            slope + dot(jnp.abs(diagonal(hessian)), self.moving**2) * epsilon(x) ** 0.25,
-        )
+        return slope + dot(jnp.abs(diagonal(hessian)), self.moving**2) * epsilon(slope) ** 0.25
 
     def least_gap(self, slope: Array) -> Array:
         return epsilon(slope) ** 0.75 * slope * ~jnp.any(self.rows.barred)

@@ -74,13 +74,14 @@ class NearestByNewton(InteriorPoint):
 
     def model(
         self, x: Array, gradients: Array, hessian: Any, weights: Array, gap: Array, state: State
-    ) -> tuple[Any, Array, Array]:
-        pull = self.problem.weighted(x - self.problem.given)
-        return (
-            pull,
-            hessian + self.problem.metric_matrix(),
-            jnp.maximum(length(pull), state.point.own / 16),
-        )
+    ) -> tuple[Any, Array]:
+        problem = self.problem
+        return problem.weighted(x - problem.given), hessian + problem.metric_matrix()
+
+    def slope(
+        self, pull: Any, gradients: Array, hessian: Array, weights: Array, state: State
+    ) -> Array:
+        return jnp.maximum(length(pull), state.point.own / 16)
 
     def least_gap(self, slope: Array) -> Array:
         problem = self.problem

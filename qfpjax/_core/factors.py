@@ -48,7 +48,7 @@ def pseudo_inverse(matrix: Array, cutoff: float, relative: bool = True) -> Array
     """Singular values below `cutoff`, times the largest if it is relative, count as zero."""
     left, sizes, right = svd(matrix)
     least = cutoff * sizes[:1] if relative else cutoff
-    return (right.T * where(sizes > least, 1 / sizes, 0)) @ left.T
+    return jnp.inner(right.T * where(sizes > least, 1 / sizes, 0), left)
 
 
 def whitening(matrix: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Small vector operations that are safe at zero, at infinity and under differentiation."""
 
 import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -143,7 +144,7 @@ def added_up(terms: Array, places: Array, size: int) -> Array:
 
 def power_of_two(value: Array) -> Array:
     """Round to a power of two, which is constant for derivatives."""
-    return jnp.exp2(lax.round(jnp.log2(lax.stop_gradient(value))))
+    return jnp.exp2(lax.round(jnp.log(lax.stop_gradient(value)) / math.log(2)))
 
 
 def scattered(index: Any, like: Any) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qfpjax._core.factors import pseudo_inverse
-from qfpjax._core.numerics import dot, joined, total, where
+from qfpjax._core.numerics import dot, joined, where
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._loop.stage import Kinks, Outcome
 from qfpjax._optimality.conditions import Conditions, Unknowns, linear_misses
@@ -51,10 +51,12 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
         return Shift(values @ weights if valued else None, force, values, ties, shares)
 
     def others(call: Call, *at: Array) -> Any:
-        function = functools.partial(_other_terms, Problem(call), system.held, signs)
-        if valued:
-            return jax.value_and_grad(function, (0, 1))(*at)
-        return None, jax.grad(function, (0, 1))(*at)
+        problem = Problem(call)
+        function = functools.partial(_linear_terms, problem, system.held, signs)
+        value, (force, misses) = jax.value_and_grad(function, (0, 1))(*at)
+        if not valued:
+            force += problem.weighted(at[0] - problem.given)
+        return value if valued else None, (force, misses)
 
     def refine(state: tuple[Unknowns, Any, Array], _: None) -> tuple[Any, None]:
         change = state[0]
@@ -111,7 +113,9 @@ def _mixes(kinks: Kinks, forces: Array) -> Array:
 
 def lagrangian(problem: Problem, held: Array, signs: Array, x: Array, multipliers: Array) -> Array:
     """At a point with no kink."""
-    value = _other_terms(problem, held, signs, x, multipliers)
+    value = _linear_terms(problem, held, signs, x, multipliers)
+    if problem.call.projecting:
+        value += dot(x - problem.given, problem.weighted(x - problem.given)) / 2
     if problem.smooth:
         value += dot(multipliers[: problem.smooth_size], _held_rows(problem, held, x))
     return value
@@ -123,14 +127,12 @@ def _held_rows(problem: Problem, held: Array, x: Array) -> Array:
     return where(held[: problem.smooth_size], problem.smooth_values(inside), 0)
 
 
-def _other_terms(
+def _linear_terms(
     problem: Problem, held: Array, signs: Array, x: Array, multipliers: Array
 ) -> Array:
-    """Those of the linear rows, the bounds and the distance."""
-    smooth, terms = problem.smooth_size, []
-    if problem.polyhedron_size:
-        misses = where(held[smooth:], linear_misses(problem, x, signs[smooth:]), 0)
-        terms.append(dot(multipliers[smooth:], misses))
-    if problem.call.projecting:
-        terms.append(dot(x - problem.given, problem.weighted(x - problem.given)) / 2)
-    return total(terms) if terms else jnp.zeros((), x.dtype)
+    """Those of the linear rows and the bounds."""
+    if not problem.polyhedron_size:
+        return jnp.zeros((), x.dtype)
+    smooth = problem.smooth_size
+    misses = where(held[smooth:], linear_misses(problem, x, signs[smooth:]), 0)
+    return dot(multipliers[smooth:], misses)

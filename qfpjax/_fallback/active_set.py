@@ -163,10 +163,11 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     frame = basis.frame - scaled[:, None] * (mirror @ basis.frame)
     inverse = basis.inverse - (basis.inverse @ mirror)[:, None] * scaled
     changed, shrink = here & (drops | adds), where(adds, 1 / height, 0)
+    its_row = changed[:, None]
     basis = Basis(
         where(changed, where(adds, entering, EMPTY), basis.rows),
-        where(changed[:, None], outside * shrink, frame),
-        where(changed, ((here - shares) * shrink)[:, None], where(changed[:, None], 0, inverse)),
+        where(its_row, outside * shrink, frame),
+        where(changed, ((here - shares) * shrink)[:, None], where(its_row, 0, inverse)),
         where(changed, state.pressure * adds, jnp.maximum(present - step * decline, 0)),
     )
     return _Pivoting(

@@ -30,6 +30,7 @@ from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
 from qfpjax._optimality.conditions import Unknowns
 from qfpjax._optimality.gap import relative_gap
 from qfpjax._optimality.newton import newton_step
+from qfpjax._optimality.sampled import SampledConditions
 from qfpjax._solution import Status
 
 _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
@@ -56,9 +57,9 @@ class Balance(NamedTuple):
 class Refining(NamedTuple):
     unknowns: Unknowns
     tries: Array
-    widenings: Array  # tries that found no balance
     age: Array  # of the try
-    least_spread: Array  # of the samples, which rounding sets
+    spread: Array  # of the wide samples, over their first reach
+    least_spread: Array  # which rounding sets
     found: Array
     clear: Array  # which kinks hold x is beyond doubt
     balance: Balance
@@ -92,20 +93,24 @@ def polished(
 
     def refine(state: Refining) -> Refining:
         at, narrow = state.unknowns, state.age >= _WIDE_STEPS
-        spread = _spread(state, narrow)
+        # Rounding may be why the earlier tries failed, so its floor rises too, but more slowly.
+        least = state.least_spread * jnp.sqrt(state.spread)
+        spread = jnp.maximum(where(narrow, state.spread / _NARROWING, state.spread), least)
         offsets, reach = samples.offsets(state.tries, spread), spread * samples.reach
-        step = newton_step(problem, at, Kinks(offsets, at.shares), reach, narrow)
-        new = step.unknowns
+        system = SampledConditions(problem, at.x, at.multipliers, Kinks(offsets, at.shares))
+        new, settled = newton_step(system, reach, narrow)
+        drowned, cusp = system.is_drowned(), problem.objective and system.is_cusp()
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
-        settled, shares = step.settled & surround, where(surround, new.shares, first.shares)
+        settled &= surround & ~(drowned | cusp if problem.objective else drowned)
+        shares = where(surround, new.shares, first.shares)
         released = jnp.any(at.shares == 0)
         balanced = settled & narrow & ~released
-        kinks = step.kinks._replace(shares=shares)
-        balance = Balance(new.x, new.multipliers, at.x, kinks, step.vague)
+        kinks = system.kinks._replace(shares=shares)
+        balance = Balance(new.x, new.multipliers, at.x, kinks, system.vague)
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples that can only pull are left out. If x then moves, all are asked again.
-        pushing, found = _without_pulls(shares, step.ties, balanced), state.found | balanced
+        pushing, found = _without_pulls(shares, system.ties, balanced), state.found | balanced
         held = settled & narrow & found
         clear = held & (jnp.min(pushing) >= 0) & ~balance.vague
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
@@ -115,14 +120,14 @@ def polished(
         return Refining(
             select(again, first, new._replace(shares=shares)),
             state.tries + again,
-            state.widenings + (again & ~found),
             where(again, 0, age),
-            where(step.drowned, _WIDENING * spread, state.least_spread),
+            where(again & ~found, _WIDENING * state.spread, state.spread),
+            where(drowned, _WIDENING * spread, state.least_spread),
             found,
             clear,
             balance,
-            problem.objective and state.cusps + (step.cusp & (state.age == 0)),
-            problem.objective and jnp.fmin(step.noise, state.noise),
+            problem.objective and state.cusps + (cusp & (state.age == 0)),
+            problem.objective and jnp.fmin(system.value_rounding(), state.noise),
         )
 
     count: Any = np.int32(0)
@@ -131,7 +136,9 @@ def polished(
     last = lax.while_loop(
         lambda state: solved & ~state.clear & (state.tries < _TRIES),
         refine,
-        Refining(first, count, count, count, samples.least_spread, NO, NO, unrefined, *tallies),
+        Refining(
+            first, count, count, x.dtype.type(1), samples.least_spread, NO, NO, unrefined, *tallies
+        ),
     )
     refined, refined_multipliers, centre, kinks, _ = last.balance
     violation, sound = problem.assess(refined)
@@ -142,7 +149,7 @@ def polished(
         moved = length(refined - x)
         sound &= moved <= near
         # Rounding may fail the better point on a row. That makes x no more the projection.
-        refuted = (last.found > sound) & (moved > blur)
+        refuted = last.found & ~sound & (moved > blur)
         outcome = outcome._replace(status=where(refuted, np.int32(Status.STALLED), outcome.status))
     else:
         value, best, bound = problem.value(refined), outcome.value, outcome.bound
@@ -167,14 +174,6 @@ def polished(
         multipliers=None if outcome.multipliers is None else multipliers,
         kinks=outcome.kinks and kinks._replace(offsets=(centre + kinks.offsets) - x),
     )
-
-
-def _spread(state: Refining, narrow: Array) -> Array:
-    """The samples' distance from x, over their first reach."""
-    spread = _WIDENING ** state.widenings.astype(state.least_spread.dtype)
-    # Rounding may be why the earlier tries failed, so its floor rises too, but more slowly.
-    least = state.least_spread * jnp.sqrt(spread)
-    return jnp.maximum(where(narrow, spread / _NARROWING, spread), least)
 
 
 def _without_pulls(shares: Array, ties: Array, wanted: Array) -> Array:

@@ -49,7 +49,7 @@ class Dense(Node):
 
     def times(self, x: Array) -> Array:
         # With x on the left, a batch of products comes out with the batch axis first.
-        return x @ self.entries.T
+        return jnp.inner(x, self.entries)
 
     def combine(self, weights: Array) -> Array:
         return weights @ self.entries

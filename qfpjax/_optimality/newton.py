@@ -1,38 +1,27 @@
 """One Newton step on the KKT conditions, which also corrects the choice of active rows."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import NO, diagonal, divide, dot, epsilon, joined, length, where
-from qfpjax._loop.stage import Kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_equality, is_held, linear_misses
+from qfpjax._core.numerics import divide, dot, epsilon, joined, length, where
+from qfpjax._optimality.conditions import Unknowns, is_equality, is_held, linear_misses
+from qfpjax._optimality.sampled import SampledConditions
 from qfpjax._problem import Problem
 
 _SETTLED = 0.75  # of the samples' distance: after a shorter step they still surround x
 
 
-class Step(NamedTuple):
-    unknowns: Unknowns
-    kinks: Kinks
-    ties: Array  # by column, mixes of the samples whose pieces must tie
-    vague: Array
-    drowned: Array
-    settled: Array
-    cusp: Any = None  # for an objective: its slope grows towards x
-    noise: Any = None  # and the rounding of its value
+def newton_step(system: SampledConditions, reach: Array, final: Array) -> tuple[Unknowns, Array]:
+    """Where the step ends, and whether it is settled.
 
-
-def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, final: Array) -> Step:
-    """A row whose multiplier changes sign is let go, and one that becomes violated is held.
-
+    A row whose multiplier changes sign is let go, and one that becomes violated is held.
     A `final` step, whose samples are narrow, is settled only if it ends on the rows that hold x.
     """
-    x, multipliers, shares = at
+    problem, (x, multipliers, shares) = system.problem, system.at
     eps, smooth, equal = epsilon(x), problem.smooth_size, is_equality(problem)
-    system = Conditions(problem, x, multipliers, kinks)
     force, values, pieces = system.residual()
     terms, others = dot(jnp.abs(system.gradients), jnp.abs(x)), multipliers.size - system.general
     blocks = problem.smooth + problem.linear
@@ -59,27 +48,13 @@ def newton_step(problem: Problem, at: Unknowns, kinks: Kinks, reach: Array, fina
 
     same = jnp.all(system.held == is_held(problem, following))
     settled = same & (length(step.x / reach) <= _SETTLED) & system.explains(force) & system.carries
-    drowned = system.is_drowned(kinks.offsets) if system.sampled else NO
-    settled &= ~drowned
     unknowns = Unknowns(problem.clip(moved), following, shares - system.ties @ step.shares)
-    if problem.objective is None:
-        return Step(unknowns, system.kinks, system.ties, system.vague, drowned, settled)
-    if problem.blocks:
+    if problem.objective is not None and problem.blocks:
         # The objective's rounding can hide a kink, or fake one. Then x misses a row that holds it.
         left = jnp.abs(_values(problem, unknowns.x, multipliers) + inset)[: system.general]
         holding = (system.held & ~levelled & ~strict)[: system.general]
         settled &= ~jnp.any(final & holding & (left > 8 * eps * terms + eps**0.25 * problem.tol))
-    cusp = system.is_cusp(kinks.offsets) if system.sampled else NO
-    return Step(
-        unknowns,
-        system.kinks,
-        system.ties,
-        system.vague,
-        drowned,
-        settled & ~cusp,
-        cusp,
-        _rounding(system, x),
-    )
+    return unknowns, settled
 
 
 def _values(problem: Problem, x: Array, multipliers: Array) -> Array:
@@ -88,11 +63,3 @@ def _values(problem: Problem, x: Array, multipliers: Array) -> Array:
     if problem.polyhedron_size:
         values.append(linear_misses(problem, x, multipliers[problem.smooth_size :]))
     return joined(values)
-
-
-def _rounding(system: Conditions, x: Array) -> Array:
-    """A quadratic's terms cancel only if it is multiplied out, and then its samples scatter."""
-    cancelled = epsilon(x) * dot(jnp.abs(diagonal(system.hessian)), x * x)
-    if system.sampled:
-        cancelled = jnp.fmin(cancelled, system.scatter())
-    return epsilon(x) * dot(system.pulls, jnp.abs(x)) + cancelled

@@ -14,6 +14,7 @@ from qfpjax._model.functions import pick
 from qfpjax._problem import Problem
 
 _MOST_PARTING = 4  # twice what one kink among the samples can give
+_MOST_BEND = 8  # of a sample's force, which at a smooth minimum is all bend
 _MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
 
 
@@ -66,15 +67,14 @@ def smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinke
         values, gradients, hessian = at(x)
         return Terms(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
 
-    most_bend = 1 if problem.objective is None else 8  # a smooth minimum has no force but its bend
-
     def carried(offset: Array) -> tuple[Array, Array, Any]:
         values, gradients, hessian = at(x + offset)
-        bend = dot(hessian, offset)
+        force, bend = weights @ gradients, dot(hessian, offset)
         if not stepping:  # this copy of the function may round the sample onto a tip
-            sound = jnp.max(jnp.abs(bend)) <= most_bend * jnp.max(jnp.abs(weights @ gradients))
-            return gradients, where(sound, hessian, 0), None
-        line = [weights @ gradients - bend, bend, values, dot(gradients, offset)]
+            most = jnp.max(jnp.abs(force))
+            most = most if problem.objective is None else _MOST_BEND * most
+            return gradients, where(jnp.max(jnp.abs(bend)) <= most, hessian, 0), None
+        line = [force - bend, bend, values, dot(gradients, offset)]
         return gradients, hessian, jnp.concatenate(line)
 
     def add(k: Array, sums: tuple[Any, ...]) -> tuple[Any, ...]:
