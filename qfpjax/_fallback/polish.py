@@ -99,7 +99,7 @@ def polished(
         offsets, reach = samples.offsets(state.tries, spread), spread * samples.reach
         system = SampledConditions(problem, at.x, at.multipliers, Kinks(offsets, at.shares))
         new, settled = newton_step(system, reach, narrow)
-        drowned, cusp = system.is_drowned(), problem.objective and system.is_cusp()
+        drowned, cusp = system.is_drowned(), system.is_cusp() if problem.objective else NO
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
         settled &= surround & ~(drowned | cusp if problem.objective else drowned)
         shares = where(surround, new.shares, first.shares)

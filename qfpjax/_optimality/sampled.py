@@ -16,8 +16,7 @@ _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to 
 _LEAST_SOFTENING = 0.02  # of the forces, between a cusp and the samples
 _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the forces, and rounding
 _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink all the same
-_LEAST_TIP = 0.01  # of the forces; a smooth function's samples stay far below this
-_MOST_NOISE = 2  # in a smooth function's forces, over their bends between x and the samples
+_LEAST_TIP = 0.01  # of the forces or their bends; a smooth function's samples stay far below this
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _HEADROOM = 16  # of the eigenvalues over the cutoff, since a tip's curvature varies by sample
 _LEAST_LOST = 1e-3  # of a variable, in the directions that have lost their curvature
@@ -68,17 +67,23 @@ class SampledConditions(Conditions):
         along, pulls = jnp.abs(right), self._smooth_pulls
         doubt, rounding = along @ doubts, _LEAST_JUMP + _FORCE_ERRORS * epsilon(x)
         least = doubt + rounding * (length(pulls) if self.problem.linear else self._pull)
-        unsure = doubt + _LEAST_TIP * (along @ pulls)
-        if self.problem.objective is not None:  # at a minimum its gradient is all rounding
+        if self.problem.objective is None:
+            signs, unsure = doubt, doubt + _LEAST_TIP * (along @ pulls)
+        else:  # at a minimum its gradient is all rounding, and a row's force may be weak
+            bent, foretold = (
+                along @ (jnp.mean(jnp.abs(part), axis=0) * self.scale)
+                for part in (bends, kinks.offsets @ self.hessian)
+            )
             noise = epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
             # The curvature around a tip overstates that noise. It shows by bending no force.
-            bent = _MOST_NOISE * (along @ (jnp.mean(jnp.abs(bends), axis=0) * self.scale))
-            least, unsure = least + jnp.minimum(noise, bent), unsure + bent
+            noise, signs = jnp.minimum(noise, 2 * bent), jnp.maximum(doubt, foretold - 2 * bent)
+            least += noise
+            unsure = doubt + noise + rounding * (along @ pulls) + _LEAST_TIP * bent
         sizes /= len(jumps) ** 0.5
         shown = sizes > least
         ties = centring @ left * shown
         # If a side of a tip stays hidden, only a curvature that is mostly rounding holds x there.
-        hidden = ~shown & (jnp.minimum(sizes, doubt) > _HIDDEN * unsure)
+        hidden = ~shown & (jnp.minimum(sizes, signs) > _HIDDEN * unsure)
         self.vague = jnp.any(hidden | (jnp.abs(ties) >= _LONE_TIE))
         return ties
 
@@ -108,7 +113,8 @@ class SampledConditions(Conditions):
         shares = where(self.free, self.axes[: self.size.size] ** 2 @ faint.astype(offsets.dtype), 0)
         # Unlike a stiff function, a norm is straight on the way from its tip to a sample.
         straight = jnp.sum(offsets * (4 * self.terms.bends - offsets * self.curvatures)) < 0
-        close = self._pull**2 < epsilon(offsets) ** 1.2 * self.stiffest  # else what is lost is flat
+        # If the tip is no longer much stiffer than the forces, what is still lost is flat.
+        close = dot(self.pulls, self.size) < epsilon(offsets) ** (1 / 3) * self.stiffest
         return (jnp.max(shares) > _LEAST_LOST) & straight & close
 
     def explains(self, force: Array) -> Array:
