@@ -124,6 +124,10 @@ class Problem:
         blocks = self.smooth if blocks is None else blocks
         return np.repeat(np.array(list(map(flags, blocks)), bool), [b.size for b in blocks] or 0)
 
+    def constant(self, tree: Any) -> Any:
+        """Kept out of a derivative through the iterations, which only `solve` has."""
+        return tree if self.call.projecting or self.objective else lax.stop_gradient(tree)
+
     def clip(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper) if self.bounded else x
 

@@ -112,7 +112,7 @@ class CuttingPlanes(Stage):
         }
         return State(
             bundle=bundle,
-            sound=lax.stop_gradient(self.problem.start),
+            sound=self.problem.constant(self.problem.start),
             deadline=steps + self.patience,
             first_step=steps,
             violation=outcome.violation,
@@ -220,7 +220,7 @@ class CuttingPlanes(Stage):
         """Evaluate at x and keep the cuts; also say whether x needed one and gave none."""
         if self.problem.smooth:
             return self.kept(run, run.own, self.consult(run))
-        violation, solved = self.problem.assess(lax.stop_gradient(run.x))
+        violation, solved = self.problem.assess(self.problem.constant(run.x))
         trouble = first_status((jnp.isnan(violation), Status.NON_FINITE), default=Status.STALLED)
         nothing: Any = None
         found = Findings(
@@ -243,7 +243,7 @@ class CuttingPlanes(Stage):
                 bundle=bundles.keep(state.bundle, found.cuts, run.steps),
                 misses=jnp.maximum(state.misses + blind - made, 0),
                 trouble=where(blind & (state.misses == 0), trouble, state.trouble),
-                sound=where(made, lax.stop_gradient(run.x), state.sound),
+                sound=where(made, self.problem.constant(run.x), state.sound),
             ),
             found,
             blind,
@@ -312,7 +312,7 @@ class CuttingPlanes(Stage):
         crowded = taken > jnp.abs(conflict.room) / 2 + conflict.rounding
         widest = jnp.max(where(conflict.weights > 0, margins, 0))
         narrower = power_of_two(widest * between(divide(conflict.room, taken) / 2, 1 / 16, 1 / 2))
-        stride = length(lax.stop_gradient(projection.target - run.x) / state.bundle.scale)
+        stride = length(self.problem.constant(projection.target - run.x) / state.bundle.scale)
         measures = jnp.stack(
             [
                 where(moved, stride, np.inf),

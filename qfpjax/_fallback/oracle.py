@@ -72,11 +72,9 @@ def consult(
     unrolled: bool,
 ) -> Findings:
     """Constraints are cut at `level`, and the objective at `best` or at its value, if lower."""
-    values = {
-        block: lax.stop_gradient(block.values(x)) for block in problem.blocks + problem.smooth
-    }
+    values = {block: problem.constant(block.values(x)) for block in problem.blocks + problem.smooth}
     violation, solved = problem.assess(
-        lax.stop_gradient(x), [values[block] for block in problem.blocks]
+        problem.constant(x), [values[block] for block in problem.blocks]
     )
     inside = problem.in_domain(x)
     value = nan_to_inf(largest(values[problem.objective])) if problem.objective else violation
@@ -101,7 +99,7 @@ def consult(
 
     # Tie rules can give a wrong gradient at a special x, so no cut is made at x itself.
     eps, unit, needed = epsilon(x), problem.unit(), joined(wanted)
-    x += lax.stop_gradient(eps * (jnp.abs(x) + eps**0.5 * unit) * scattered(0, x))
+    x += problem.constant(eps * (jnp.abs(x) + eps**0.5 * unit) * scattered(0, x))
     convex = by_cut(problem, lambda block: block.convex)
     stepped = by_cut(problem, lambda block: bool(block.function.direction))
     rays = Rays(problem, look_at, x, scale, joined(levels), convex, stepped, precision)
@@ -124,7 +122,7 @@ def consult(
         )[1]
 
     normal = search.normal / scale
-    size = lax.stop_gradient(extent(normal, x, unit))
+    size = problem.constant(extent(normal, x, unit))
     # Far out on a function that saturates, cancellation leaves a gradient with either sign.
     of_objective = by_cut(problem, lambda block: block is problem.objective)
     credible = search.distance <= eps**0.5 * size
@@ -140,16 +138,16 @@ def consult(
     )
     cuts = Cuts(
         normal=where(real[:, None], normal, 0),
-        offset=where(real, dot(normal, x) - search.depth - lax.stop_gradient(credit), np.inf),
-        noise=lax.stop_gradient(
+        offset=where(real, dot(normal, x) - search.depth - problem.constant(credit), np.inf),
+        noise=problem.constant(
             2 * eps * (dot(jnp.abs(normal), jnp.abs(x)) + jnp.abs(search.depth))
         ),
         guess=where(shallow, search.remaining, 0) if precision == 0 else search.remaining,
-        slope=lax.stop_gradient(search.slope),
+        slope=problem.constant(search.slope),
         row=joined(rows) + by_cut(problem, _first_rows(problem).get).astype(np.int32),
-        point=lax.stop_gradient(x - search.low[:, None] * search.heading * scale),
+        point=problem.constant(x - search.low[:, None] * search.heading * scale),
     )
-    distance = lax.stop_gradient(search.distance) - 4 * eps * size
+    distance = problem.constant(search.distance) - 4 * eps * size
     defined = jnp.all(jnp.isfinite(joined([values[block] for block in problem.smooth]))) & ~jnp.any(
         jnp.isnan(distance)
     )

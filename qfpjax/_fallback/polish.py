@@ -37,6 +37,7 @@ _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
 # Rounding errors of x, by precision. Nearer to the tip of a norm, derivatives lose digits.
 _NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
+_BACKING = 4  # and in each step that they back off from a tip
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
@@ -100,13 +101,14 @@ def polished(
         system = SampledConditions(problem, at.x, at.multipliers, Kinks(offsets, at.shares))
         new, settled = newton_step(system, reach, narrow)
         drowned, cusp = system.is_drowned(), system.is_cusp() if problem.objective else NO
+        blurred = system.is_blurred(reach)
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
         settled &= surround & ~(drowned | cusp if problem.objective else drowned)
         shares = where(surround, new.shares, first.shares)
         released = jnp.any(at.shares == 0)
         balanced = settled & narrow & ~released
         kinks = system.kinks._replace(shares=shares)
-        balance = Balance(new.x, new.multipliers, at.x, kinks, system.vague)
+        balance = Balance(new.x, new.multipliers, at.x, kinks, system.vague | blurred)
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples that can only pull are left out. If x then moves, all are asked again.
@@ -115,14 +117,14 @@ def polished(
         clear = held & (jnp.min(pushing) >= 0) & ~balance.vague
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
         shares = where(held, pushing / jnp.sum(pushing), where(released, first.shares, shares))
-        age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
+        age = jnp.maximum(state.age + 1, (settled | blurred) * np.int32(_WIDE_STEPS))
         again = age == last_age + found * np.int32(_RELEASE_STEPS)
         return Refining(
             select(again, first, new._replace(shares=shares)),
             state.tries + again,
             where(again, 0, age),
             where(again & ~found, _WIDENING * state.spread, state.spread),
-            where(drowned, _WIDENING * spread, state.least_spread),
+            where(drowned, _BACKING * spread, state.least_spread),
             found,
             clear,
             balance,

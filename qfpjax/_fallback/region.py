@@ -44,7 +44,9 @@ class Region:
             give = joined([*gives, np.zeros(self.rows - problem.linear_size, anchor.dtype)])
             parts.append(Mirrored(matrix))
             limits += [upper + give, give - lower]
-            self.widths = lax.stop_gradient(joined([self.widths, *[upper - lower + 2 * give] * 2]))
+            self.widths = self.problem.constant(
+                joined([self.widths, *[upper - lower + 2 * give] * 2])
+            )
         self.matrix = Stack(parts)
         self._limits = limits
 
@@ -62,12 +64,12 @@ class Region:
 
     @functools.cached_property
     def magnitudes(self) -> Matrix:
-        return lax.stop_gradient(self.matrix.map(jnp.abs))
+        return self.problem.constant(self.matrix.map(jnp.abs))
 
     @functools.cached_property
     def noise(self) -> Array:
         """The rounding of each slack."""
-        terms = self.magnitudes.times(jnp.abs(lax.stop_gradient(self.anchor)))
+        terms = self.magnitudes.times(jnp.abs(self.problem.constant(self.anchor)))
         return (2 * epsilon(terms) * terms + self.of_cuts(self.bundle.cuts.noise)) / self.lengths
 
     def of_cuts(self, by_cut: Array) -> Array:
@@ -100,14 +102,14 @@ class Region:
 
     def project(self, inward: Array, wanted: Array, differentiable: bool) -> tuple[Array, Answer]:
         """The point nearest to the anchor, with each side moved inward by so much."""
-        sides, matrix = self.slacks - inward, lax.stop_gradient(self.matrix)
+        sides, matrix = self.slacks - inward, self.problem.constant(self.matrix)
         rows = active_set.Rows(
             lambda u: matrix.times(self.to_x(u)) / self.lengths,
             lambda index: (
                 self.to_u(matrix.row(index))
                 / lax.dynamic_index_in_dim(self.lengths, index, allow_negative_indices=False)
             ),
-            lax.stop_gradient(sides),
+            self.problem.constant(sides),
             self.noise,
             (inward > 0) & (np.arange(inward.size) < self.places),
         )

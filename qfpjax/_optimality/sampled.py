@@ -18,7 +18,8 @@ _LEAST_JUMP, _FORCE_ERRORS = 4e-10, 96  # a kink must exceed this share of the f
 _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink all the same
 _LEAST_TIP = 0.01  # of the forces or their bends; a smooth function's samples stay far below this
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
-_HEADROOM = 16  # of the eigenvalues over the cutoff, since a tip's curvature varies by sample
+_MOST_MOVE = 1  # of the samples' distance, by which x would follow the forces that show no kink
+_HEADROOM = 4  # of the eigenvalues over the cutoff, since a tip's curvature varies by sample
 _LEAST_LOST = 1e-3  # of a variable, in the directions that have lost their curvature
 
 
@@ -30,6 +31,7 @@ class SampledConditions(Conditions):
         self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
         self.vague: Any = NO  # they may have missed a kink, or made one up
         super().__init__(problem, x, multipliers, kinks)
+        self._x_axes = self.axes[: x.size]
 
     def _any_kinked(self, kinks: Kinks) -> Any:
         return False
@@ -83,8 +85,9 @@ class SampledConditions(Conditions):
         shown = sizes > least
         ties = centring @ left * shown
         # If a side of a tip stays hidden, only a curvature that is mostly rounding holds x there.
-        hidden = ~shown & (jnp.minimum(sizes, signs) > _HIDDEN * unsure)
-        self.vague = jnp.any(hidden | (jnp.abs(ties) >= _LONE_TIE))
+        unshown = where(shown, 0, jnp.minimum(sizes, signs))
+        self.vague = jnp.any((unshown > _HIDDEN * unsure) | (jnp.abs(ties) >= _LONE_TIE))
+        self._unshown = unshown, right
         return ties
 
     def residual(self) -> Unknowns:
@@ -98,6 +101,15 @@ class SampledConditions(Conditions):
             values = joined([values, linear_misses(problem, x, linear)])
         return Unknowns(force, values, self.terms.pieces @ self.ties)
 
+    def is_blurred(self, reach: Array) -> Any:
+        """Whether the samples are so wide that they disagree about where x belongs."""
+        if not self.sampled:
+            return NO
+        # Beside a tip they do: it has no curvature along its rays, to resist their errors.
+        (sizes, directions), axes = self._unshown, self._x_axes
+        moves = jnp.inner(directions @ axes * self.inverses, axes) * (self.scale / reach)
+        return jnp.any(sizes * length(moves) > _MOST_MOVE)
+
     def is_cusp(self) -> Any:
         """Whether slopes grow towards x, as they do at no kink."""
         if not self.sampled:
@@ -110,7 +122,7 @@ class SampledConditions(Conditions):
         if not self.sampled:
             return NO
         offsets, faint = self._offsets, self.magnitudes < _HEADROOM * self.cutoff
-        shares = where(self.free, self.axes[: self.size.size] ** 2 @ faint.astype(offsets.dtype), 0)
+        shares = where(self.free, self._x_axes**2 @ faint.astype(offsets.dtype), 0)
         # Unlike a stiff function, a norm is straight on the way from its tip to a sample.
         straight = jnp.sum(offsets * (4 * self.terms.bends - offsets * self.curvatures)) < 0
         # If the tip is no longer much stiffer than the forces, what is still lost is flat.
@@ -119,7 +131,7 @@ class SampledConditions(Conditions):
 
     def explains(self, force: Array) -> Array:
         """Whether a step can cancel a force, as it cannot along a flat direction."""
-        unmet = ((force * self.scale) @ self.axes[: force.size]) * (self.inverses == 0)
+        unmet = ((force * self.scale) @ self._x_axes) * (self.inverses == 0)
         return length(unmet) <= epsilon(force) ** 0.5 * self._pull
 
     def value_rounding(self) -> Array:
