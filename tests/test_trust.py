@@ -83,6 +83,12 @@ def test_a_variable_in_tiny_units_hides_no_other_at_a_tip():
 
 
 @pytest.mark.slow
+def test_a_first_attempt_that_lands_on_a_tip_is_polished_whatever_the_units():
+    members = [519, 3399, 3759, 4713] * 4
+    assert_nothing_false(verdicts.trial(Family("free", precision="float32"), members, seed=3))
+
+
+@pytest.mark.slow
 def test_a_polish_that_ends_off_its_rows_is_not_trusted():
     """A stiff objective fakes a kink in the first, and a weak row's tip is hidden in the others."""
     members = [204, 2217, 3009, *MEMBERS[3:]]

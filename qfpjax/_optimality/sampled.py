@@ -19,7 +19,7 @@ _HIDDEN = 1 / 12  # of the least jump that counts: a larger one may be a kink al
 _LEAST_TIP = 0.01  # of the forces or their bends; a smooth function's samples stay far below this
 _LONE_TIE = 0.85  # a kink that one sample alone shows may be its rounding; two give at most 0.71
 _MOST_MOVE = 1  # of the samples' distance, by which x would follow the forces that show no kink
-_HEADROOM = 4  # of the eigenvalues over the cutoff, since a tip's curvature varies by sample
+_HEADROOM = 12  # of the eigenvalues over the cutoff, since a tip's curvature varies by sample
 _LEAST_LOST = 1e-3  # of a variable, in the directions that have lost their curvature
 
 
