@@ -77,3 +77,14 @@ def test_a_derivative_beside_a_tip_is_right_or_flagged():
     with jax.enable_x64(False):
         errors, trusted = trusted_errors(answer, true, ys, axes, 1 + gaps)
     assert trusted > 0.7 and errors.max() < 0.02
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_a_variable_that_no_force_ever_pulls_is_on_no_tip(double):
+    def chain(x):
+        return (x[0] - x[1]) ** 2 + (x[1] - 1) ** 2 + 1
+
+    with jax.enable_x64(double):
+        found = qfp.minimize(chain, jnp.zeros(2), fallback=False)
+    assert found.differentiable
+    np.testing.assert_allclose(found.x, 1, atol=1e-5)

@@ -42,6 +42,7 @@ class Evidence(NamedTuple):
     value: Array
     drop: Array  # how far below the value the optimum may be
     accurate: Array
+    first_bends: Array  # by variable
     steepest: Array  # by variable, the largest force so far
     on_tip: Array  # of a norm, whose curvature there no force explains
     first_slope: Array  # across one unit
@@ -88,7 +89,7 @@ class MinimumByNewton(InteriorPoint):
             else fall / 2 / jnp.sqrt(self.count)
         )
         slacks, weights = self.centred(slacks, mean, warm, earlier)
-        zero, no = outcome.radius, NO
+        zero, none, no = outcome.radius, 0 * x, NO
         axes = jnp.diag(self.moving) / jnp.sqrt(span)
         evidence = Evidence(
             span,
@@ -98,7 +99,8 @@ class MinimumByNewton(InteriorPoint):
             value,
             zero,
             no,
-            0 * x,
+            none,
+            none,
             no,
             steepest,
             outcome.x,
@@ -206,11 +208,10 @@ class MinimumByNewton(InteriorPoint):
         # Beyond the fallback's radius, rounding could hide the very slope that led there.
         near = jnp.all(jnp.abs(x - problem.start) <= self.widest**3 * self.moving)
         better = met & near & (value < old.best_value)
-        # At a tip, a few roundings of x change a force by more than it ever was. A start may be
-        # at a smooth minimum, but then it has that curvature already.
-        wobble = eps**0.85 * bends * jnp.abs(x)
-        steepest = where(state.point.ceiling == np.inf, _SAFETY * wobble, old.steepest)
-        steepest = jnp.maximum(steepest, pulls)
+        # At a tip the curvature has soared, so that a few roundings of x outweigh any force so far.
+        first_bends = where(state.point.ceiling == np.inf, bends, old.first_bends)
+        wobble = eps**0.85 * jnp.abs(x) * (bends - first_bends / eps**0.5)
+        steepest = jnp.maximum(old.steepest, pulls)
         evidence = Evidence(
             span=self._span(state),
             hessian=trial.hessian,
@@ -219,6 +220,7 @@ class MinimumByNewton(InteriorPoint):
             value=value,
             drop=drop,
             accurate=accurate,
+            first_bends=first_bends,
             steepest=steepest,
             on_tip=jnp.any(wobble > steepest),
             first_slope=old.first_slope,

@@ -4,6 +4,7 @@ Kinks are found by samples around x. Each try brings x onto the kinks that wide 
 confirms the result with narrow ones. Samples that miss a kink leave no point at which the forces
 balance, so the next try spreads them further. A kink that holds x only by pulling on it is let go.
 If that leads nowhere, the samples had missed a thin piece, and the next try takes others.
+Samples back off from a tip whose curvature drowns that along it.
 """
 
 from typing import Any, NamedTuple
@@ -35,9 +36,9 @@ from qfpjax._solution import Status
 
 _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
+_BACKING = 4  # of that distance, in each step that the samples back off from a tip
 # Rounding errors of x, by precision. Nearer to the tip of a norm, derivatives lose digits.
 _NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
-_BACKING = 4  # and in each step that they back off from a tip
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares

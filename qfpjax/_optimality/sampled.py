@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.factors import svd
-from qfpjax._core.numerics import NO, YES, divide, dot, epsilon, joined, length, where
+from qfpjax._core.numerics import NO, YES, diagonal, divide, dot, epsilon, joined, length, where
 from qfpjax._loop.stage import Kinks, no_kinks
 from qfpjax._optimality.conditions import Conditions, Unknowns, linear_misses
 from qfpjax._problem import Problem
@@ -124,7 +124,8 @@ class SampledConditions(Conditions):
         offsets, faint = self._offsets, self.magnitudes < _HEADROOM * self.cutoff
         shares = where(self.free, self._x_axes**2 @ faint.astype(offsets.dtype), 0)
         # Unlike a stiff function, a norm is straight on the way from its tip to a sample.
-        straight = jnp.sum(offsets * (4 * self.terms.bends - offsets * self.curvatures)) < 0
+        foretold = offsets * jnp.abs(diagonal(self.terms.hessian))
+        straight = jnp.sum(offsets * (4 * self.terms.bends - foretold)) < 0
         # If the tip is no longer much stiffer than the forces, what is still lost is flat.
         close = dot(self.pulls, self.size) < epsilon(offsets) ** (1 / 3) * self.stiffest
         return (jnp.max(shares) > _LEAST_LOST) & straight & close
