@@ -104,14 +104,14 @@ def test_planted_answers_without_jit(family):
 
 
 def conic_penalty(z, data):
-    weights, (frame, centre), (corner,), (planes, heights), (tips,), network, hinges = data
+    weights, (frame, centre), (corner,), (planes, heights), (axes, tips), network, hinges = data
     first, first_bias, second, skip, second_bias = network
     sides = hinges[0] @ z + hinges[1]
     terms = [
         cp.sum_squares(frame @ (z - centre)) / 2 + cp.sum(cp.logistic(z)),
         cp.norm1(z - corner),
         cp.max(planes @ z + heights),
-        sum(cp.norm((z - tips)[k : k + 2]) for k in range(0, penalty.N, 2)),
+        sum(cp.norm((axes @ z - tips)[k : k + 2]) for k in range(0, penalty.N, 2)),
         cp.sum(cp.pos(second @ cp.pos(first @ z + first_bias) + skip @ z + second_bias)),
         cp.sum(cp.maximum(sides, -penalty.LEFT_SLOPE * sides)),
     ]
