@@ -34,7 +34,6 @@ from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
-_HEADROOM = 16  # of the eigenvalues over the cutoff, since a tip's curvature varies by sample
 _CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 

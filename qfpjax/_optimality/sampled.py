@@ -126,7 +126,7 @@ class SampledConditions(Conditions):
         # Unlike a stiff function, a norm is straight on the way from its tip to a sample.
         foretold = offsets * jnp.abs(diagonal(self.terms.hessian))
         straight = jnp.sum(offsets * (4 * self.terms.bends - foretold)) < 0
-        # If the tip is no longer much stiffer than the forces, what is still lost is flat.
+        # Unless the tip is far stiffer than the forces, a direction without curvature is flat.
         close = dot(self.pulls, self.size) < epsilon(offsets) ** (1 / 3) * self.stiffest
         return (jnp.max(shares) > _LEAST_LOST) & straight & close
 
