@@ -18,17 +18,18 @@ from benchmarks.fresh import ROOT
 from benchmarks.options import add_shared, shared_words
 
 SPEED = (
-    *("ratios", "stragglers", "bulk", "balls", "curved", "layer", "portfolio_layer"),
+    *("ratios", "stragglers", "bulk", "balls", "curved", "layer", "portfolio_layer", "kinked"),
     *("tracks", "schools", "portfolios", "netlib", "sparse", "sweeps", "tomography"),
 )
 PROGRAMS = (
     *SPEED,
     *("first_answers", "trust", "trust_optima", "training", "safety_filter", "warm_starts"),
+    *("plain", "dose", "card"),
     *("reverse_memory", "profiles", "program_size", "census", "steady", "large"),
 )
 PACKAGES = (
     *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel", "scs"),
-    *("suppy", "pinet-hcnn", "qpax", "cvxpylayers"),
+    *("suppy", "pinet-hcnn", "qpax", "cvxpylayers", "moreau"),
 )
 
 

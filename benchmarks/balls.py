@@ -124,7 +124,7 @@ def race_release(options: Namespace, targets: Targets) -> None:
             timing = fresh.call(folder, time_form, problem, form, "log")
             race.add(f"{name}, {form}", timing, solved(problem, 2.0, "log", timing.result))
         speed = race[f"the release, {form}"] / race[f"this tree, {form}"]
-        targets.at_least(f"{form}: speed over the release", speed, 3)
+        targets.at_least(f"{form}: speed over the release", speed, 1 / release.NOISE)
     race.show()
 
 

@@ -1,4 +1,4 @@
-"""The kernels and waits of each first attempt under `jit(vmap(...))`, compiled for a GPU."""
+"""The kernels, waits and memory of each first attempt under `jit(vmap(...))`, for a GPU."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ class Census(NamedTuple):
 
     kernels_a_step: int
     waits_a_turn: int
+    bytes_a_member: int
 
 
 def _ratios() -> Workload:
@@ -51,9 +52,9 @@ MOST_KERNELS = {"ratios": 15, "balls": 30, "curved": 60}
 def census(name: str) -> Census:
     call, batch = WORKLOADS[name]()
     first_attempt = partial(call, fallback=False)
-    loops = gpu_compiler.cost(jax.vmap(first_attempt), *batch).loops
-    kernels = max(loop.kernels for loop in loops)
-    return Census(kernels, max(loop.waits for loop in loops))
+    cost = gpu_compiler.cost(jax.vmap(first_attempt), *batch)
+    kernels, waits = max(a.kernels for a in cost.loops), max(a.waits for a in cost.loops)
+    return Census(kernels, waits, cost.memory // len(batch[0]))
 
 
 def main() -> None:

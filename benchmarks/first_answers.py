@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -30,9 +29,16 @@ def smooth(x: jax.Array) -> jax.Array:
     return jnp.log1p(jnp.sum((x - CENTRES) ** 2))
 
 
-def _loss(ys: jax.Array) -> tuple[jax.Array, qfp.Solution]:
-    found = jax.vmap(lambda y: qfp.project(in_range, y, (1.2,)))(ys)
-    return found.x.sum(), found
+def kinked(x: jax.Array, reach: float) -> jax.Array:
+    return jnp.abs(x - CENTRES).sum(1) - 2 * reach
+
+
+def _layer(rows: Any) -> qfp.Solution:
+    def loss(ys: jax.Array) -> tuple[jax.Array, qfp.Solution]:
+        found = jax.vmap(lambda y: qfp.project(rows, y, (1.2,)))(ys)
+        return found.x.sum(), found
+
+    return jax.jit(jax.grad(loss, has_aux=True))(STARTS)[1]
 
 
 INFEASIBLE = "`solve`, with no solution"
@@ -45,7 +51,13 @@ CALLS: dict[str, Callable[[Portfolio], Any]] = {
     "`jit(vmap(solve))`": lambda _: jax.jit(jax.vmap(lambda x: qfp.solve(in_range, x, (1.2,))))(
         STARTS
     ),
-    "`jit(grad(vmap(project)))`": lambda _: jax.jit(jax.grad(_loss, has_aux=True))(STARTS)[1],
+    "`jit(grad(vmap(project)))`": lambda _: _layer(in_range),
+    "The same onto 1-norm balls": lambda _: _layer(kinked),
+}
+SPEED_UPS = {  # goals over the release; the other calls must be no slower
+    "`jit(vmap(solve))`": 2,
+    "`jit(grad(vmap(project)))`": 3,
+    "The same onto 1-norm balls": 3,
 }
 
 
@@ -62,18 +74,16 @@ def first_answer(name: str, assets: Portfolio) -> tuple[float, bool]:
 def main() -> None:
     options = start(__doc__, only="", seed=0)
     assets, _ = portfolios.real_or_seeded(options, "port1")
-    rows, speeds, endings, targets = [], [], [], Targets()
+    rows, endings, targets = [], [], Targets()
     for name in [name for name in CALLS if options.only in name]:
         ours, right = fresh.call(fresh.ROOT, first_answer, name, assets)
         theirs, _ = release.measure(options, first_answer, name, assets) or (math.nan, False)
-        speeds.append(theirs / ours)
+        targets.at_least(f"{name}: speed-up", theirs / ours, SPEED_UPS.get(name, 1 / release.NOISE))
         endings.append(right)
-        rows.append([name, seconds(ours), seconds(theirs), number(speeds[-1])])
+        rows.append([name, seconds(ours), seconds(theirs), number(theirs / ours)])
         page.publish("first answers", name, seconds(ours) + ("" if right else ", undecided"))
     table("CPU time of a first answer", ["Call", "This tree", "The release", "Speed-up"], rows)
     targets.all_of("calls that end as they should", np.array(endings))
-    targets.at_least("speed-up, geometric mean", statistics.geometric_mean(speeds), 5)
-    targets.at_least("speed-up, least", min(speeds), 2.5)
     targets.show()
 
 

@@ -43,6 +43,7 @@ class Cost:
     kernels: int = 0
     waits: int = 0
     loops: list[Cost] = field(default_factory=list)  # a turn of each outermost such loop
+    memory: int = 0  # bytes that the whole program reserves, beside its inputs and results
 
     def add(self, other: Cost, times: int = 1) -> None:
         self.kernels += times * other.kernels
@@ -62,7 +63,10 @@ def cost(function: Callable[..., Any], *inputs: Any) -> Cost:
     compiled = jax.jit(function).trace(*shapes).lower(lowering_platforms=("cuda",)).compile()
     found = _COMPUTATION.findall(compiled.as_text() or "")
     (entry,) = (name for is_entry, name, _ in found if is_entry)
-    return _cost(entry, {name: body.splitlines() for _, name, body in found})
+    total = _cost(entry, {name: body.splitlines() for _, name, body in found})
+    analysis: Any = compiled.memory_analysis()
+    total.memory = analysis.temp_size_in_bytes
+    return total
 
 
 def _cost(name: str, bodies: dict[str, list[str]]) -> Cost:

@@ -128,8 +128,8 @@ def main() -> None:
         race.publish(f"{what}, with gradient, float32", "qfpjax", "cvxpylayers", "Clarabel")
         peer = "Clarabel, forward only" if math.isnan(race["cvxpylayers"]) else "cvxpylayers"
         targets.all_of("timed members within the error", race.solved["qfpjax"])
-        for name in "the release", peer:
-            targets.at_least(f"speed over {name}", race[name] / race["qfpjax"], 10)
+        for name, goal in ("the release", 1 / release.NOISE), (peer, 10):
+            targets.at_least(f"speed over {name}", race[name] / race["qfpjax"], goal)
     targets.show()
 
 

@@ -77,7 +77,7 @@ def main() -> None:
     if theirs:
         table("The release", header, [[name, *found] for name, found in theirs.items()])
     for name, before in theirs.items():
-        targets.at_most(f"{name}: operations", ours[name].operations, before.operations // 3)
+        targets.at_most(f"{name}: operations", ours[name].operations, before.operations)
     targets.at_most("solve: copies of the function", ours["solve"].copies, MOST_COPIES_IN_SOLVE)
     for name, method in PAPER_METHODS.items():
         loops = size(as_printed(method, fallback=False)).loops

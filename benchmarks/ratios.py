@@ -107,7 +107,7 @@ def main() -> None:
     targets.at_least("speed over the compiled loop", race["Numba compiled loop"] / ours, 3)
     general = race.fastest("SLSQP", "SupPy", "HiGHS")
     targets.at_least("speed over the best of SLSQP, SupPy and HiGHS", general / ours, 250)
-    targets.at_most("a `Parallel` step over its two products", step / floor, 2)
+    targets.at_most("a `Parallel` step over its two products", step / floor, 1.5)
     targets.at_most("seconds of compilation in the first call", batch.first - batch.steady, 3)
     other_sizes(options, targets)
     targets.show()

@@ -17,7 +17,8 @@ from typing import Any
 from benchmarks import fresh
 from benchmarks.fresh import ROOT, Result
 
-COMMIT = "168cd8a"
+COMMIT = "50dc6fd"
+NOISE = 1.2  # two runs of the same code differ by less, on a quiet machine
 
 
 def folder(options: Namespace) -> Path | None:

@@ -24,7 +24,6 @@ from benchmarks import (
 )
 from benchmarks.harness import Targets, measure, number, seconds, start, table
 
-NOISE = 1.2  # two runs of the same code differ by less, on a quiet machine
 Run = Callable[[], Any]  # returns a Solution
 
 
@@ -112,7 +111,7 @@ def main() -> None:
         ours, decided = fresh.call(fresh.ROOT, steady_time, name, path)
         theirs, before = fresh.call(library, steady_time, name, path)
         rows.append([name, seconds(ours), seconds(theirs), number(decided), number(before)])
-        targets.at_most(f"{name}: time over the release's", ours / theirs, NOISE)
+        targets.at_most(f"{name}: time over the release's", ours / theirs, release.NOISE)
         targets.at_least(f"{name}: members decided", decided, before)
     header = ["Workload", "This tree", "The release", "Decided", "By the release"]
     table("Steady time of a whole call", header, rows)

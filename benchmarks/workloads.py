@@ -159,3 +159,77 @@ def wedges(
     x0 = np.c_[planes.reshape(starts, m), rng.normal(size=(starts, n - m))]
     rotation = np.linalg.qr(rng.normal(size=(n, n)))[0]
     return Wedges(walls @ rotation[:m], x0 @ rotation, slow)
+
+
+class Instances(NamedTuple):
+    """For each member, find x with A x <= b and ||B[i] x - c[i]|| <= r[i]."""
+
+    A: Array
+    b: Array
+    B: Array
+    c: Array
+    r: Array
+
+    def violation(self, x: Array) -> Array:
+        linear = np.einsum("kmn,kn->km", self.A, x) - self.b
+        curved = np.linalg.norm(np.einsum("kijn,kn->kij", self.B, x) - self.c, axis=-1) - self.r
+        return np.maximum(linear.max(1), curved.max(1))
+
+
+def instances(n: int = 15, m: int = 30, count: int = 5000, seed: int = 0) -> Instances:
+    """Affine rows and three norms of five terms. About a third of the members have no solution."""
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(count, m, n)), rng.normal(0.6, 1, (count, m))
+    B, c = rng.normal(size=(count, 3, 5, n)), rng.normal(size=(count, 3, 5))
+    return Instances(A, b, B, c, rng.uniform(2, 4, (count, 3)))
+
+
+class Dose(NamedTuple):
+    """A radiotherapy phantom: beamlet weights x >= 0 give the dose `matrix @ x`."""
+
+    matrix: Any
+    voxels: Array
+    target: Array
+    organ: Array
+    other: Array
+
+    def sides(self, cap: float) -> tuple[Array, Array]:
+        upper = np.where(self.target, 64.0, np.where(self.organ, cap, 62.0))
+        return np.where(self.target, 57.0, -np.inf), upper
+
+    def rows(self, dose: Any, cap: float, xp: Any, sigmoid: Callable[[Any], Any]) -> Any:
+        """The limits of each voxel, a uniform dose to the organ, and a risk of harm to another."""
+
+        def uniform(part: Array, power: float) -> Any:
+            return xp.mean(dose[part] ** power) ** (1 / power)
+
+        harm = sigmoid((uniform(self.other, 3.0) - 40) * 1.7 / 6)
+        curved = xp.stack([uniform(self.organ, 8.0) - 24, harm - 0.05])
+        return xp.concatenate([57 - dose[self.target], dose - self.sides(cap)[1], curved])
+
+    def violation(self, x: Array, cap: float) -> float:
+        rows = self.rows(self.matrix @ x, cap, np, lambda u: 1 / (1 + np.exp(-u)))
+        return max(rows.max(), -x.min())
+
+
+def dose(side: int = 88, beams: int = 10, beamlets: int = 50) -> Dose:
+    """A target around an organ. At the default size, the least cap that has a plan is 11.973."""
+    from scipy.sparse import csr_array, hstack
+
+    grid = np.stack(np.meshgrid(*[np.linspace(-1, 1, side)] * 2), -1).reshape(-1, 2)
+    voxels = grid[(grid**2).sum(1) <= 1]
+
+    def beam(angle: float) -> Any:
+        along = voxels @ [np.cos(angle), np.sin(angle)]
+        across = voxels @ [-np.sin(angle), np.cos(angle)]
+        depth = along + np.sqrt(np.maximum(1 - across**2, 0))
+        offsets = (across[:, None] - np.linspace(-0.55, 0.55, beamlets)) * beamlets
+        doses = np.exp(-0.6 * depth[:, None] - 0.5 * offsets**2)
+        return csr_array(np.where(doses < 2e-3, 0, doses))
+
+    def within(centre: tuple[float, float], radius: float) -> Array:
+        return np.linalg.norm(voxels - centre, axis=1) < radius
+
+    matrix = hstack([beam(0.1 + 2 * k * np.pi / beams) for k in range(beams)]).tocsr()
+    target = within((0, 0), 0.38) & ~within((0, -0.2), 0.22)
+    return Dose(matrix, voxels, target, within((0, -0.2), 0.13), within((0.6, 0.1), 0.2))

@@ -3,13 +3,15 @@
 from qfpjax._api import maximize, minimize, project, solve
 from qfpjax._batch_api import maximize_batch, minimize_batch, project_batch, solve_batch
 from qfpjax._bulk.starts import RandomStarts
-from qfpjax._bulk.store import StoreError, load
+from qfpjax._bulk.storage.store import StoreError, load
 from qfpjax._check import CheckReport, Counterexample, check
 from qfpjax._constraints.convex import Convex, Ratio
 from qfpjax._constraints.linear import Linear, LinearFractional
 from qfpjax._constraints.quasiconvex import Quasiconvex
 from qfpjax._constraints.semidefinite import Semidefinite
+from qfpjax._constraints.soft import Soft
 from qfpjax._constraints.sublevels import Sublevels
+from qfpjax._explain import explain
 from qfpjax._methods.divergent import DivergentSeries
 from qfpjax._methods.eremin import Eremin
 from qfpjax._methods.extrapolated import Extrapolated
@@ -20,10 +22,10 @@ from qfpjax._methods.superiorized import Superiorized
 from qfpjax._methods.sweeps import BlockIterative, StringAveraged
 from qfpjax._model.functions import Rows
 from qfpjax._model.members import PerMember, Ragged
+from qfpjax._optax import keep_feasible
 from qfpjax._solution import History, Solution, Status
 from qfpjax._subgradients import lower_subgradient, star_subgradient
-
-__version__ = "0.3.0"
+from qfpjax._version import __version__ as __version__
 
 __all__ = [
     "BlockIterative",
@@ -48,6 +50,7 @@ __all__ = [
     "Ratio",
     "Rows",
     "Semidefinite",
+    "Soft",
     "Solution",
     "Status",
     "StoreError",
@@ -55,6 +58,8 @@ __all__ = [
     "Sublevels",
     "Superiorized",
     "check",
+    "explain",
+    "keep_feasible",
     "load",
     "lower_subgradient",
     "maximize",

@@ -7,28 +7,22 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from qfpjax._constraints.sublevels import Sublevels
-from qfpjax._core.compiling import own_settings
+from qfpjax._core.compiling import is_staging, own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._core.sharding import locally, mesh_of
-from qfpjax._derivatives.attach import Answer, attach
-from qfpjax._derivatives.implicit import implicit
-from qfpjax._derivatives.matrix_free import matrix_free
-from qfpjax._derivatives.polyhedral import polyhedral
-from qfpjax._derivatives.unrolled import unrolled
-from qfpjax._level_derivative import of_best_level
+from qfpjax._derivatives.attach import attach
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import compiled, options_for, run_plan
 from qfpjax._loop.stage import Outcome
 from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
 from qfpjax._model.validate import is_traced
-from qfpjax._planning import is_matrix_free, iterates_on_rows, plan_of
+from qfpjax._planning import in_context, plan_of, rule_of
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call
 from qfpjax._report import report
 from qfpjax._solution import Solution
-from qfpjax._types import Bounds, Constraints, Metric, Objective, Optimiser
+from qfpjax._types import Bounds, Constraints, Metric, Objective, Optimiser, Recording
 
 
 def solve(
@@ -41,7 +35,7 @@ def solve(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     radius: ArrayLike | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
 ) -> Solution:
     """Find a point at which every constraint holds.
@@ -58,23 +52,24 @@ def solve(
         radius: How far from x0 a proof of infeasibility must reach. The default is, along each
             variable, 1e6 (1e3 in float32) times the larger of 1 and its size at the start.
         history: True, or a number of steps, to record the iterates and their violations.
+            "violation" is like True, but leaves out the iterates.
         fallback: False runs the first attempt alone, which is the smallest program. A member that
             needs more then ends `MAX_STEPS` or `STALLED`.
     """
-    return _run(
-        make_call(
-            x0,
-            args,
-            constraints,
-            bounds,
-            method=method,
-            tol=tol,
-            max_steps=max_steps,
-            radius=radius,
-            history=history,
-            fallback=fallback,
-        )
+    call = make_call(
+        x0,
+        args,
+        constraints,
+        bounds,
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+        radius=radius,
+        history=history,
+        fallback=fallback,
     )
+    # With soft rows it is a minimisation, whose derivative needs multipliers.
+    return _run(call.replace(multipliers=call.objective is not None))
 
 
 def project(
@@ -88,7 +83,7 @@ def project(
     tol: ArrayLike | None = None,
     max_steps: int | None = None,
     radius: ArrayLike | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
 ) -> Solution:
     """Find the feasible point nearest to y: the x with the least (x - y)' M (x - y) / 2.
@@ -132,14 +127,14 @@ def minimize(
     gap: ArrayLike | None = None,
     max_steps: int | None = None,
     radius: ArrayLike | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
 ) -> Solution:
     """Minimise a quasiconvex objective; of a vector, its largest entry.
 
     Args:
-        objective: A function, a `Quasiconvex` with its domain, a `Ratio`, a `LinearFractional` or
-            `Sublevels`.
+        objective: A function, any constraint, a list of those, or `Sublevels`. A `Ratio` or
+            `LinearFractional` that stands alone is the ratio itself, without its `upper`.
         x0: The start, which need not be feasible.
         method: `Ellipsoid()` or `Level()`. The default tries an interior-point method first.
         gap: The relative distance between `value` and `bound` that counts as optimal. The default
@@ -181,7 +176,7 @@ def maximize(
     gap: ArrayLike | None = None,
     max_steps: int | None = None,
     radius: ArrayLike | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
 ) -> Solution:
     """Maximise a quasiconcave objective; of a vector, its smallest entry. See `minimize`."""
@@ -208,16 +203,16 @@ def maximize(
 
 @own_settings()
 def _run(call: Call) -> Solution:
+    """Plan, run the stages, attach the derivative rule, and report."""
     if any(isinstance(leaf, Varying) for leaf in jax.tree.leaves(call)):
         raise TypeError("PerMember and Ragged belong to the _batch calls; here, use jax.vmap.")
-    plan, traced, mesh = plan_of(call), is_traced(call), mesh_of(call)
-    call = call.replace(keeps_kinks=traced and call.multipliers)
+    traced, mesh = is_traced(call), mesh_of(call)
+    call = in_context(call, traced, is_staging())
     sharded = not mesh.empty and (traced or not mesh.are_all_axes_auto)
     run = locally if sharded else _directly
-    outcome = run(_outcome, (plan,), call.frozen())
+    outcome = run(_outcome, (plan_of(call),), call.frozen())
     if traced:
-        rule = functools.partial(run, *_rule(call, plan))
-        answer = attach(rule, call.replace(warm=None), outcome)
+        answer = attach(functools.partial(run, *rule_of(call)), call.replace(warm=None), outcome)
         outcome = outcome._replace(x=answer.x, value=answer.value, multipliers=answer.multipliers)
     return run(compiled(report, () if traced or sharded else options_for(call)), (), call, outcome)
 
@@ -228,14 +223,3 @@ def _directly(function: Callable[..., Any], static: tuple[Any, ...], *inputs: Py
 
 def _outcome(plan: Plan, call: Call) -> Outcome:
     return run_plan(call, plan)
-
-
-def _rule(call: Call, plan: Plan) -> tuple[Callable[..., Answer], tuple[Any, ...]]:
-    """The derivative rule, and its first, static arguments."""
-    if isinstance(call.objective, Sublevels):
-        return of_best_level, ()
-    if call.multipliers:
-        if iterates_on_rows(call):
-            return polyhedral, ()
-        return matrix_free if is_matrix_free(call) else implicit, ()
-    return unrolled, (tuple(kind for kind in plan if kind.records_iterates), int(call.max_steps))

@@ -12,7 +12,7 @@ from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
 from qfpjax._prepare import make_call
 from qfpjax._solution import Solution
-from qfpjax._types import Axes, Bounds, Constraints, Metric, Number, Objective, Optimiser
+from qfpjax._types import Axes, Bounds, Constraints, Metric, Number, Objective, Optimiser, Recording
 
 Folder = str | os.PathLike[str]
 
@@ -28,7 +28,7 @@ def solve_batch(
     tol: Number | None = None,
     max_steps: int | None = None,
     radius: Number | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
     memory: int | None = None,
     chunk_size: int | None = None,
@@ -79,7 +79,7 @@ def project_batch(
     multipliers: bool = False,
     max_steps: int | None = None,
     radius: Number | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
     memory: int | None = None,
     chunk_size: int | None = None,
@@ -125,7 +125,7 @@ def minimize_batch(
     multipliers: bool = False,
     max_steps: int | None = None,
     radius: Number | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
     memory: int | None = None,
     chunk_size: int | None = None,
@@ -174,7 +174,7 @@ def maximize_batch(
     multipliers: bool = False,
     max_steps: int | None = None,
     radius: Number | None = None,
-    history: bool | int = False,
+    history: Recording = False,
     fallback: bool = True,
     memory: int | None = None,
     chunk_size: int | None = None,

@@ -12,9 +12,12 @@ from jax import Array
 
 from qfpjax._constraints.block import Block
 from qfpjax._constraints.quasiconvex import HolderBlock
+from qfpjax._constraints.soft import hardened
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import divide, dot, epsilon, norm, unit
+from qfpjax._core.numerics import divide, dot, norm, unit
+from qfpjax._core.tolerances import tolerances
+from qfpjax._loop.plans import compiled, options_for
 from qfpjax._model.validate import as_count
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call, Problem
@@ -91,10 +94,11 @@ def check(
     magnitude. Finding no counterexample proves nothing. To check an objective, pass it as a
     constraint; negate one that is maximised.
     """
-    call = make_call(x0, args, constraints, bounds)
+    call = make_call(x0, args, hardened(constraints), bounds).unread()
     keys = jax.random.split(jax.random.key(as_count(seed, "seed")), as_count(samples, "samples", 1))
     segments, clearest, found = 0, 1.0, None
-    for (owner, in_domain), trials in jax.device_get(_sample(call, keys)).items():
+    sampled = compiled(_sample, options_for(call))(call, keys)
+    for (owner, in_domain), trials in jax.device_get(sampled).items():
         segments += int(trials.counted.sum())
         for claim, excess in trials.excess.items():
             k = int(np.argmax(excess))
@@ -108,7 +112,6 @@ def check(
     return CheckReport(found, segments)
 
 
-@jax.jit
 @own_settings()
 def _sample(call: Call, keys: Array) -> dict[tuple[Any, bool], _Trials]:
     problem, results = Problem(call), {}
@@ -172,7 +175,7 @@ def _judge(
         jnp.zeros(block.size, size.dtype).at[row].add(logs)
         / jnp.maximum(jnp.bincount(row, counted * 1, length=block.size), 1)
     )
-    rounding = epsilon(values) ** 0.7 * (size + usual[row])
+    rounding = tolerances(values).fine * (size + usual[row])
     first, middle, last = values.T
     if block.convex:
         excess = {"convex": middle - (first + last) / 2}

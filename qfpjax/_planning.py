@@ -1,34 +1,45 @@
-"""Which stages answer a call: a first attempt, and then the fallback."""
+"""Which stages answer a call, a first attempt and then the fallback; and its derivative rule."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 
-from qfpjax._attempts.augmented import has_fallback
-from qfpjax._attempts.barrier import has_barrier
+from qfpjax._attempts.augmented.loop import has_fallback
+from qfpjax._attempts.augmented.stages import MinimumByProducts, NearestByProducts
 from qfpjax._attempts.bisection import Bisection
 from qfpjax._attempts.ellipsoid import EllipsoidMethod
-from qfpjax._attempts.large import MinimumByProducts, NearestByProducts
-from qfpjax._attempts.minimum import MinimumByNewton
-from qfpjax._attempts.nearest import NearestByNewton
+from qfpjax._attempts.interior.barrier import has_barrier
+from qfpjax._attempts.interior.conic import Conic
+from qfpjax._attempts.interior.minimum import MinimumByNewton
+from qfpjax._attempts.interior.nearest import NearestByNewton
 from qfpjax._attempts.persistent import Persistent
-from qfpjax._attempts.polyhedral import DualAscent, Splitting
+from qfpjax._attempts.polyhedral.ascent import DualAscent
+from qfpjax._attempts.polyhedral.reduced import is_small_and_dense
+from qfpjax._attempts.polyhedral.splitting import Splitting
 from qfpjax._attempts.projections import Projections
-from qfpjax._attempts.reduced import is_small_and_dense
+from qfpjax._constraints.soft import Penalised
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import cached
 from qfpjax._core.sharding import without_mesh
+from qfpjax._derivatives.attach import Answer
+from qfpjax._derivatives.best_level import of_best_level
+from qfpjax._derivatives.conic import conic
+from qfpjax._derivatives.implicit import implicit
+from qfpjax._derivatives.matrix_free import matrix_free
+from qfpjax._derivatives.polyhedral import polyhedral
+from qfpjax._derivatives.unrolled import unrolled
 from qfpjax._fallback.bundle import is_affordable
 from qfpjax._fallback.cutting_planes import CuttingPlanes, ProofOnly
 from qfpjax._fallback.level import LevelMethod
 from qfpjax._fallback.nearest import NearestByCuts
+from qfpjax._lifted import Lifted, lifted_of
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.stage import kink_samples
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.limits import require_square
 from qfpjax._model.tracing import Constant, spec_of
-from qfpjax._optimality.products import has_products
 from qfpjax._problem import Call, Problem
 
 
@@ -44,6 +55,9 @@ class Outline(NamedTuple):
     falls_back_when_large: bool
     samples_kinks: bool
     constrained: bool
+    is_liftable: bool
+    is_smooth: bool
+    proves_emptiness: bool
 
 
 def member_shapes(call: Call) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
@@ -53,7 +67,8 @@ def member_shapes(call: Call) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
 
 
 def outline(call: Call) -> Outline:
-    return _outline(*member_shapes(call.replace(method=None, warm=None, keeps_kinks=False)))
+    unknown = dict.fromkeys(("keeps_kinks", "lifts", "is_smooth", "proves_emptiness"), False)
+    return _outline(*member_shapes(call.replace(method=None, warm=None, **unknown)))
 
 
 @cached
@@ -61,17 +76,26 @@ def outline(call: Call) -> Outline:
 def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outline:
     def describe(call: Call) -> Constant:
         problem = Problem(call)
+        seeks_optimum = call.projecting or not isinstance(call.objective, Sublevels | None)
+        lifted = lifted_of(problem) if seeks_optimum else None
+        has_cones = lifted is not None and (lifted.needs_cones or _lifts_slacks(lifted))
+        plain = call.projecting and not problem.soft and not problem.domains
+        is_read = lifted is not None and not lifted.has_tips and has_cones == lifted.has_kinks
+        convex = is_read and plain and all(block.convex for block in problem.curved)
         return Constant(
             Outline(
-                rows=tuple(block.size for block in problem.blocks),
+                rows=tuple(problem.counts),
                 polyhedral=not problem.smooth,
                 affordable=is_affordable(problem),
                 small_and_dense=is_small_and_dense(problem),
                 has_barrier=has_barrier(problem),
-                has_products=has_products(problem),
+                has_products=problem.has_hessians(),
                 falls_back_when_large=has_fallback(problem),
                 samples_kinks=kink_samples(problem) > 1,
                 constrained=bool(problem.blocks),
+                is_liftable=has_cones,
+                is_smooth=is_read and not has_cones and not problem.soft,
+                proves_emptiness=convex and (has_cones or has_barrier(problem)),
             )
         )
 
@@ -79,10 +103,30 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
         return jax.eval_shape(describe, structure.unflatten(shapes)).value
 
 
+def _lifts_slacks(lifted: Lifted) -> bool:
+    """The stage for cones also takes many soft rows, and those whose minima may fill a cone."""
+    problem = lifted.problem
+    if not problem.soft or (has_barrier(problem) and not problem.soft.is_alone):
+        return False
+    form = lifted.form(lifted.size)
+    return form.is_dense or form.is_slack_free
+
+
+def in_context(call: Call, traced: bool, staged: bool) -> Call:
+    """A `staged` call compiles its fallback even if no member needs it, so it goes where it can."""
+    return call.replace(
+        fallback=call.fallback and not (staged and call.proves_emptiness),
+        keeps_kinks=traced and call.multipliers,
+    )
+
+
 def plan_of(call: Call) -> Plan:
     if isinstance(call.objective, Sublevels):
         return (Bisection,)
     shape = outline(call)
+    if call.lifts and call.method is None:
+        falls_back = call.fallback if shape.has_barrier else shape.falls_back_when_large
+        return (Conic, NearestByCuts if call.projecting else LevelMethod)[: 1 + falls_back]
     if call.objective is not None:
         return _for_minimum(call, shape)
     return _for_projection(call, shape) if call.projecting else _for_point(call, shape)
@@ -98,13 +142,13 @@ def _for_point(call: Call, shape: Outline) -> Plan:
 
 
 def _for_projection(call: Call, shape: Outline) -> Plan:
-    if iterates_on_rows(call):
-        first = Splitting if shape.small_and_dense and call.metric is None else DualAscent
+    if _iterates_on_rows(call):
+        first = Splitting if shape.small_and_dense else DualAscent
         return (first, NearestByCuts) if call.fallback and shape.affordable else (first,)
     return _newton_first(call, shape, NearestByNewton, NearestByProducts, NearestByCuts)
 
 
-def iterates_on_rows(call: Call) -> bool:
+def _iterates_on_rows(call: Call) -> bool:
     """Whether a projection needs nothing but products with its linear rows."""
     shape = outline(call)
     plain = call.metric is None or (call.metric.ndim == 1 and not shape.has_barrier)
@@ -112,6 +156,9 @@ def iterates_on_rows(call: Call) -> bool:
 
 
 def _for_minimum(call: Call, shape: Outline) -> Plan:
+    if isinstance(call.objective, Penalised) and call.objective.is_alone and shape.has_products:
+        # Its minima may fill a cone, along which a barrier would push x out of sight.
+        return (MinimumByProducts, LevelMethod)[: 1 + shape.falls_back_when_large]
     if call.method is None:
         return _newton_first(call, shape, MinimumByNewton, MinimumByProducts, LevelMethod)
     name = f"{type(call.method).__name__}()"
@@ -139,7 +186,21 @@ def _newton_first(call: Call, shape: Outline, dense: Any, by_products: Any, fall
     return (fallback,)
 
 
-def is_matrix_free(call: Call) -> bool:
+def rule_of(call: Call) -> tuple[Callable[..., Answer], tuple[Any, ...]]:
+    """The derivative rule, and its first, static arguments."""
+    if isinstance(call.objective, Sublevels):
+        return of_best_level, (plan_of,)
+    if call.lifts:
+        return conic, ()
+    if not call.multipliers:
+        stages = tuple(kind for kind in plan_of(call) if kind.records_iterates)
+        return unrolled, (stages, int(call.max_steps))
+    if _iterates_on_rows(call):
+        return polyhedral, ()
+    return matrix_free if _is_matrix_free(call) else implicit, ()
+
+
+def _is_matrix_free(call: Call) -> bool:
     """Whether an optimum's derivative comes from products. Only the dense rule follows kinks."""
     shape = outline(call)
     if shape.has_barrier or not shape.has_products or call.method is not None:

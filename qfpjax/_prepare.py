@@ -5,8 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from qfpjax._constraints.base import Constraint
+from qfpjax._constraints.largest import Largest
 from qfpjax._constraints.linear import Linear
 from qfpjax._constraints.quasiconvex import prepare_all, prepare_one
+from qfpjax._constraints.read import read
+from qfpjax._constraints.soft import Penalised, Soft
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
@@ -50,7 +54,8 @@ def make_call(
     gap: Any = None,
     max_steps: Any = None,
     radius: Any = None,
-    history: bool | int = False,
+    history: bool | int | str = False,
+    records_x: bool = True,
     fallback: bool = True,
     polish: bool = True,
     multipliers: bool = False,
@@ -60,10 +65,6 @@ def make_call(
     prepared = prepare_all(constraints, scope, "constraints")
     if not prepared and objective is _NO_OBJECTIVE:
         raise ValueError("constraints is empty; give at least one function or constraint.")
-    if isinstance(objective, Linear):
-        raise TypeError(
-            "objective: write a linear objective as a function, such as lambda x: c @ x."
-        )
     for name, flag in ("fallback", fallback), ("polish", polish), ("multipliers", multipliers):
         if flag not in (True, False):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
@@ -78,19 +79,30 @@ def make_call(
     default_gap = 10 * tol if isinstance(objective, Sublevels) else tol / 10
     given_steps = None if max_steps is None else as_count(max_steps, "max_steps")
     max_steps = min(_DEFAULT_MAX_STEPS if given_steps is None else given_steps, 2**30)
+    if isinstance(history, str):
+        if history != "violation":
+            raise TypeError(f'history must be True, a number or "violation", not {history!r}.')
+        history, records_x = True, False
     if history is True:
         recorded = 1 + (_DEFAULT_HISTORY if given_steps is None else max_steps)
     else:
         recorded = 1 + as_count(history, "history") if history else 0
-    require_history(layout, recorded)
+    require_history(layout, recorded, records_x)
+    goal = None if objective is _NO_OBJECTIVE else _read_objective(objective, scope)
+    if powers := {item.power for item in prepared if isinstance(item, Soft)}:
+        if method is not None:
+            raise TypeError("method: a call with Soft rows chooses its own; leave it out.")
+        if not projecting or powers != {2}:  # else the cost is part of a distance
+            goal, projecting = Penalised(goal, projecting), False
+    box = None if bounds is None else read_bounds(bounds, layout)
+    optimum = projecting or not isinstance(goal, Sublevels | None)
+    options = {"optimum": optimum, "maximizing": maximizing, "one_to_one": method is not None}
     call = Call(
         constraints=prepared,
-        objective=None
-        if objective is _NO_OBJECTIVE
-        else prepare_one(objective, scope, "objective"),
+        objective=goal,
         args=tuple(jax.tree.leaves(scope.args)),  # the traces have taken in all else
         start=start,
-        bounds=None if bounds is None else read_bounds(bounds, layout),
+        bounds=box,
         method=None,
         tol=tol,
         gap=default_gap if gap is None else _number(gap, "gap"),
@@ -98,6 +110,7 @@ def make_call(
         max_steps=np.int32(max_steps),
         metric=None if metric is None else _read_metric(metric, layout),
         warm=None,
+        reading=read(prepared, goal, scope, box, **options),
         layout=layout,
         projecting=projecting,
         maximizing=maximizing,
@@ -105,15 +118,37 @@ def make_call(
         polish=bool(polish or multipliers),
         multipliers=bool(multipliers),
         keeps_kinks=False,
+        lifts=False,
+        is_smooth=False,
+        proves_emptiness=False,
         history=recorded,
+        records_x=records_x,
     )
-    rows = outline(call).rows
+    shape = outline(call)
+    if powers and projecting and shape.is_liftable:
+        # As a distance, heavy slacks would dwarf x, and the finish could not tell when it is done.
+        call = call.replace(objective=Penalised(None, True), projecting=False)
+        call = call.replace(reading=read(prepared, call.objective, scope, box, **options))
+        shape = outline(call)
+    rows = shape.rows
     if 0 in rows:
         raise ValueError("constraints: one of them has no rows; leave it out.")
     return call.replace(
+        lifts=shape.is_liftable,
+        is_smooth=shape.is_smooth,
+        proves_emptiness=shape.proves_emptiness and bool(fallback),
         method=_read_method(method, call, scope, sum(rows)),
         warm=None if warm is None else _read_warm(warm, layout, sum(rows)),
     )
+
+
+def _read_objective(objective: Any, scope: Scope) -> Constraint:
+    if not isinstance(objective, list | tuple | Linear):
+        return prepare_one(objective, scope, "objective")
+    items = prepare_all(objective, scope, "objective's list")
+    if not items:
+        raise ValueError("objective is an empty list; give at least one function or constraint.")
+    return Largest(items)
 
 
 def _number(value: Any, name: str, zero_allowed: bool = True) -> Any:
@@ -127,7 +162,7 @@ def read_args(args: Any) -> tuple[PyTree, ...]:
     if not isinstance(args, tuple | list) or hasattr(args, "_fields"):
         raise TypeError("args must be a tuple; write args=(value,) for a single one.")
 
-    def read(leaf: Any) -> Any:
+    def read_leaf(leaf: Any) -> Any:
         if isinstance(leaf, Ragged):
             raise TypeError(
                 "args: Ragged can stand only for the data of Rows or of a built-in constraint."
@@ -141,7 +176,7 @@ def read_args(args: Any) -> tuple[PyTree, ...]:
         )
         return leaf if numeric else Constant(leaf)
 
-    return tuple(jax.tree.map(read, lists_to_arrays(arg)) for arg in args)
+    return tuple(jax.tree.map(read_leaf, lists_to_arrays(arg)) for arg in args)
 
 
 def _read_method(method: Any, call: Call, scope: Scope, rows: int) -> Any:

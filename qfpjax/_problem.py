@@ -1,25 +1,40 @@
 """One member's problem: the checked inputs of a call, and the view that solvers have of them."""
 
 import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block
-from qfpjax._constraints.linear import LinearBlock
+from qfpjax._constraints.linear import FractionalBlock, LinearBlock
 from qfpjax._constraints.objectives import Objective
+from qfpjax._constraints.read import assumptions_hold
+from qfpjax._constraints.read_blocks import blocks_of
+from qfpjax._constraints.slacks import SoftBlock
+from qfpjax._constraints.soft import Penalised, Soft
 from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
-from qfpjax._core.numerics import YES, clip, epsilon, joined, largest, where
+from qfpjax._core.numerics import (
+    YES,
+    added_up,
+    clip,
+    dot,
+    is_double,
+    joined,
+    largest,
+    where,
+)
+from qfpjax._core.tolerances import tolerances
 from qfpjax._model.functions import Scope
 from qfpjax._model.matrices import Diagonal, Matrix, Stack
 from qfpjax._model.variables import Layout
-
-_ROUNDING_ERRORS = 4  # that a row's value is taken to have, of the size of its terms
+from qfpjax._reading.reading import Reading
 
 
 class Warm(NamedTuple):
@@ -46,6 +61,7 @@ class Call(Node):
     max_steps: Any
     metric: Any
     warm: Warm | None
+    reading: Reading
     layout: Layout = static()
     projecting: bool = static()
     maximizing: bool = static()
@@ -53,7 +69,15 @@ class Call(Node):
     polish: bool = static()
     multipliers: bool = static()  # whether the solution reports them
     keeps_kinks: bool = static()  # whether a derivative may be asked for, which needs them
+    lifts: bool = static()  # whether it takes the stage for cones
+    is_smooth: bool = static()  # whether it is known to have no kinks
+    proves_emptiness: bool = static()  # whether a first attempt can, as for a convex projection
     history: int = static()  # how many iterates to record
+    records_x: bool = static()  # or else only their violations
+
+    def unread(self) -> "Call":
+        """The same call, with a block for each constraint as the user gave it."""
+        return self.replace(reading=Reading())
 
     def frozen(self) -> "Call":
         """The same call, with no derivatives flowing into it."""
@@ -69,7 +93,8 @@ class Problem:
     Solvers number all rows in one order: those of `smooth`, then those of `polyhedron`.
     """
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, call: Call, guessing: bool = False) -> None:
+        """A stage that is `guessing` proves nothing, so it may trust a reading in doubt."""
         self.call = call
         layout, scope = call.layout, Scope(call.layout, call.args)
         self.given = layout.flatten(call.start)
@@ -81,32 +106,123 @@ class Problem:
             map(layout.flatten, call.bounds) if call.bounds else (-open_side, open_side)
         )
         self.start = self.clip(self.given)
+        self.zero: Any = layout.dtype.type(0)
+        self.infinity: Any = layout.dtype.type(np.inf)
         self.tol = jnp.asarray(call.tol, layout.dtype)
         self.metric = None if call.metric is None else _symmetric(call.metric, layout)
 
         self.domains: list[Block] = []
-        self.blocks = [
-            self._placed(item.block(scope), item.domain_block(scope), owner)
-            for owner, item in enumerate(call.constraints)
-        ]
-        self.size = sum(block.size for block in self.blocks)
+        self.blocks, self.counts = blocks_of(
+            call.constraints, call.reading, scope, guessing, guessing and call.fallback
+        )
+        for block in self.blocks:
+            assert block.owner is not None
+            if block.owner not in call.reading.inside:
+                self._place(block, call.constraints[block.owner].domain_block(scope))
+            if isinstance(block, FractionalBlock) and self.bounded and not block.domain:
+                block.box = self.lower, self.upper
         self.objective: Objective | None = None
         if call.objective is not None:
             self.objective = call.objective.objective(scope, call.maximizing)
-            self._placed(self.objective, call.objective.domain_block(scope), None)
+            self._place(self.objective, call.objective.domain_block(scope))
+        self.soft: SoftBlock | None = None
+        # Of a soft projection: the half squares of x and of its way, in the user's variables
+        self.light_part: Callable[[Array], Array] | None = None
+        if any(isinstance(item, Soft) for item in call.constraints):
+            self._add_slacks()
+        self.size = sum(block.size for block in self.blocks)
+        self.origins = np.concatenate([np.zeros(0, int), *(block.origins for block in self.blocks)])
         self.linear = [b for b in self.blocks + self.domains if isinstance(b, LinearBlock)]
         self.curved = [b for b in self.domains + self.blocks if not isinstance(b, LinearBlock)]
         self.smooth = self.curved + ([self.objective] if self.objective else [])
         self.smooth_size = sum(block.size for block in self.smooth)
         self.linear_size = sum(block.size for block in self.linear)
-        self.polyhedron_size = self.linear_size + layout.size * self.bounded
+        self.polyhedron_size = self.linear_size + self.start.size * self.bounded
 
-    def _placed(self, block: Block, domain: Block | None, owner: int | None) -> Block:
-        block.owner, block.domain = owner, domain
+    def _place(self, block: Block, domain: Block | None) -> None:
         if domain is not None:
-            domain.owner, domain.strict = owner, True
+            block.domain, domain.owner, domain.strict = domain, block.owner, True
             self.domains.append(domain)
-        return block
+
+    def _add_slacks(self) -> None:
+        """From here on, x is followed by a variable for each soft row."""
+        call, y, metric = self.call, self.given, self.metric
+        owners = [k for k, item in enumerate(call.constraints) if isinstance(item, Soft)]
+        soft = [block for block in self.blocks if block.owner in owners]
+        alone = isinstance(call.objective, Penalised) and call.objective.is_alone
+        self.soft = rows = SoftBlock(soft, call.constraints, self.counts, y, alone)
+        self.blocks = [*(rows.widened(b) for b in self.blocks if b not in soft), rows]
+        self.domains = [block.domain for block in self.blocks if block.domain]
+        count = rows.floors.size
+        self.lower = joined([self.lower, rows.floors])
+        self.upper = jnp.pad(self.upper, (0, count), constant_values=np.inf)
+        self.bounded |= bool(np.isfinite(rows.floors).any())
+        distance = call.projecting or getattr(call.objective, "distance", False)
+
+        def half_square(way: Array) -> Any:
+            return dot(way, _weighted(metric, way)) / 2 if distance else 0
+
+        if distance:
+            # A start at the origin has no size, and nor may its answer.
+            least = jnp.all(y == 0) * half_square(jnp.ones_like(y)) / y.size
+            self.light_part = lambda x: (
+                half_square(x[: y.size] - y) + half_square(x[: y.size]) + least
+            )
+            self._half_square = half_square
+        if call.projecting:
+            self.given, self.start = (jnp.pad(a, (0, count)) for a in (y, self.start))
+            if metric is not None and metric.ndim == 1:
+                self.metric = jnp.pad(metric, (0, count), constant_values=1)
+            elif metric is not None:
+                self.metric = block_diag(metric, np.eye(count, dtype=y.dtype))
+            return
+        assert self.objective is not None
+        self.objective = rows.penalised(self.objective, lambda x: half_square(x - y))
+        self.given = self.start = rows.lifted(self.start)
+        self.metric = None
+
+    def is_valid(self) -> Any:
+        """Whether data that could not be checked beforehand is as it must be."""
+        call, scope = self.call, Scope(self.call.layout, self.call.args)
+        valid = YES if call.metric is None else _is_definite(_symmetric(call.metric, call.layout))
+        if self.soft:
+            signs = assumptions_hold(call.constraints, call.objective, call.reading, scope)
+            valid &= self.soft.is_valid & signs
+        return valid
+
+    def violation(self, x: Array) -> Array:
+        """Of the hard rows."""
+        values = [block.values(x) for block in self.blocks if block is not self.soft]
+        worst = largest(joined(values)) if values else jnp.zeros((), x.dtype)
+        return where(self.in_domain(x), worst, np.inf)
+
+    def gap_scale(self, value: Array, x: Array) -> Array:
+        """What a gap is a share of. Heavy soft rows must not hide an error in a projection."""
+        return jnp.minimum(value, self.light_part(x)) if self.light_part else value
+
+    def is_fixed_by(self, gap: Array, x: Array) -> Any:
+        """Whether a gap is also small for a projection, whose half squared error it bounds."""
+        return gap <= tolerances(x).root * self.light_part(x) if self.light_part else YES
+
+    def is_fixed_within(self, error: Array, x: Array) -> Any:
+        """Whether an error in x is small for a soft projection, whatever its slacks are."""
+        if not (self.soft and self.light_part):
+            return YES
+        allowed = tolerances(x).stationary ** 2 * self.light_part(x)
+        return self._half_square(error[: self.soft.first]) <= allowed
+
+    def costs_nothing(self, x: Array) -> Array:
+        """Whether all rows hold, the soft ones without their slacks."""
+        assert self.soft is not None
+        x = self.soft.without_slacks(x)
+        return self.assess(x)[1] & (self.soft.cost(self.soft.lifted(x)) <= self.tol)
+
+    def by_user_row(self, by_origin: list[Array]) -> Array:
+        """Add up what each block has for its `origins`."""
+        numbers, count = joined([*by_origin, np.zeros(0, self.start.dtype)]), sum(self.counts)
+        if np.array_equal(self.origins, np.arange(count)):
+            return numbers
+        return added_up(numbers, self.origins.astype(np.int32), count)
 
     def polyhedron(self) -> tuple[Stack, Array, Array]:
         """The linear rows, then any bounds, as (matrix, lower, upper)."""
@@ -133,7 +249,7 @@ class Problem:
 
     def inside(self, x: Array) -> Array:
         """Clip to just off a bound of zero, on which roots and entropies have no gradient."""
-        tiny = epsilon(x) ** 2
+        tiny = tolerances(x).tiny
         return clip(x, self.lower + tiny, self.upper - tiny) if self.bounded else x
 
     def in_domain(self, x: Array) -> Any:
@@ -155,40 +271,67 @@ class Problem:
                 solved &= (self.tol == 0) | jnp.all(rows + block.rounding(x) <= self.tol)
         return violation, solved
 
-    def clearance(self, terms: Array) -> Array:
+    def clearance(self, terms: Array, tol: Array | None = None) -> Array:
         """How far inside a row with terms of this size to aim, so that rounding cannot fail it."""
-        return jnp.maximum(_ROUNDING_ERRORS * epsilon(terms) * terms - self.tol / 2, 0)
+        tol = self.tol if tol is None else tol
+        return jnp.maximum(tolerances(terms).rounding * terms - tol / 2, 0)
+
+    def row_tolerances(self, blocks: Sequence[Block], others: int = 0) -> Array:
+        """`tol` in the units of what is cut, for the rows of some blocks and so many others."""
+        if all(block.is_in_user_units for block in blocks):
+            return self.tol
+        gives = [jnp.broadcast_to(block.give(self.tol), block.size) for block in blocks]
+        return joined([*gives, jnp.full(others, self.tol)])
 
     def value(self, x: Array) -> Array:
         """The objective, as something to minimise."""
         assert self.objective is not None
         return largest(self.objective.values(x))
 
+    def reported_value(self, x: Array, violation: Array) -> Array:
+        """Infinite at a point that misses the rows, unless the user has asked for no fallback."""
+        return where((violation <= self.tol) | (not self.call.fallback), self.value(x), np.inf)
+
+    def has_hessians(self) -> bool:
+        """Whether JAX can differentiate every curved function twice."""
+        functions = [block.function for block in self.smooth]
+        return all(function.has_forward_mode and not function.direction for function in functions)
+
+    def default_radius(self) -> Array:
+        """By variable, how far from the start a proof of infeasibility must reach."""
+        return (1e6 if is_double(self.start) else 1e3) * jnp.maximum(jnp.abs(self.start), 1)
+
     def weighted(self, vector: Array) -> Array:
         """The metric of a projection, applied to a vector."""
-        if self.metric is None:
-            return vector
-        return self.metric * vector if self.metric.ndim == 1 else self.metric @ vector
-
-    def has_metric(self) -> Array:
-        """Whether the metric is positive definite."""
-        assert self.metric is not None
-        if self.metric.ndim == 1:
-            return jnp.all((self.metric > 0) & (self.metric < np.inf))
-        return (
-            jnp.all(jnp.isfinite(self.metric))
-            & whitening(self.metric / jnp.abs(self.metric).max())[1]
-        )
+        return _weighted(self.metric, vector)
 
     def metric_matrix(self) -> Any:
         if self.metric is None:
             return np.eye(self.start.size, dtype=self.start.dtype)
         return jnp.diag(self.metric) if self.metric.ndim == 1 else self.metric
 
+    def fine_unit(self, x: Array) -> Array:
+        """`unit`, for judging an answer: a slack that is near zero must not count by its price."""
+        if not self.soft:
+            return self.unit()
+        return where(np.arange(x.size) < self.soft.first, self.unit(), jnp.abs(x) + self.soft.least)
+
     def unit(self) -> Array:
         """A first guess at the size of each variable; zero for one that its bounds fix."""
         size = jnp.maximum(jnp.abs(self.start), 1)
         return jnp.minimum(size, self.upper - self.lower) if self.bounded else size
+
+
+def _weighted(metric: Array | None, vector: Array) -> Array:
+    if metric is None:
+        return vector
+    return metric * vector if metric.ndim == 1 else metric @ vector
+
+
+def _is_definite(metric: Array) -> Array:
+    if metric.ndim == 1:
+        return jnp.all((metric > 0) & (metric < np.inf))
+    return jnp.all(jnp.isfinite(metric)) & whitening(metric / jnp.abs(metric).max())[1]
 
 
 def _symmetric(metric: Any, layout: Layout) -> Array:

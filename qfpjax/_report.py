@@ -10,7 +10,7 @@ from jax import Array
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import where
-from qfpjax._loop.stage import Outcome
+from qfpjax._loop.stage import Outcome, trail_row
 from qfpjax._optimality.multipliers import to_user
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import History, Solution, Status
@@ -29,9 +29,12 @@ def extras_of(call: Call, outcome: Outcome) -> Extras:
     problem, trail, violations, multipliers = Problem(call), None, None, None
     if call.history:  # the rest of the trail repeats the result
         early = np.arange(call.history)[:, None] < outcome.steps
-        trail = where(early, outcome.trail, jax.lax.stop_gradient(outcome.x))
         fixed = Problem(call.frozen())
-        violations = jax.lax.map(lambda x: fixed.assess(x)[0], trail, batch_size=16)
+        rows = where(early, outcome.trail, trail_row(fixed, jax.lax.stop_gradient(outcome.x)))
+        if call.records_x:
+            trail, violations = rows, jax.lax.map(fixed.violation, rows, batch_size=16)
+        else:
+            violations = rows[:, 0]
     if outcome.multipliers is not None:
         answered = (outcome.status == Status.SUCCESS) | (outcome.status == Status.MAX_STEPS)
         multipliers = to_user(problem, outcome.x, where(answered, outcome.multipliers, 0))
@@ -53,16 +56,16 @@ def to_solution(call: Call, outcome: Outcome, extras: Extras) -> Solution:
         steps=outcome.steps,
         radius=outcome.radius,
         conflict=conflict[0],
-        history=History(layout.unflatten(extras.trail), extras.violations)
-        if call.history
-        else None,
     )
+    if call.history:
+        iterates = layout.unflatten(extras.trail) if call.records_x else None
+        solution = solution.replace(history=History(iterates, extras.violations))
     if extras.multipliers is not None:
         rows, bounds = extras.multipliers
         solution = solution.replace(multipliers=rows, bound_multipliers=layout.unflatten(bounds))
     if xp is jnp:
         solution = solution.replace(differentiable=outcome.differentiable)
-    if call.objective is None:
+    if call.objective is None or getattr(call.objective, "distance", False):
         return solution
     sign = -1 if call.maximizing else 1
     bound = outcome.bound

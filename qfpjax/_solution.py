@@ -1,13 +1,17 @@
 """What every call returns."""
 
 import enum
-from typing import TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qfpjax._core.node import Node, PyTree
 from qfpjax._model.validate import is_traced
+
+if TYPE_CHECKING:
+    import pandas
 
 Values: TypeAlias = jax.Array | np.ndarray  # NumPy's from the _batch calls
 
@@ -59,7 +63,7 @@ _MESSAGES = {
 class History(Node):
     """The start and each step's iterate, along an axis after any batch axes.
 
-    Entries past the end of a run repeat its result.
+    Entries past the end of a run repeat its result. `x` is None for `history="violation"`.
     """
 
     x: PyTree
@@ -103,10 +107,62 @@ class Solution(Node):
     def success(self) -> Values:
         return self.status == int(Status.SUCCESS)
 
+    def take(self, members: Any) -> Self:
+        """Some members of a batch: by an index, a slice, a sequence of indices or a mask."""
+        batch = np.shape(self.status)
+        if not batch:
+            raise TypeError("take chooses members of a batch, and this solution is a single one.")
+        if is_traced(members):
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.asarray(members)], self)
+        if not isinstance(members, slice):
+            members = np.asarray(members) if np.size(members) else np.zeros(0, int)
+            np.broadcast_to(False, batch)[members]  # raises where JAX would clamp an index
+        return jax.tree.map(lambda leaf: leaf[members], self)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """A pandas DataFrame with a row a member, and a column for each number but the history's.
+
+        `status` holds names, and `conflict` the numbers of the rows, with spaces between them.
+        """
+        try:
+            import pandas
+        except ModuleNotFoundError as error:
+            raise ModuleNotFoundError("Solution.to_frame needs pandas: install it.") from error
+        frame, batch = pandas.DataFrame(columns_of(self)), np.shape(self.status)
+        if len(batch) < 2:
+            return frame.rename_axis("member")
+        return frame.set_axis(pandas.MultiIndex.from_product(list(map(range, batch))))
+
     def __repr__(self) -> str:
         if is_traced(self) or getattr(getattr(self.status, "dtype", None), "kind", "") != "i":
             return f"Solution(x={self.x!r}, status={self.status!r}, ...)"
         return _describe_batch(self) if np.ndim(self.status) else _describe_member(self)
+
+
+def columns_of(solution: Solution) -> dict[str, np.ndarray]:
+    """A table with a row a member. Columns are named as one would index them, such as x['w'][0]."""
+    axes, count = np.ndim(solution.status), np.size(solution.status)
+
+    def numbers(*names: str) -> dict[str, np.ndarray]:
+        columns = {}
+        for name in names:
+            for path, leaf in jax.tree.leaves_with_path(getattr(solution, name)):
+                shape, label = np.shape(leaf)[axes:], name + jax.tree_util.keystr(path)
+                entries = np.asarray(leaf).reshape(count, *shape)
+                for place in np.ndindex(shape):
+                    columns[label + "".join(f"[{k}]" for k in place)] = entries[:, *place]
+        return columns
+
+    flags = np.asarray(solution.conflict).reshape(count, np.shape(solution.conflict)[-1])
+    conflict = np.full(count, "", object)
+    for member in np.flatnonzero(flags.any(axis=1)):
+        conflict[member] = " ".join(map(str, np.flatnonzero(flags[member])))
+    return {
+        "status": np.array([status.name for status in Status], object)[np.ravel(solution.status)],
+        **numbers("success", "violation", "steps", "value", "bound", "radius", "differentiable"),
+        "conflict": conflict,
+        **numbers("x", "multipliers", "bound_multipliers"),
+    }
 
 
 def _describe_member(solution: Solution) -> str:

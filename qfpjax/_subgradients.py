@@ -30,6 +30,7 @@ def lower_subgradient(f: Callable[..., Any], lipschitz: Any) -> Callable[..., Py
     lipschitz = as_array(lipschitz, "lipschitz")
     require(lipschitz, "lipschitz", lambda a: (a > 0) & np.isfinite(a), "positive")
 
+    @jax.default_matmul_precision("highest")  # as in the solvers; a GPU's default is TF32
     def subgradient(x: PyTree, *args: Any) -> PyTree:
         floats = jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, lists_to_arrays(x))
         leaves, layout = read_variable(floats, "x")

@@ -1,10 +1,11 @@
-"""Pictures of runs that were made with `history=True`. Needs the `plot` extra, matplotlib."""
+"""Pictures of runs that were made with a `history`. Needs the `plot` extra, matplotlib."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
+from qfpjax._constraints.soft import hardened
 from qfpjax._prepare import make_call
 from qfpjax._problem import Problem
 from qfpjax._solution import History, Solution
@@ -105,6 +106,8 @@ def paths(
     """
     batch = np.shape(solution.steps)
     leaves = jax.tree.leaves(_history(solution).x)
+    if not leaves:
+        raise ValueError('paths needs the iterates; solve with history=True, not "violation".')
     length = leaves[0].shape[len(batch)]
     trails = np.concatenate(
         [np.reshape(a, (int(np.prod(batch)), length, -1)) for a in leaves], axis=-1
@@ -120,8 +123,9 @@ def paths(
         window = [(centre - reach, centre + reach) for centre in (low + high) / 2]
     grid = np.meshgrid(*(np.linspace(first, last, _GRID) for first, last in window))
     member = jax.tree.map(lambda leaf: leaf[(0,) * len(batch)], solution.x)
-    problem = Problem(make_call(member, args, constraints))
+    problem = Problem(make_call(member, args, hardened(constraints)).unread())
 
+    @jax.default_matmul_precision("highest")
     def rows(x: jax.Array) -> jax.Array:
         return jax.numpy.concatenate(
             [jax.numpy.where(block.allows(x), block.values(x), np.nan) for block in problem.blocks]

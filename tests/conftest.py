@@ -13,6 +13,16 @@ import jax  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(autouse=True)
+def _bounded_programs():
+    """Each compiled kernel is a memory map, and Linux allows a process 65,530 of those."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @pytest.fixture
 def data():
     """The folder of public data sets, which the project does not ship."""
@@ -31,7 +41,7 @@ jax.monitoring.register_event_duration_secs_listener(
 @pytest.fixture
 def compilations():
     """A list that grows by one entry whenever XLA compiles something."""
-    from qfpjax._bulk import native
+    from qfpjax._bulk.running import native
     from qfpjax._core import compiling
 
     for options in (compiling.QUICK, compiling.QUICKEST, native._OPTIONS):

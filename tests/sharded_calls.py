@@ -4,6 +4,7 @@ import contextlib
 import re
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,10 +12,12 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import qfpjax as qfp
+from qfpjax._core import compaction
 
 jax.config.update("jax_enable_x64", True)
+compaction.CACHE_BYTES = 1 << 20  # so that each device queues its members for the fallback
 
-POINTS = np.random.default_rng(0).normal(size=(8, 2)) * 3
+POINTS = np.random.default_rng(0).normal(size=(4096, 2)) * 3
 SCALES = np.array([1.0, 2.0])
 COLLECTIVE = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute)(-start)?\(")
 
@@ -34,6 +37,7 @@ CALLS = {
     "solve": lambda scales, y: qfp.solve(ellipse, y, (scales,), max_steps=200),
     "closure": closing_over,
     "polyhedron": lambda scales, y: qfp.project(qfp.Linear(jnp.diag(scales) + 1, upper=1), y),
+    "curved": lambda scales, y: qfp.project(ellipse, y, (scales,)),
     "minimize": lambda scales, y: qfp.minimize(
         lambda x, scales, y: ellipse(x - y, scales), jnp.zeros(2), (scales, y), bounds=(-1, 1)
     ),
@@ -55,6 +59,14 @@ def check_collectives(program):
     assert 1 <= len(COLLECTIVE.findall(entry)) <= 2
 
 
+def solve_alone():
+    """Without a gradient or a comparison, which take long to compile."""
+    mesh = jax.make_mesh((4,), ("members",), axis_types=(AxisType.Auto,))
+    points = jax.device_put(POINTS, NamedSharding(mesh, P("members")))
+    found = jax.jit(jax.vmap(lambda y: CALLS["solve"](SCALES, y)))(points)
+    assert found.success.all() and np.max(np.asarray(found.x) ** 2 @ SCALES) <= 1 + 1e-6
+
+
 def main(name, modes):
     layer = jax.vmap(lambda scales, y: CALLS[name](scales, y).x, (None, 0))
     expected = with_gradients(layer)(SCALES, POINTS)
@@ -69,10 +81,13 @@ def main(name, modes):
             program = with_gradients(function).lower(*inputs).compile()
             found = program(*inputs)
         check_collectives(program)
-        assert found[1].sharding.shard_shape(POINTS.shape) == (2, 2)
-        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-8), found, expected)
+        assert found[1].sharding.shard_shape(POINTS.shape) == (1024, 2)
+        chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=1e-7, atol=1e-8)
         print(mode)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], sys.argv[2:])
+    if sys.argv[1:]:
+        main(sys.argv[1], sys.argv[2:])
+    else:
+        solve_alone()

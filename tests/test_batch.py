@@ -8,7 +8,7 @@ import scipy.optimize
 
 import qfpjax as qfp
 from benchmarks import workloads
-from qfpjax._bulk import native
+from qfpjax._bulk.running import native
 
 
 @pytest.mark.parametrize("in_slots", [False, True])
@@ -69,6 +69,7 @@ def test_ragged_conflicts_name_the_members_own_rows():
     assert result.conflict[1].tolist() == [False, True, True, False]
 
 
+@pytest.mark.slow
 def test_minimize_batch_with_default_options():
     def distance(x, target):
         return jnp.log(1 + jnp.sum((x - target) ** 2))
@@ -79,6 +80,7 @@ def test_minimize_batch_with_default_options():
     np.testing.assert_allclose(result.x[:2], [[0.2, 0.3], [1, 0.5]], atol=1e-10)
 
 
+@pytest.mark.slow
 def test_ragged_minimax_fits_match_linear_programming():
     rng = np.random.default_rng(0)
     counts = rng.integers(3, 8, 12)
@@ -96,6 +98,7 @@ def test_ragged_minimax_fits_match_linear_programming():
         assert value - 1e-12 <= best <= bound + 1e-12 and bound - value <= 1e-7 * abs(value)
 
 
+@pytest.mark.slow
 def test_the_few_ragged_members_that_need_a_later_stage_keep_their_conflicts():
     counts = np.tile([2, 3, 7], 40)
     ends, impossible = np.cumsum(counts), np.array([0, 1, 2, 33, 64])

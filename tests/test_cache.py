@@ -87,6 +87,7 @@ def test_the_oldest_entries_make_room(folder, monkeypatch):
         assert sorted(path.name for path in folder.iterdir()) == ["0-cache", "1-cache"]
 
 
+@pytest.mark.slow
 def test_a_second_command_adds_nothing_and_is_silent(folder, tmp_path):
     (tmp_path / "p.py").write_text(
         "import qfpjax\nshape = 2\nconstraints = qfpjax.Linear([1, 1], 3)"

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import qfpjax as qfp
 from benchmarks import census, gpu_compiler
 
 # .ci/run sets the variable, so that a missing plugin fails there.
@@ -36,3 +37,12 @@ def test_the_count_sees_a_nested_loop():
     (flat,), (outer,) = (gpu_compiler.cost(f, np.ones(4096)).loops for f in (shrink, nested))
     assert (flat.waits, outer.waits) == (1, 2)
     assert 0 < flat.kernels < outer.kernels
+
+
+@needs_plugin
+def test_a_few_equalities_by_member_take_no_square_matrix():
+    def layer(rows, y):
+        return qfp.project(qfp.Linear(rows, 1.0, 1.0), y, fallback=False).x
+
+    rows, y = np.empty((4096, 2, 500), "f"), np.empty((4096, 500), "f")
+    assert 0 < gpu_compiler.cost(jax.vmap(layer), rows, y).memory < 16 * rows.nbytes

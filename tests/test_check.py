@@ -32,6 +32,7 @@ def test_wrong_constants_and_wrong_convexity():
     assert qfp.check(qfp.Convex(root), np.zeros(3)).counterexample.claim == "convex"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_true_statements_raise_no_alarm(dtype):
     constraints = [

@@ -10,8 +10,10 @@ import sys
 import termios
 import time
 
+import chex
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import qfpjax as qfp
@@ -46,6 +48,7 @@ def command(tmp_path, capsys, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow
 def test_no_arguments_on_a_terminal():
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
@@ -59,16 +62,35 @@ def test_no_arguments_on_a_terminal():
 
 def test_every_output(command, tmp_path):
     np.save(tmp_path / "starts.npy", np.arange(12).reshape(6, 2))
-    options = (
-        "--starts starts.npy --precision float32 --out run --summary s.json --plot p.png --tol 1e-3"
-    )
+    options = "--starts starts.npy --precision float32 --out run --tol 1e-3"
+    options += " --summary s.json --plot p.png --csv run/r.csv"
     code, out, err = command(DISC, *options.split())
     assert (code, err) == (0, "") and "6 of 6" in out
     assert json.loads((tmp_path / "s.json").read_text())["statuses"] == {"SUCCESS": 6}
     assert qfp.load(tmp_path / "run").x.dtype == np.float32
+    table = pd.read_csv(tmp_path / "run" / "r.csv")[["x[0]", "x[1]"]]
+    np.testing.assert_array_equal(table.to_numpy(np.float32), qfp.load(tmp_path / "run").x)
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
     code, out, err = command(DISC, "--starts", "7", "--out", "run")
     assert code == 2 and "different problem" in err
+
+
+def test_a_row_for_each_member_of_the_args(command, tmp_path, monkeypatch):
+    monkeypatch.setattr("qfpjax._cli.results_file._CELLS_AT_ONCE", 20)
+    text = (
+        "import qfpjax as qfp\nshape, bounds = 2, (0, 1)\n"
+        "constraints = qfp.Convex(lambda x, least: least - x.sum())\n"
+        "args, in_axes = ([0.5, 1.0, 1.5, 1.9, 2.5],), 0"
+    )
+    for _ in ("solved", "read from disk"):
+        options = "--csv r.csv --chunk-size 3 --out run --no-fallback"
+        code, out, _ = command(text, *options.split())
+        table = pd.read_csv(tmp_path / "r.csv", index_col="member")
+        assert code == 1 and "4 of 5" in out and list(table.index) == [0, 1, 2, 3, 4]
+        assert list(table.status) == ["SUCCESS"] * 4 + ["STALLED"]
+        shortfall = [0.5, 1, 1.5, 1.9, 2.5] - table["x[0]"] - table["x[1]"]
+        np.testing.assert_allclose(table.violation, shortfall, atol=1e-12)
+    assert "has 5 members, but x0 has 6" in command(text, "--starts", "6")[2]
 
 
 def test_counts_and_files_of_starts(command, tmp_path):
@@ -118,6 +140,8 @@ def test_some_unsolved(command):
         (DISC, "--tol -1", "tol must be"),
         (DISC, "--method level", "method must be"),
         (DISC, "--summary nowhere/s.json", "--summary"),
+        (DISC, "--csv nowhere/r.csv", "--csv"),
+        (DISC, "--starts s.csv --csv ./s.csv", "is an input"),
     ],
 )
 def test_wrong_calls(command, text, options, message):
@@ -125,7 +149,7 @@ def test_wrong_calls(command, text, options, message):
     assert (code, out) == (2, "") and message in err and "Traceback" not in err
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_killed_runs_end_as_an_unbroken_one(tmp_path):
     """QFPJAX_KILLS=20 runs the long form."""
     kills = int(os.environ.get("QFPJAX_KILLS", 3))
@@ -148,4 +172,11 @@ def test_killed_runs_end_as_an_unbroken_one(tmp_path):
         process.send_signal(ending)
         assert process.wait(60) == (130 if ending == signal.SIGINT else -signal.SIGKILL)
     assert main([*call, str(broken)]) == main([*call, str(tmp_path / "whole")]) == 0
-    np.testing.assert_equal(vars(qfp.load(broken)), vars(qfp.load(tmp_path / "whole")))
+    chex.assert_trees_all_equal(qfp.load(broken), qfp.load(tmp_path / "whole"))
+
+
+def test_explain_says_what_is_read_and_solves_nothing(command, tmp_path):
+    text = "import jax.numpy as jnp\nshape = 2\n\ndef constraints(x):\n    return jnp.sin(x)\n"
+    code, out, _ = command(text, "--explain", "--out", "run")
+    assert code == 0 and "rows 0 to 1" in out and "problem.py:5" in out
+    assert not (tmp_path / "run").exists()

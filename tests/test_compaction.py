@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import qfpjax as qfp
 from qfpjax._core import compaction
@@ -23,6 +24,7 @@ def test_any_nesting_updates_exactly_the_needed_members():
         np.testing.assert_allclose(jax.jit(nesting)(needed, factors, states), expected)
 
 
+@pytest.mark.slow
 def test_a_layer_in_which_some_members_are_infeasible(monkeypatch):
     monkeypatch.setattr(compaction, "CACHE_BYTES", 20_000)
     floors = np.tile([0.5, 3.0, -1.0, 2.0], 6)  # x[0] <= 1 too
@@ -39,3 +41,20 @@ def test_a_layer_in_which_some_members_are_infeasible(monkeypatch):
     np.testing.assert_array_equal(result.status, (floors > 1) * qfp.Status.INFEASIBLE)
     np.testing.assert_array_equal(result.conflict, np.outer(floors > 1, [True, True, False]))
     np.testing.assert_allclose(gradient, floors == 0.5, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_layer_is_exported_for_any_batch_size(monkeypatch):
+    monkeypatch.setattr(compaction, "CACHE_BYTES", 20_000)
+
+    def one(floor):
+        rows = qfp.Linear([[1, 0], [-1, 0]], upper=jnp.array([1, -floor]))
+        found = qfp.project(rows, jnp.zeros(2))
+        return found.x[0], found.status
+
+    any_size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), float)
+    exported = jax.export.export(jax.jit(jax.vmap(one)))(any_size)
+    floors = np.tile([0.5, 3.0, 2.0], 9)  # more need the fallback than it takes at once
+    x, status = exported.call(floors)
+    np.testing.assert_array_equal(status, (floors > 1) * qfp.Status.INFEASIBLE)
+    np.testing.assert_allclose(x[::3], 0.5, atol=1e-6)

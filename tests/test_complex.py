@@ -66,6 +66,7 @@ def test_bounds_make_a_rectangle():
     np.testing.assert_allclose(result.bound_multipliers, Y - expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_gradients_follow_jax_also_at_a_zero_entry():
     def loss(nearest, y, centre):
         return jnp.real(Y @ nearest(y, centre))

@@ -42,6 +42,7 @@ def polytope_layer(theta):
 POLYTOPE = np.array([3.0, 1.5, -2.0, 0.5, 0.1, 0.5, 0.2, 0.4])
 
 
+@pytest.mark.slow
 def test_polytope_under_every_transformation():
     layer = jax.jit(polytope_layer)
     thetas = POLYTOPE + 0.01 * rng.normal(size=(3, 8))
@@ -57,7 +58,7 @@ def ball(x, radius):
     return x @ x - radius**2
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_second_derivative():
     def first_entry(t):
         return qfp.project(qfp.Convex(ball), jnp.array([t, 2.0]), (t,)).x[0]
@@ -83,6 +84,7 @@ def gauge(x, theta, order):
     return jnp.log(jnp.linalg.norm(jnp.array([1, theta[0], 2]) * (x - theta[1]), order) / theta[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, 2])
 def test_projection_onto_a_plain_function(order):
     def function(x, theta):
@@ -95,7 +97,7 @@ def test_projection_onto_a_plain_function(order):
     assert_jacobian(nearest, np.array([1.3, 0.1, 1.0, 2.0, 2.4, 0.3]), jax.jacfwd)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_unbounded_curvature_on_a_bound_leaves_the_other_entries_alone():
     def ball(x):
         return jnp.sum(jnp.abs(x) ** 1.5) - 1
@@ -111,6 +113,7 @@ def test_unbounded_curvature_on_a_bound_leaves_the_other_entries_alone():
         assert_close(jax.jacfwd(cheapest)(y), np.diag(np.maximum(y, 0) * 8 / 9))
 
 
+@pytest.mark.slow
 def test_closed_over_arrays_and_failed_members():
     def loss(centre, radii):
         def nearest(radius):
@@ -127,6 +130,7 @@ def test_closed_over_arrays_and_failed_members():
     assert_close(gradient, jax.grad(lambda c: c[0] * (1 - 1 / jnp.linalg.norm(c)))(centre))
 
 
+@pytest.mark.slow
 def test_feasible_inputs_ties_and_repeated_rows():
     repeated = qfp.Linear([[1, 0], [1, 0], [2, 0], [0, 1], [1, 1]], upper=[1, 1, 2, 1, 2])
     jacobian = jax.jit(jax.jacrev(lambda y: qfp.project(repeated, y).x))
@@ -140,6 +144,7 @@ def test_feasible_inputs_ties_and_repeated_rows():
     np.testing.assert_allclose(jacobian(jnp.array([3.0, 4.0])), np.zeros((2, 2)), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_sparse_entries():
     pattern = BCOO.from_scipy_sparse(scipy.sparse.coo_array(np.triu(G)))
 
@@ -165,7 +170,7 @@ def test_derivative_of_a_maximiser():
     assert_close(jacobian, [[0.05278640, -0.05278640, 0.89442719]] * 2)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_minimum_at_a_kink_a_bound_and_along_a_curve():
     def worst(x, theta):
         far = jnp.sum((x - theta[:3]) ** 2)
@@ -189,13 +194,13 @@ TIPS = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
     def answer(centre, start, kind):
         result = qfp.minimize(lambda x: jax.lax.switch(kind, TIPS, x - centre) + centre[0], start)
         return jnp.append(result.x, result.value), result.success
 
-    jacobian, draws = jax.jit(jax.jacrev(answer, has_aux=True)), np.random.default_rng(1)
+    jacobian, draws = jax.jacrev(answer, has_aux=True), np.random.default_rng(1)
     for kind in range(len(TIPS)):
         for centre in np.r_[np.zeros((1, 3)), 3 * draws.normal(size=(8, 3))]:
             for start in (np.zeros(3), centre):
@@ -204,7 +209,7 @@ def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
                 np.testing.assert_allclose(found, success * np.eye(3)[[0, 1, 2, 0]], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_minimum_on_a_curved_ridge():
     """The norm holds x on a curve, and the smooth terms choose the place along it."""
 
@@ -226,12 +231,12 @@ def test_a_minimum_on_a_curved_ridge():
         x = along(scipy.optimize.brentq(slope, -3.0, 3.0, xtol=1e-15), theta)
         return np.append(x, smooth(x, theta))
 
-    jacobian = jax.jit(jax.jacrev(answer))
+    jacobian = jax.jacrev(answer)
     for theta in [0.2, 0.3, 1.0, 0.8] * np.random.default_rng(0).uniform(0.7, 1.3, (8, 4)):
         np.testing.assert_allclose(jacobian(theta), differences(exact, theta), atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize("by_minimize", [False, True])
 def test_a_group_norm_constraint_that_zeroes_one_group(by_minimize):
     def groups(x, _):
@@ -246,7 +251,7 @@ def test_a_group_norm_constraint_that_zeroes_one_group(by_minimize):
     def exact(y):
         return jnp.append(jnp.zeros(2), y[2:] / jnp.linalg.norm(y[2:]))
 
-    jacobian = jax.jit(jax.jacrev(answer))
+    jacobian = jax.jacrev(answer)
     for y in np.random.default_rng(0).uniform(-0.4, 0.4, (20, 4)) + np.array([0, 0, 2, 2]):
         np.testing.assert_allclose(jacobian(y), jax.jacrev(exact)(y), atol=1e-3)
 
@@ -262,7 +267,7 @@ def test_solve_with_a_plain_function():
     assert_jacobian(answer, np.array([3.0, 4.0, 0.0, 0.1, 1.9, -0.2]))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_solve_under_grad_of_vmap_with_a_failed_member():
     def answers(theta, uppers):
         def one(upper):
@@ -281,7 +286,7 @@ def test_solve_under_grad_of_vmap_with_a_failed_member():
     assert_close(jax.grad(answers)(theta, uppers), differences(lambda t: answers(t, uppers), theta))
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_solve_through_the_hand_over():
     """Beyond its pole, only the cutting-plane solver brings a linear-fractional row back."""
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import qfpjax as qfp
+from qfpjax._core import factors
 
 PRELUDE = """
 import sys
@@ -28,8 +29,8 @@ PROGRAM = """
 random = np.random.default_rng(0)
 rows = qfp.Linear(random.normal(size=(9, 4)), upper=qfp.PerMember(random.uniform(0.1, 1, (103, 9))))
 starts = qfp.RandomStarts(103, 4, low=-5, high=5)
-qfp._bulk.engine._MOST_QUICKEST_NUMBERS = 0  # run as a large batch does
-qfp._bulk.widths._WIDEST_CPU = 8
+qfp._bulk.running.engine._MOST_QUICKEST_NUMBERS = 0  # run as a large batch does
+qfp._bulk.running.widths._WIDEST_CPU = 8
 result = qfp.solve_batch(rows, starts, max_steps=4, chunk_size=53, out=folder)
 np.save(f"{folder}-{rank}.npy", result.x)
 # With many steps allowed, members run in vectorised slots and not one after another.
@@ -41,7 +42,7 @@ print(jax.device_count())
 DISAGREEMENTS = """
 import contextlib, os, pathlib
 import pytest
-from qfpjax._bulk.disk import locked
+from qfpjax._bulk.storage.disk import locked
 
 def call(limit=1.0, starts=np.ones((4, 2)), **options):
     limits = np.array([1, limit])
@@ -89,6 +90,7 @@ def assert_same(folder, reference):
         np.testing.assert_allclose(found.x, expected.x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_four_devices(alone, tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     assert (
@@ -114,11 +116,13 @@ def run_two_processes(folder, program):
     subprocess.run([*isolated, f"{prepare}; {first} & {second}; wait $!"], check=True)
 
 
+@pytest.mark.slow
 def test_hosts_refuse_together(tmp_path):
     run_two_processes(tmp_path / "run", DISAGREEMENTS)
     assert len(list(tmp_path.glob("run-*/done"))) == 2
 
 
+@pytest.mark.slow
 def test_two_processes(alone, tmp_path):
     run_two_processes(tmp_path / "run", PROGRAM)
     assert_same(tmp_path / "run", alone)
@@ -140,7 +144,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_lowering_for_accelerators(name):
     with jax.enable_x64(False):
         gradients = jax.vmap(jax.value_and_grad(lambda a, x: CALLS[name](a, x).sum()))
@@ -150,3 +154,25 @@ def test_lowering_for_accelerators(name):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in "".join(line for line in text.splitlines() if "custom_call" in line)
+
+
+@pytest.mark.parametrize("make", [qfp.star_subgradient, lambda f: qfp.lower_subgradient(f, 2.0)])
+def test_subgradients_ask_for_full_precision(make):
+    subgradient = make(lambda x, a: jnp.tanh(a @ x))
+    for function in (subgradient, jax.jacrev(subgradient, 1)):
+        text = jax.jit(function).lower(np.ones(3, "f"), np.ones((2, 3), "f")).as_text()
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(2, 3, 40), (2, 40, 3)])
+def test_the_accelerators_decomposition_of_a_long_matrix(shape, dtype):
+    matrices = np.random.default_rng(0).normal(size=shape).astype(dtype)
+    matrices[1, 0], matrices[1, :, 0] = 0, 0  # of lower rank
+    left, sizes, right = map(np.asarray, jax.jit(factors._svd_by_qr)(matrices))
+    close = {"atol": 100 * np.finfo(dtype).eps}
+    np.testing.assert_allclose(sizes, np.linalg.svd(matrices, compute_uv=False), **close)
+    np.testing.assert_allclose(left * sizes[:, None] @ right, matrices, **close)
+    for frame in (*left.swapaxes(1, 2), *right):
+        np.testing.assert_allclose(frame @ frame.T, np.eye(3), **close)

@@ -11,8 +11,8 @@ import pytest
 import qfpjax as qfp
 from benchmarks import workloads
 from qfpjax._batch_api import make_job
-from qfpjax._bulk import engine, native, slots, widths
 from qfpjax._bulk.job import Resources
+from qfpjax._bulk.running import engine, native, slots, widths
 
 GB = 10**9
 
@@ -49,12 +49,13 @@ def used_bytes(job, size):
     return used.temp_size_in_bytes + used.argument_size_in_bytes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rows", "variables"),
     [
         (50, 20),
-        pytest.param(200, 100, marks=pytest.mark.slow),
-        pytest.param(1000, 200, marks=pytest.mark.slow),
+        pytest.param(200, 100, marks=pytest.mark.slowest),
+        pytest.param(1000, 200, marks=pytest.mark.slowest),
     ],
 )
 def test_widths_fill_a_large_device(monkeypatch, rows, variables):
@@ -69,6 +70,7 @@ def test_widths_fill_a_large_device(monkeypatch, rows, variables):
     assert chooser.for_slots(task, 1024, varies=False) == (1024, 1024)
 
 
+@pytest.mark.slow
 def test_memory_bounds_what_a_function_takes_inside():
     grid = np.linspace(0, 1, 200)
 

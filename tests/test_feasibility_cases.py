@@ -81,6 +81,7 @@ def between(x, p):
     return jnp.array([p - x, x - 1])
 
 
+@pytest.mark.slow
 def test_mixed_batch():
     floors = np.array([0, 0.5, 2, np.nan])
     mapped = jax.vmap(lambda p: qfp.solve(between, 0.0, (p,)))(floors)
@@ -93,9 +94,10 @@ def test_mixed_batch():
 
 
 def test_not_quasiconvex():
-    result = qfp.solve(lambda x: jnp.sign(x).sum() - 1, [1.0, 1.0])
-    assert result.status != Status.INFEASIBLE
-    assert not result.success or np.sign(result.x).sum() <= 1
+    """No gradient leads to the set, so the points that are tried off the plateau must find it."""
+    for start in 10.0 ** np.arange(-2, 3):
+        result = qfp.solve(lambda x: jnp.sign(x).sum() - 1, [start, start])
+        assert result.success and np.sign(result.x).sum() <= 1
 
 
 @pytest.mark.parametrize("direction", [1, jnp.ones_like])

@@ -1,7 +1,10 @@
 """Which problem a folder belongs to, within and across versions of JAX and qfpjax."""
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -13,7 +16,7 @@ from stored_problems import CALLS, STARTS, ball
 
 import qfpjax as qfp
 from qfpjax._batch_api import make_job
-from qfpjax._bulk.fingerprint import Fingerprint
+from qfpjax._bulk.identity.fingerprint import Fingerprint
 from qfpjax._bulk.job import Job
 
 STORED = Path(__file__).parent / "stored"
@@ -144,3 +147,36 @@ def test_the_numbers_hash_is_the_same_under_every_version():
         return [smooth, jnp.clip(x, -1, 4).mean(), jax.nn.softplus(x[np.array([1, 0])]), *nested]
 
     assert fingerprint(rows, (np.ones(2),)).entries["numbers"].startswith("b8829a53e27af850")
+
+
+def displayed(x):
+    """Its text holds a jaxpr within a named tuple too, which JAX colours apart."""
+    solved = jnp.linalg.solve(np.array([[2.0, 1], [1, 3]]), x)
+    return jax.nn.relu(solved) + lax.cond(x[0] > 0, jnp.sin, jnp.cos, x) - 1 / 3
+
+
+IN_A_TERMINAL = """
+import json, re, sys, jax, numpy
+jax.config.update("jax_enable_x64", True)
+from test_fingerprint import displayed, fingerprint
+numpy.set_printoptions(precision=2, threshold=1)
+found = fingerprint(displayed)
+now = found.entries
+numpy.set_printoptions(precision=8, threshold=1000)
+released = now | {"code": found._code(lambda jaxpr: re.sub("0x[0-9a-f]+", "", str(jaxpr)))}
+json.dump([now, released], open(sys.argv[1], "w"))
+"""
+
+
+@pytest.mark.slow
+def test_a_run_begun_in_a_terminal_resumes_without_one(tmp_path):
+    ends, file = pytest.importorskip("pty").openpty(), tmp_path / "entries.json"
+    settings = os.environ | {"TERM": "xterm", "PYTHONPATH": os.pathsep.join(sys.path)}
+    command = [sys.executable, "-c", IN_A_TERMINAL, file]
+    subprocess.run(command, stdout=ends[1], env=settings, check=True)
+    for end in ends:
+        os.close(end)
+    (now, released), here = json.loads(file.read_text()), fingerprint(displayed)
+    assert now["code"] == here.entries["code"] != released["code"]
+    assert here.difference(now) is None and here.difference(released) is None
+    assert here.difference(now | {"code": "another"})

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.experimental import sparse
 
 import qfpjax as qfp
 
@@ -63,6 +64,7 @@ def test_strict_settings():
     assert batch.success.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["custom_jvp", "custom_vjp"])
 def test_a_custom_rule_may_close_over_data(rule):
     def ball_around(centre):
@@ -81,3 +83,16 @@ def test_a_custom_rule_may_close_over_data(rule):
         found = qfp.project(ball_around(centre), centre + np.array([3.0, 4.0]))
         assert found.success
         np.testing.assert_allclose(found.x, centre + np.array([0.6, 0.8]), atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("unique", [False, True])
+def test_indices_of_a_jax_sparse_matrix_mean_what_they_do_to_todense(unique, dtype):
+    # From the end along each axis; padding on either side; and one place under two names
+    places = [[0, -1], [-1, 0], [-2, -3], [0, -4], [-3, 1], [2, 3], [0, 2]][: 7 - unique]
+    entries = np.arange(1, len(places) + 1, dtype=dtype)
+    matrix = sparse.BCOO((entries, np.array(places)), shape=(2, 3), unique_indices=unique)
+    rows, y = np.asarray(matrix.todense()), np.array([1, 2, 3], dtype)
+    found = qfp.project(qfp.Linear(matrix, 0.0, 0.0), y, fallback=False)
+    assert found.success
+    np.testing.assert_allclose(found.x, y - np.linalg.pinv(rows) @ rows @ y, atol=1e-4)

@@ -73,12 +73,15 @@ def test_no_proof_where_descent_only_seems_to_end():
 
 
 def test_no_proof_in_a_valley_that_falls_for_ever():
-    def valley(x, slope, turn):
+    def valley(x, slope, turn, bend):
         across, along = (x[0] + turn * x[1] - 1), x[1]
-        return 1 + jnp.array([across, -across]) + slope * along
+        return 1 + jnp.array([across, -across]) + slope * along + bend * along**2
 
     slopes, turns = (a.ravel() for a in np.meshgrid(10.0 ** -np.arange(13), [0, 1, 0.3]))
-    ends = jax.vmap(lambda *args: attempt(valley, np.zeros(2), args))(slopes, turns)
+    run = jax.vmap(lambda *args: attempt(valley, np.zeros(2), args), (0, 0, None))
+    ends, closed = run(slopes, turns, 0.0), run(slopes, turns, 1.0)
+    assert closed.success.all()
+    np.testing.assert_allclose(closed.value, 1 - slopes**2 / 4, rtol=1e-7)
     assert (ends.bound == -np.inf).all() and not ends.success.any()
 
 

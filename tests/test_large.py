@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 from scipy.optimize import brentq, isotonic_regression
 from scipy.special import logsumexp, softmax
+from unread import unread
 
 import qfpjax as qfp
 
@@ -29,6 +30,7 @@ def project(y, cap, metric, **options):
     return qfp.project(row, y, bounds=(-0.4, 0.4), metric=metric, **options)
 
 
+@pytest.mark.slow
 @precisions
 def test_a_weighted_projection_with_its_multipliers_and_gradients(dtype, error):
     def loss(y, cap, metric):
@@ -55,6 +57,7 @@ def test_a_weighted_projection_with_its_multipliers_and_gradients(dtype, error):
             np.testing.assert_allclose(slope, (high - low) / 2e-7, rtol=max(error, 1e-5))
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_steps_and_a_poor_one_keeps_the_answer():
     run = jax.jit(lambda y, warm: project(y, 0.25, None, warm=warm))
     unusable = jax.tree.map(
@@ -75,6 +78,7 @@ def test_a_batch_with_as_many_rows_as_pairs_of_variables():
     np.testing.assert_allclose(found.x, points / np.maximum(lengths, 1), atol=1e-9)
 
 
+@pytest.mark.slow
 @precisions
 def test_the_largest_entropy_is_a_softmax(dtype, error):
     def best(scores):
@@ -95,6 +99,7 @@ def test_the_largest_entropy_is_a_softmax(dtype, error):
     np.testing.assert_allclose(gradient, x * (1 + COTANGENT - x @ COTANGENT), atol=error * x.max())
 
 
+@pytest.mark.slow
 def test_isotonic_regression_with_its_many_sparse_rows():
     rising = Y + np.linspace(0, 100, N)
     order = qfp.Linear(scipy.sparse.diags([-1.0, 1.0], [0, 1], (N - 1, N)), lower=0)
@@ -103,12 +108,13 @@ def test_isotonic_regression_with_its_many_sparse_rows():
     np.testing.assert_allclose(found.x, isotonic_regression(rising).x, atol=1e-8)
 
 
-def test_a_tie_on_a_kink_is_not_differentiable():
-    found = qfp.project(lambda x: jnp.maximum(x[0], x[1]), np.ones(N))
+def test_a_tie_on_a_kink_that_is_not_read_is_not_differentiable():
+    found = qfp.project(lambda x: jax.lax.cummax(x[:2])[1], np.ones(N))
     assert found.success and not found.differentiable
     np.testing.assert_allclose(found.x, np.arange(N) > 1, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_largest_of_several_rows_and_its_gradient():
     def least(y):
         def rows(x):
@@ -123,6 +129,7 @@ def test_the_largest_of_several_rows_and_its_gradient():
     np.testing.assert_allclose(gradient, 32 / 9 * Y - COTANGENT / 3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_only_an_optimum_is_a_success_and_only_a_lone_one_is_differentiable():
     def objective(x, curvature, slope, cube, kink):
         first = curvature * x[0] ** 2 + slope * x[0]
@@ -145,6 +152,7 @@ def test_only_an_optimum_is_a_success_and_only_a_lone_one_is_differentiable():
     assert lasso.bound <= optimum and (not lasso.success or lasso.value <= optimum * (1 + 1e-7))
 
 
+@pytest.mark.slow
 def test_an_empty_set_stalls_and_a_budget_is_kept():
     def run(side, most):
         return qfp.project([lambda x: x @ x - 1, lambda x: side - x[0]], Y, max_steps=most)
@@ -154,10 +162,10 @@ def test_an_empty_set_stalls_and_a_budget_is_kept():
     assert spent.status == qfp.Status.MAX_STEPS and spent.steps == 3 and not spent.differentiable
 
 
-@pytest.mark.slow
-def test_a_kink_is_left_to_the_fallback_where_that_fits():
+@pytest.mark.slowest
+def test_a_kink_that_is_not_read_is_left_to_the_fallback_where_that_fits():
     y = np.r_[3.0, 2.0, 0.1, np.zeros(1100)]
-    found = qfp.project(qfp.Convex(lambda x: jnp.abs(x[:3]).sum() - 2), y)
+    found = qfp.project(qfp.Convex(lambda x: unread(jnp.abs(x[:3]).sum()) - 2), y)
     assert found.success
     np.testing.assert_allclose(found.x, np.r_[1.5, 0.5, np.zeros(1101)], atol=1e-6)
 
@@ -187,12 +195,16 @@ def test_a_call_that_cannot_fit_names_the_size_the_limit_and_the_way_out(call, w
         call()
 
 
+@pytest.mark.slow
 def test_a_valley_that_never_ends_has_no_minimum():
     along = np.full(1100, 1100**-0.5)
 
-    def valley(x, slope):
-        return jnp.sum((x - (along @ x) * along) ** 2) + slope * (along @ x)
+    def valley(x, slope, bend):
+        t = along @ x
+        return jnp.sum((x - t * along) ** 2) + slope * t + bend * t**2
 
-    for slope in 1e-8, 1e-4, 1.0:
-        start = np.cos(np.arange(1100))
-        assert not qfp.minimize(valley, start, (slope,), fallback=False, max_steps=200).success
+    def least(*args):
+        return qfp.minimize(valley, np.cos(np.arange(1100)), args, fallback=False, max_steps=200)
+
+    assert not any(least(slope, 0.0).success for slope in (1e-8, 1e-4, 1.0))
+    assert least(1.0, 1.0).success and least(1.0, 1.0).value == pytest.approx(-0.25)

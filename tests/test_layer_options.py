@@ -48,6 +48,7 @@ def test_points_and_multipliers_match_clarabel(kind, metric):
         np.testing.assert_allclose(found.bound_multipliers, high - low, atol=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, qfp.Level()])
 def test_multipliers_are_in_the_users_units(method):
     ratio = qfp.Ratio(lambda x: x @ x, lambda x: 3 + x[0], 0.5)
@@ -65,6 +66,7 @@ def test_multipliers_are_in_the_users_units(method):
     np.testing.assert_allclose(found.multipliers @ rows + found.bound_multipliers, gain, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "metric"), [("polyhedral", "diagonal"), ("smooth", "dense")])
 def test_derivatives_of_points_and_multipliers_in_y_and_the_metric(kind, metric):
     def answer(theta):
@@ -134,11 +136,13 @@ def test_a_solution_is_the_carry_of_a_scan():
 @pytest.mark.parametrize(("kind", "steps"), [("smooth", 5), ("polyhedral", 1)])
 def test_a_member_out_of_steps_has_a_useful_derivative(kind, steps):
     def loss(y, max_steps):
-        rows = [qfp.Linear(E, 0.1, 0.1), *(CURVED[kind] or ())[:1]]
+        other = CURVED[kind][0] if CURVED[kind] else qfp.Linear(G[0], -0.1, 0.1)
+        rows = [qfp.Linear(E, 0.1, 0.1), other]
         found = qfp.project(rows, y, bounds=(-0.6, 0.6), fallback=False, max_steps=max_steps)
         return found.x @ np.arange(5.0), found
 
     gradient, found = jax.grad(loss, has_aux=True)(YS[1] / 2, steps)
     exact = jax.grad(loss, has_aux=True)(YS[1] / 2, 1000)[0]
     assert found.status == qfp.Status.MAX_STEPS and not found.differentiable
+    assert np.linalg.norm(exact) > 0.1
     assert np.linalg.norm(gradient - exact) < 0.2 * np.linalg.norm(exact)

@@ -5,12 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from unread import unread
 
 import qfpjax as qfp
 from qfpjax import Status
-from qfpjax._fallback.oracle import consult
-from qfpjax._prepare import make_call
-from qfpjax._problem import Problem
 
 both_methods = pytest.mark.parametrize("method", [None, qfp.Level()], ids=["default", "level"])
 
@@ -20,6 +18,7 @@ def well(x, centre, width, floor):
     return floor + u / (1 + u)
 
 
+@pytest.mark.slow
 def test_endings():
     def run(centre, width=1.0, floor=1.0, floors=(-np.inf, -np.inf), **options):
         args = np.array(centre, float), np.broadcast_to(width, 2).astype(float), floor
@@ -46,12 +45,14 @@ def test_endings():
         assert short.bound < 1.5
 
 
+@pytest.mark.slow
 def test_a_function_that_underflows_is_flat_not_broken():
     with jax.enable_x64(False):
         result = qfp.maximize(lambda x: jnp.exp(-jnp.sum((x - 8) ** 2)), np.zeros(2))
     assert result.status == Status.ZERO_GRADIENT
 
 
+@pytest.mark.slow
 def test_float32_programmes_whose_rounding_exceeds_tol():
     rng = np.random.default_rng(5)
     A, c = rng.integers(1, 60, (20, 8, 5)), rng.integers(1, 10, (20, 5)).astype(float)
@@ -77,6 +78,7 @@ def test_a_gentle_slope_and_a_valley_of_equal_values():
     assert level.success and level.value == pytest.approx(1) and np.abs(level.x).max() < 3
 
 
+@pytest.mark.slow
 @both_methods
 def test_linear_fractional_programme_with_many_variables(method):
     rng = np.random.default_rng(0)
@@ -119,11 +121,7 @@ def test_cuts_stay_valid_where_the_gradient_overflows():
     def slab(x):
         return jnp.exp(jnp.abs(jnp.sum(x / units))) - np.e
 
-    problem = Problem(make_call(np.zeros(3), (), slab))
-    points = np.linspace(600, 800, 201)[:, None] * units / 3
-    options = np.ones(3), jnp.zeros(()), None, 0.0, 1e-3, jnp.asarray(True), False
-    cuts = jax.jit(jax.vmap(lambda x: consult(problem, x, *options).cuts))(points)
-    made = np.asarray(cuts.offset < np.inf)
-    assert made[:100].all()
-    across = 1 / units / np.linalg.norm(1 / units)
-    np.testing.assert_allclose(cuts.normal[made] / across, 1)
+    for far in 600, 650, 700, 703, 706, 709, 800:
+        found = qfp.solve(lambda x: unread(slab(x)), far * units / 3, method=qfp.MostViolated())
+        assert found.success or (far > 700 and found.status != Status.INFEASIBLE)
+        assert not found.success or abs(np.sum(found.x / units)) <= 1 + 1e-6

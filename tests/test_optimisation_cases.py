@@ -64,6 +64,7 @@ def test_any_scale():
             np.testing.assert_allclose(result.x, budget / 2, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_thousands_of_kinks():
     u, v = np.random.RandomState(0).rand(2, 8760)
 
@@ -75,6 +76,7 @@ def test_thousands_of_kinks():
     assert_optimum(qfp.minimize(cost, [1, 1], bounds=(0, 5)), 26.352553)
 
 
+@pytest.mark.slow
 def test_eigenvalues():
     def condition(b):
         low, high = jnp.linalg.eigvalsh(jnp.array([[2, b], [b, 3]]))
@@ -94,6 +96,7 @@ def test_not_attained():
     assert result.value == pytest.approx(10, rel=1e-6) and np.isfinite(result.x)
 
 
+@pytest.mark.slow
 @both_methods
 def test_ill_conditioned_fit(method):
     t = np.linspace(-3, 3, 201)
@@ -108,6 +111,7 @@ def test_ill_conditioned_fit(method):
     assert_optimum(qfp.minimize(objective, np.zeros(5), method=method), 0.02272653)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("total", "method"),
     [
@@ -150,7 +154,7 @@ def test_variables_that_start_at_their_best_do_not_spoil_the_scale():
     np.testing.assert_allclose(found.value[found.success], optima[found.success], 1e-4, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_scale_learnt_in_a_corner_gives_no_false_minimum():
     """On the way out of the corner of x >= 0, the slopes of a product differ by many powers."""
     ys = 5 * np.random.default_rng(0).normal(size=(512, 5))

@@ -139,6 +139,7 @@ def test_no_step_moves_away_from_a_solution(method, constraint):
     assert np.diff(distances).max() <= 1e-12 and (distances[:, -1] < distances[:, 0]).any()
 
 
+@pytest.mark.slow
 def test_konnovs_method_reaches_a_known_optimal_value():
     def excess(x):
         return jnp.sqrt(jnp.linalg.norm(x - HIDDEN)) + 3 - 3  # f - f*, of degree one half
@@ -149,6 +150,7 @@ def test_konnovs_method_reaches_a_known_optimal_value():
     assert result.success and np.linalg.norm(result.x - HIDDEN) <= 1e-8
 
 
+@pytest.mark.slow
 def test_subgradients():
     def f(x):
         return jnp.log(x["a"] ** 2 + x["b"] @ x["b"])

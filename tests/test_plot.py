@@ -15,6 +15,10 @@ def test_pictures_show_the_history():
     np.testing.assert_array_equal(path, result.history.x[0, :shown])
     with pytest.raises(ValueError, match="history=True"):
         plot.violations(result.replace(history=None))
+    bare = result.replace(history=result.history.replace(x=None))
+    np.testing.assert_array_equal(plot.violations(bare).lines[0].get_ydata(), median)
+    with pytest.raises(ValueError, match="needs the iterates"):
+        plot.paths(wedge, bare)
 
 
 def finished_runs(violations, steps, dtype=np.float64):

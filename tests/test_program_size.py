@@ -13,11 +13,19 @@ RELEASE_OPERATIONS = {
     "grad of solve": 36_433,
     "grad of project": 9_860,
 }
+BEYOND_A_THIRD = {"minimize": 30}  # for the least-violating point
 
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_has_at_most_a_third_of_the_release_s_operations(name):
-    assert size(CALLS[name]).operations <= RELEASE_OPERATIONS[name] // 3
+    assert size(CALLS[name]).operations <= RELEASE_OPERATIONS[name] // 3 + BEYOND_A_THIRD.get(
+        name, 0
+    )
+
+
+@pytest.mark.parametrize("name", ["project", "grad of project"])
+def test_a_convex_projection_leaves_out_the_fallback(name):
+    assert size(CALLS[name]).operations <= RELEASE_OPERATIONS[name] // 5
 
 
 def test_solve_holds_the_function_at_most_eight_times():

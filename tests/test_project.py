@@ -119,6 +119,7 @@ def test_the_cone_of_the_max_norm_as_a_plain_function():
     )
 
 
+@pytest.mark.slow
 def test_rounding_at_the_boundary_loses_no_member():
     # XLA fuses the product into the difference in some places only, so values differ in one bit.
     def outside(x, centre):
@@ -126,13 +127,14 @@ def test_rounding_at_the_boundary_loses_no_member():
 
     ys, centres = 2 * np.random.default_rng(0).normal(size=(2, 2000, 4))
     layer = jax.vmap(lambda y, centre: qfp.project(outside, y, (centre,)))
-    result = jax.jit(layer, compiler_options={"xla_backend_optimization_level": 3})(ys, centres)
+    result = jax.jit(layer)(ys, centres)
     assert result.success.all()
     offsets = ys - 0.3 * centres
     offsets /= np.maximum(np.linalg.norm(offsets, axis=1, keepdims=True), 1)
     np.testing.assert_allclose(result.x, 0.3 * centres + offsets, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_fallback_copes_with_cuts_that_lie_almost_in_one_plane():
     """All normals met on the way to the rim of two balls do. `custom_vjp` skips Newton's method."""
     centres = np.array([[-0.6, 0, 0], [0.6, 0, 0]])

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-import jax
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +12,7 @@ from stored_problems import MATRIX, STARTS, nearest
 import qfpjax as qfp
 
 
+@pytest.mark.slow
 def test_ragged_rows_with_a_metric_a_history_and_a_folder(tmp_path):
     rng = np.random.default_rng(0)
     counts = np.array([3, 1, 6, 5, 3, 5])  # padded with copies to 4 and 6 rows
@@ -30,10 +31,10 @@ def test_ragged_rows_with_a_metric_a_history_and_a_folder(tmp_path):
         np.testing.assert_allclose(metric[k] * (y[k] - x), force, atol=1e-6)
         np.testing.assert_allclose(weights * (A[own] @ x - upper[own]), 0, atol=1e-6)
         assert weights.min() >= 0 and weights.max() > 0 and not padding.any()
-    jax.tree.map(np.testing.assert_array_equal, qfp.load(tmp_path), result)
+    chex.assert_trees_all_equal(qfp.load(tmp_path), result)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_ragged_multipliers_pass_through_the_fallback():
     """The nearest point of each member's discs, where one member's do not meet."""
     centres = np.array([[0, 0], [0, 0], [1, 0], [0, 1], [0, 0], [5, 0], [0, 0], *[[0, 0]] * 4])

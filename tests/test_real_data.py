@@ -7,6 +7,7 @@ import qfpjax as qfp
 from benchmarks import datasets, tracks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["netlib/afiro", "netlib/share2b", "netlib-infeasible/klein1"])
 def test_netlib(data, name):
     system = datasets.read_mps(data / f"{name}.mps")

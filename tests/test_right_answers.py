@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
+from unread import unread
 
 import qfpjax as qfp
 from qfpjax import Status
@@ -52,13 +53,18 @@ def test_a_valley_that_falls_for_ever_has_no_global_optimum():
     def valley(x, slope, turn):
         return 1 + jnp.array([1, -1]) * (x[0] + turn * x[1] - 1) + slope * x[1]
 
+    endings = []
     for slope in 10.0 ** -np.arange(8, 13):
         for turn in 0.0, 0.3, 3.0:
             found = qfp.minimize(valley, np.zeros(2), (slope, turn))
             lowest = 1 + slope * (found.x[1] - found.radius / np.hypot(1, turn))
             assert not found.success or found.bound <= lowest + 1e-12
+            endings.append(int(found.status))
+    # Far down a slanted valley, rounding hides so slight a slope, and the run stalls.
+    assert endings[::3] == [Status.UNBOUNDED] * 5, endings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
 def test_no_minimum_is_found_in_the_rounding_far_down_a_valley(double):
     def valley(x, frame, slope):
@@ -72,15 +78,21 @@ def test_no_minimum_is_found_in_the_rounding_far_down_a_valley(double):
     assert not found.success.any() and np.mean(found.status == qfp.Status.UNBOUNDED) > 0.95
 
 
+@pytest.mark.slow
 def test_a_ratio_outside_its_conditions_is_no_success_at_a_local_answer():
     mean = np.array([-0.674099, -1.031251, -1.036013])
     cov = [[0.447307, 0.467077, 0.487518], [0, 0.756588, 0.623595], [0, 0, 0.803425]]
     cov = np.array(cov) + np.triu(cov, 1).T
-    ratio = qfp.Ratio(lambda w: mean @ w, lambda w: jnp.sqrt(w @ cov @ w))
-    found = qfp.maximize(ratio, [0.1, 0.1, 0.8], **simplex(3))
+    ratio = qfp.Ratio(lambda w, mean: mean @ w, lambda w, _: jnp.sqrt(w @ cov @ w))
+    best = np.array([0.2, 0.3, 0.5])  # for returns that meet the conditions
+    found, sound = (
+        qfp.maximize(ratio, [0.1, 0.1, 0.8], (each,), **simplex(3)) for each in (mean, cov @ best)
+    )
+    assert sound.success and sound.value == pytest.approx(np.sqrt(best @ cov @ best))
     assert not found.success or found.value == pytest.approx(-1.007908, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_objectives_that_move_in_steps():
     floor, ceiling = (qfp.Quasiconvex(f, direction=jnp.ones_like) for f in (jnp.floor, jnp.ceil))
     highest = qfp.maximize(floor, 0.5, bounds=(0, 3))
@@ -89,6 +101,37 @@ def test_objectives_that_move_in_steps():
     assert qfp.minimize(jnp.ceil, 14.5, bounds=(12, 17)).status == Status.ZERO_GRADIENT
 
 
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slowest)])
+def test_a_plateau_above_a_thin_level_is_no_success(dtype):
+    """The place of the last nonzero entry, over a ball. Each lower level is a subspace."""
+    places = np.arange(1, 9, dtype=dtype)
+
+    def last(x, *_):
+        return jnp.max(jnp.where(x != 0, places, 0))
+
+    objective = qfp.Quasiconvex(last, direction=lambda x, _: (places == last(x)) * jnp.sign(x))
+    ball = qfp.Convex(lambda x, centre: jnp.sum((x - centre) ** 2) - 0.01)
+    thin, plain = (
+        qfp.minimize(objective, 0 * places, (centre,), constraints=ball)
+        for centre in (2**-places, places)
+    )
+    assert not thin.success or thin.value == 3
+    assert plain.success and plain.value == 8
+
+
+@pytest.mark.slowest
+def test_a_level_that_begins_just_outside_the_set_is_no_success():
+    weights = np.array([1, -2, 0.5, 1])
+    objective = qfp.Quasiconvex(lambda x: jnp.floor(weights @ x - 0.5), direction=weights)
+    edge, clear = (
+        qfp.minimize(objective, np.zeros(4), constraints=rows, bounds=(-1, 1))
+        for rows in (qfp.Linear([1, 1, 0, 1], lower=side) for side in (0.0, 0.25))
+    )
+    assert not edge.success or edge.value == -4
+    assert clear.success and clear.value == -4
+
+
+@pytest.mark.slow
 def test_a_tiny_optimum():
     t = np.cos(np.pi * (np.arange(400) + 0.5) / 400)
     basis = np.polynomial.chebyshev.chebvander(t, 4)
@@ -166,8 +209,8 @@ def test_the_derivative_of_a_stiff_objective():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [qfp.Ellipsoid(), qfp.Level()])
-def test_an_active_bound_in_float32(method):
+@pytest.mark.parametrize("method", [qfp.Ellipsoid(), qfp.Level()], ids=["ellipsoid", "level"])
+def test_a_gradient_that_is_all_rounding_shows_no_kink(method):
     def value(mean):
         risk = jnp.array([[0.26, 0.08], [0.08, 0.3]])
         return qfp.minimize(
@@ -179,30 +222,16 @@ def test_an_active_bound_in_float32(method):
     np.testing.assert_allclose(-gradient, [0, 0.034 / 0.3], atol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize("smallest", [0.0, 2.0], ids=["some kinked", "all smooth"])
-def test_derivatives_onto_a_one_norm_ball_in_many_variables(smallest):
+def test_derivatives_onto_a_one_norm_ball_that_is_not_read(smallest):
     rng = np.random.default_rng(0)
     ys, weights = rng.choice([-1, 1], (3, 16)) * rng.uniform(2, 3, (3, 16)), rng.normal(size=16)
     ys[0, :4] *= smallest / 2 + 0.01
 
     def loss(y):
-        return weights @ qfp.project(lambda x: jnp.abs(x).sum() - 16, y).x
+        return weights @ qfp.project(lambda x: unread(jnp.abs(x).sum()) - 16, y).x
 
     signs = np.sign(ys) * (np.abs(ys) > 1)
     expected = np.abs(signs) * weights - signs * (signs @ weights / np.abs(signs).sum(1))[:, None]
     np.testing.assert_allclose(jax.vmap(jax.grad(loss))(ys), expected, atol=1e-7)
-
-
-def test_a_gradient_that_is_all_rounding_shows_no_kink():
-    with jax.enable_x64(False):
-        covariance = jnp.array([[0.26, 0.08], [0.08, 0.3]])
-
-        def value(mean):
-            def f(w):
-                return w @ covariance @ w / 2 - mean @ w
-
-            return qfp.minimize(f, jnp.full(2, 0.5), bounds=(0, None), method=qfp.Ellipsoid()).value
-
-        found = jax.grad(value)(jnp.array([-0.076, 0.034]))
-    np.testing.assert_allclose(found, [0, -0.034 / 0.3], atol=1e-4)

@@ -19,16 +19,15 @@ def nearest(Y):
     return Y - (vectors * np.minimum(values, 0)) @ vectors.conj().T
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_projections_and_their_derivatives_where_eigenvalues_repeat():
     def loss(Y):
         result = qfp.project(CONE, Y)
         return jnp.sum(WEIGHTS * result.x), result
 
-    compiled = jax.jit(jax.grad(loss, has_aux=True))
     for spectrum in [-1, 1, 2], [-1, -2, 1], [-1, -1, 1], [1, 1, 1]:
         Y = (AXES * spectrum) @ AXES.T
-        gradient, result = compiled(Y)
+        gradient, result = jax.grad(loss, has_aux=True)(Y)
         steps = 1e-6 * np.eye(9).reshape(9, 3, 3)
         expected = [np.sum(WEIGHTS * (nearest(Y + h) - nearest(Y - h))) / 2e-6 for h in steps]
         assert result.success
@@ -36,7 +35,7 @@ def test_projections_and_their_derivatives_where_eigenvalues_repeat():
         np.testing.assert_allclose(gradient.ravel(), expected, atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize(
     "start",
     [

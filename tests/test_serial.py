@@ -1,12 +1,12 @@
 """Small members run one after another on a CPU; they must end as they do in slots."""
 
-import jax
+import chex
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import qfpjax as qfp
-from qfpjax._bulk import engine, native, serial
+from qfpjax._bulk.running import engine, native, serial
 
 pytestmark = pytest.mark.skipif(not native.AVAILABLE, reason="this JAX compiles no loop whole")
 
@@ -58,7 +58,7 @@ def test_slots_agree_across_launches_that_run_out_of_steps(monkeypatch, native_l
     assert set(native_loops) == {True} and set(in_turn.status) == {0, qfp.Status.MAX_STEPS}
     assert in_turn.steps.sum() > 8 * serial._STEPS_PER_LAUNCH
     monkeypatch.setattr(native, "AVAILABLE", False)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), in_turn, run())
+    chex.assert_trees_all_close(in_turn, run(), rtol=1e-7, atol=1e-9)
 
 
 def test_the_fallback_runs_natively_and_is_polished(native_loops):

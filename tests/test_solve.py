@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +54,7 @@ def test_a_nan_gradient_does_not_leak_between_rows():
     assert result.success and result.x[0] == -100
 
 
+@pytest.mark.slow
 def test_sparse_matrices_of_any_format():
     rng = np.random.default_rng(0)
     matrix = scipy.sparse.random_array((60, 30), density=0.2, rng=rng).tolil()
@@ -131,7 +133,7 @@ def test_one_plain_function_that_cannot_hold():
 
 
 def test_a_flat_function_is_not_infeasible():
-    result = qfp.solve(qfp.Convex(lambda x: 1 + 0 * x), 1.0)
+    result = qfp.solve(lambda x: 1 + 0 * jnp.sin(x), 1.0)
     assert result.status == Status.ZERO_GRADIENT and "direction=" in repr(result)
 
 
@@ -153,6 +155,7 @@ def test_steps_depend_on_the_set_and_not_on_its_description(norm):
     assert max(steps) <= 2 * min(steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "dtype"),
     [("plain balls", np.float64), ("`Convex` balls", np.float32), ("`Linear`", np.float32)],
@@ -184,6 +187,17 @@ def test_fresh_closures_share_a_compilation_only_if_they_do_the_same(compilation
     assert nearest(np.ones(2), sign=jnp.negative) == pytest.approx(1)
 
 
+def test_a_call_traces_the_function_once_and_reuses_that_in_every_stage():
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def rows(x):
+        return jnp.stack([x @ x - 1, 2 - x[0]])
+
+    assert qfp.solve(rows, [3.0, 3.0]).status == Status.INFEASIBLE
+
+
+@pytest.mark.slow
 def test_a_nan_in_one_of_many_linear_rows_is_named():
     A = np.random.default_rng(0).normal(size=(200, 5))
     A[3, 2] = np.nan

@@ -42,7 +42,10 @@ def saved(save, *arrays, **named):
         "Starts; second try,,\n,,\n,x,y\n,1.5,-2\n,0.25,3e-5\n",
         ",0,1\n0,1.5,-2\n1,0.25,3e-5\n",
         '"","x","y"\n"a",1.5,-2\n"b",0.25,3e-5\n',
+        *(f"{names}\n{PLAIN}" for names in ("x 1,x 2", "x[0],x[1]", "PM2.5,cost ($)", "Run 1.5")),
+        f"x1,x2\nm/s^2,-\n{PLAIN}",
         saved(np.savetxt, STARTS, header="x y"),
+        saved(np.savetxt, STARTS, header="seed=1"),
         saved(np.save, STARTS),
         saved(np.savez, STARTS),
         saved(np.savez_compressed, seed=1, starts=STARTS),
@@ -62,7 +65,9 @@ def test_forms_of_the_same_starts(read, content, shape):
         ("x\n1,5\n2,25\n", 1, [[1.5], [2.25]]),
         ("1,5\n2\n", 1, [[1.5], [2]]),
         ("1,5\n2,25\n", 2, [[1, 5], [2, 25]]),
-        ("0,1\n2,3\n", 2, [[0, 1], [2, 3]]),
+        ("x,y\n0,1\n2,3\n", 2, [[0, 1], [2, 3]]),
+        ("0.0,1\n2,3\n", 2, [[0, 1], [2, 3]]),
+        ("0,1\n", 2, [[0, 1]]),
         ("1,234;2,345\n", 2, [[1.234, 2.345]]),
     ],
 )
@@ -107,3 +112,49 @@ def workbook(file):
 def test_what_is_wrong_or_ambiguous_is_named(read, content, shape, message):
     with pytest.raises(ValueError, match=f"starts.csv: .*{message}"):
         read(content, shape)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "0,1\n3,2\n5,-4\n",
+        "0;1\n1,5;2\n3,25;4,5\n",
+        "0\t1\n1.5\t2\n",
+        '"0","1"\n3,-2\n',
+        "0 1 2\n3 4 5\n",
+        "0\n7\n8\n",
+        "A title\n0,1\n1.5,2.5\n",
+        ",0,1\n,3,2\n",
+    ],
+)
+def test_numbered_columns_do_not_pass_for_a_start(read, content):
+    with pytest.raises(ValueError, match="could be a start or the numbers of the columns"):
+        read(content, None)
+
+
+@pytest.mark.parametrize("header", ["", "x,y\n"])
+@pytest.mark.parametrize(
+    "first",
+    [
+        "$1.5,$2",
+        "\u20ac1.5,",
+        "(1.5),(2)",
+        "\u20131.5,\u20132",
+        "'1.5,'2",
+        "<1,low",
+        "R$1,R$2",
+        "USD 1.5,USD 2.0",
+        "x=1,y=2",
+        "np.float64(1.5),np.float64(2.0)",
+        "?,?",
+        "TRUE,FALSE",
+    ],
+)
+def test_a_decorated_start_does_not_pass_for_a_header(read, header, first):
+    with pytest.raises(ValueError, match=f"line {1 + bool(header)}: .* a header or a start"):
+        read(f"{header}{first}\n{PLAIN}")
+
+
+def test_numbers_among_words_below_a_header_are_a_start(read):
+    with pytest.raises(ValueError, match=r"line 2: .* a header or a start"):
+        read(f"x,y\nUSD 1,USD 2\n{PLAIN}")

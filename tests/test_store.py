@@ -3,6 +3,8 @@
 import errno
 import json
 import os
+import re
+import runpy
 import shutil
 import signal
 import stat
@@ -16,9 +18,10 @@ import pytest
 
 import qfpjax as qfp
 from qfpjax._batch_api import make_job
-from qfpjax._bulk.fingerprint import Fingerprint
-from qfpjax._bulk.opening import open_for_run
-from qfpjax._bulk.store import Store
+from qfpjax._bulk.identity.fingerprint import Fingerprint
+from qfpjax._bulk.storage import disk
+from qfpjax._bulk.storage.opening import open_for_run
+from qfpjax._bulk.storage.store import Store
 
 STORED = Path(__file__).parent / "stored" / "format-1"
 
@@ -89,7 +92,7 @@ def flip_a_byte(folder):
 
 def raise_the_format(folder):
     manifest = json.loads((folder / "manifest.json").read_text())
-    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 3}))
+    (folder / "manifest.json").write_text(json.dumps(manifest | {"format": 4}))
 
 
 @pytest.mark.parametrize(
@@ -103,7 +106,7 @@ def raise_the_format(folder):
         ("another place", lambda f: shutil.copy(f / "chunk-000000.npz", f / "chunk-000001.npz")),
         ("manifest.json is damaged", lambda folder: (folder / "manifest.json").write_text("[1")),
         ("manifest.json", lambda folder: (folder / "manifest.json").unlink()),
-        ("format 3.*Upgrade", raise_the_format),
+        ("format 4.*Upgrade", raise_the_format),
     ],
 )
 def test_a_spoilt_folder_is_named_and_left_alone(tmp_path, message, spoil):
@@ -151,7 +154,7 @@ def test_another_process_holds_the_folder_until_it_is_killed(tmp_path):
     whole = run(tmp_path)
     (tmp_path / "chunk-000001.npz").unlink()
     program = (
-        "import pathlib, sys; from qfpjax._bulk.disk import locked\n"
+        "import pathlib, sys; from qfpjax._bulk.storage.disk import locked\n"
         "with locked(pathlib.Path(sys.argv[1])): print(flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
@@ -172,6 +175,37 @@ def test_a_file_system_that_cannot_lock_or_sync_folders_still_serves(tmp_path, m
     monkeypatch.setattr("fcntl.flock", refuse_folders)
     monkeypatch.setattr(os, "fsync", refuse_folders)
     assert_same(run(tmp_path), qfp.load(tmp_path))
+
+
+def test_a_lock_file_that_a_power_cut_left_is_named(tmp_path, monkeypatch):
+    with monkeypatch.context() as windows:
+        windows.setattr(sys, "platform", "win32")
+        locked = runpy.run_path(disk.__file__)["locked"]
+    monkeypatch.setattr(os, "O_TEMPORARY", 0, raising=False)
+    monkeypatch.setattr(disk, "locked", locked)
+    (tmp_path / "writer.lock").touch()
+    with pytest.raises(qfp.StoreError, match=re.escape(f"delete {tmp_path / 'writer.lock'}")):
+        run(tmp_path)
+    (tmp_path / "writer.lock").unlink()
+    assert_same(run(tmp_path), run(None))
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_macos_is_asked_to_empty_the_drives_cache(tmp_path, monkeypatch, supported):
+    requests, plain = [], []
+
+    def control(descriptor, request):
+        requests.append(request)
+        if not supported:
+            raise OSError(errno.ENOTSUP, "not supported")
+
+    with monkeypatch.context() as macos:
+        macos.setattr(sys, "platform", "darwin")
+        macos.setattr("fcntl.F_FULLFSYNC", 51, raising=False)
+        macos.setattr("fcntl.fcntl", control)
+        macos.setattr(os, "fsync", plain.append)
+        disk.write_atomically(tmp_path / "file", lambda file: file.write(b"data"))
+    assert requests == [51, 51] and len(plain) == (0 if supported else 2)  # the file and its folder
 
 
 def test_every_new_name_is_synced(tmp_path, monkeypatch):
@@ -222,6 +256,21 @@ def test_multipliers_are_stored_in_format_2(tmp_path):
         np.testing.assert_equal(loaded.bound_multipliers, written.bound_multipliers)
 
 
+def test_violations_alone_are_stored_in_format_3(tmp_path):
+    """The folder in tests/stored is the first of its format. Never regenerate it."""
+    options = {"history": "violation", "max_steps": 30}
+    stored, fresh = qfp.load(STORED.with_name("format-3")), run(tmp_path / "new", **options)
+    assert json.loads((tmp_path / "new" / "manifest.json").read_text())["format"] == 3
+    assert stored.history.x is None and stored.history.violation.shape == (10, 31)
+    assert_same(qfp.load(tmp_path / "new"), fresh)
+    with pytest.raises(qfp.StoreError, match="different problem"):
+        run(tmp_path / "new", history=True, max_steps=30)
+    shutil.copytree(STORED.with_name("format-3"), tmp_path / "old")
+    (tmp_path / "old" / "chunk-000002.npz").unlink()
+    resumed = run(tmp_path / "old", **options)
+    np.testing.assert_allclose(resumed.history.violation, stored.history.violation, atol=1e-9)
+
+
 def press_ctrl_c(call, at):
     """Send a real SIGINT at the `at`-th line that is run inside `zipfile` or `threading`."""
     lines = 0
@@ -246,6 +295,7 @@ def press_ctrl_c(call, at):
     return lines, False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resuming", [False, True])
 def test_ctrl_c_at_any_moment_is_a_keyboard_interrupt(tmp_path, resuming):
     whole = run(tmp_path / "whole")

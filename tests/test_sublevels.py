@@ -27,6 +27,7 @@ def decay_rate(A):
     return qfp.maximize(qfp.Sublevels(sets, 0, 10), identity[upper], constraints=positive)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 3e-5), (np.float32, 3e-3)])
 def test_the_decay_rate_of_a_small_system(dtype, error):
     result = decay_rate(np.array([[-1, 2], [-3, -4]], dtype))
@@ -34,7 +35,7 @@ def test_the_decay_rate_of_a_small_system(dtype, error):
     assert result.bound > max(2.5, result.value) and result.x.dtype == dtype
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_decay_rates_match_eigenvalues():
     for seed in range(4):
         A = np.random.default_rng(seed).normal(size=(4, 4)) - 3 * np.eye(4)
@@ -43,11 +44,13 @@ def test_decay_rates_match_eigenvalues():
         assert result.bound >= rate
 
 
+@pytest.mark.slow
 def test_a_rate_that_no_matrix_attains_is_not_ruled_out():
     result = decay_rate(np.array([[-1.0, 3.0], [0.0, -1.0]]))
     assert (1 - 2e-5 if result.success else 0.99) < result.value < 1 <= result.bound
 
 
+@pytest.mark.slow
 def test_a_generalised_eigenvalue_problem_matches_cvxpy():
     rng = np.random.default_rng(0)
     terms = rng.normal(size=(2, 3, 3, 3))
@@ -69,6 +72,7 @@ def test_a_generalised_eigenvalue_problem_matches_cvxpy():
     assert reached == pytest.approx(float(result.value), abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_shortest_vector_that_fits_matches_cvxpy():
     rng = np.random.default_rng(1)
     A = rng.normal(size=(8, 8))
@@ -86,6 +90,7 @@ def test_the_shortest_vector_that_fits_matches_cvxpy():
     assert result.success and (result.value, result.bound) == (peer.value, peer.value - 1)
 
 
+@pytest.mark.slow
 def test_least_time_matches_cvxpy(tmp_path):
     horizon, distances = 16, np.array([0.5, 7.0, 20.5, 100.0])
 
@@ -141,7 +146,7 @@ def test_a_rate_of_return_matches_cvxpy():
     assert result.value == pytest.approx(scipy.optimize.brentq(best_worth, 0, 1), abs=2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_derivatives_of_the_level_and_the_point():
     """The smallest ball around y that meets the unit ball has radius |y| - 1."""
 
@@ -162,6 +167,7 @@ def test_derivatives_of_the_level_and_the_point():
     assert not gradients[2].any()  # it is out of range
 
 
+@pytest.mark.slow
 def test_undecided_levels_are_not_ruled_out():
     """The optimum is 3, and the sets are NaN between two levels."""
 

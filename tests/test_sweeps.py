@@ -117,6 +117,7 @@ def test_plain_functions_with_domains_in_single_precision(method):
     assert np.linalg.norm(result.x - centres, axis=1).max() < 1.001 and 0 < result.x[1] < 0.4001
 
 
+@pytest.mark.slow
 def test_the_derivative_is_that_of_the_transcription():
     heading = np.arange(4.0)
     ahead, behind = (transcribed("superiorized", X0 + h * heading)[-1] for h in (1e-6, -1e-6))

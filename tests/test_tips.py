@@ -1,9 +1,10 @@
-"""Derivatives on and beside the tip of a norm whose axes are not those of x, in closed form."""
+"""Derivatives on and beside the tip of a norm that is not read, and so is found by samples."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from unread import unread
 
 import qfpjax as qfp
 
@@ -12,11 +13,11 @@ COUNT, SIZE = 48, 4
 
 def trusted_errors(answer, true, *members):
     """Of the derivatives of x by the first argument, and the share that is trusted."""
-    found, trusted = jax.jit(jax.vmap(jax.jacrev(answer, has_aux=True)))(*members)
+    found, trusted = jax.vmap(jax.jacrev(answer, has_aux=True))(*members)
     return np.abs(found - true).max((1, 2))[np.asarray(trusted)], np.mean(trusted)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 @pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize("form", ["minimum", "cone"])
 def test_an_oblique_tip_holds_x_across_it_and_leaves_it_free_along_it(form, double):
@@ -31,7 +32,7 @@ def test_an_oblique_tip_holds_x_across_it_and_leaves_it_free_along_it(form, doub
         y, centre = jnp.split(points, 2)
 
         def norm(x):
-            return jnp.linalg.norm(matrix @ (x[:SIZE] - centre))
+            return unread(jnp.linalg.norm(matrix @ (x[:SIZE] - centre)))
 
         if form == "cone":
             found = qfp.project(lambda x: norm(x) - x[SIZE], jnp.append(y, -weight))
@@ -48,7 +49,7 @@ def test_an_oblique_tip_holds_x_across_it_and_leaves_it_free_along_it(form, doub
     assert trusted > 0.9 and errors.max() < (1e-4 if double else 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.slowest
 def test_a_derivative_beside_a_tip_is_right_or_flagged():
     """One pair of a ball of group norms sits on its tip, so the one beside its tip is sampled."""
     draws = np.random.default_rng(0)
@@ -67,7 +68,9 @@ def test_a_derivative_beside_a_tip_is_right_or_flagged():
 
     def answer(y, axes, radius):
         def ball(x):
-            return jnp.linalg.norm((axes @ (x - centre)).reshape(3, 2), axis=1).sum() - radius
+            return (
+                unread(jnp.linalg.norm((axes @ (x - centre)).reshape(3, 2), axis=1).sum()) - radius
+            )
 
         found = qfp.project(ball, y)
         return found.x, found.differentiable

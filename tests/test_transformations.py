@@ -1,9 +1,11 @@
 """Each call's derivative in each kind of input, under each transformation."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from absl.testing import parameterized
 from test_derivatives import assert_close, differences
 
 import qfpjax as qfp
@@ -38,15 +40,30 @@ def maximize(theta):
     return result.x @ WEIGHTS + result.value
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("call", [solve, project, maximize])
-def test_derivatives_agree_with_differences(call):
-    expected = np.stack([differences(call, theta, 1e-5) for theta in THETAS])
-    assert np.abs(expected[0]).min() > 1e-3  # every input matters
+CALLS = [(call.__name__, call) for call in (solve, project, maximize)]
 
-    def scanned(theta):
-        return jax.lax.scan(lambda total, t: (total + call(t), None), 0.0, theta[None])[0]
 
-    assert_close(jax.jit(jax.vmap(jax.grad(scanned)))(THETAS), expected)
-    assert_close(jax.grad(lambda thetas: jax.vmap(call)(thetas).sum())(THETAS), expected)
-    assert_close(jax.jvp(call, (THETAS[0],), (THETAS[1],))[1], expected[0] @ THETAS[1])
+@pytest.mark.slowest
+class TestDerivativesAgreeWithDifferences(chex.TestCase):
+    def expected(self, call):
+        found = np.stack([differences(call, theta, 1e-5) for theta in THETAS])
+        assert np.abs(found[0]).min() > 1e-3  # every input matters
+        return found
+
+    @chex.variants(with_jit=True, without_jit=True)
+    @parameterized.named_parameters(*CALLS)
+    def test_in_reverse(self, call):
+        """Under `jit` in a loop, with `vmap` outside; without it, with `vmap` inside."""
+
+        def scanned(theta):
+            return jax.lax.scan(lambda total, t: (total + call(t), None), 0.0, theta[None])[0]
+
+        gradients = jax.grad(lambda thetas: jax.vmap(call)(thetas).sum())
+        if self.variant.type == chex.ChexVariantType.WITH_JIT:
+            gradients = jax.vmap(jax.grad(scanned))
+        assert_close(self.variant(gradients)(THETAS), self.expected(call))
+
+    @parameterized.named_parameters(*CALLS)
+    def test_forward(self, call):
+        change = jax.jvp(call, (THETAS[0],), (THETAS[1],))[1]
+        assert_close(change, self.expected(call)[0] @ THETAS[1])

@@ -1,5 +1,7 @@
 """A seeded share of the planted problems, and checks on the planting and the judge themselves."""
 
+import itertools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -8,99 +10,62 @@ import qfpjax as qfp
 from benchmarks.planted import penalty, problems, runs, verdicts
 from benchmarks.planted.runs import FAMILIES, Family
 
+MINIMA = "free", "constrained"
 MEMBERS = range(72)  # every shape in every style, at least twice
 
 
-# One family a test run can afford. Of those by a named method, each takes most of a minute.
-QUICK = Family("projection", "default", "float32")
-NAMED = [Family("constrained", "Ellipsoid", "float32"), Family("constrained", "Level", "float64")]
+# A family takes a minute or two to compile under `jit`, so each form has that in one precision.
+SHARED = Family("projection", "default", "float32")
 DEFAULTS = [family for family in FAMILIES if family.method == "default"]
+STAGED = [
+    *(family for family in DEFAULTS if family.form == "polytope"),
+    Family("constrained", "default", "float64"),
+    Family("free", "default", "float32"),
+    Family("constrained", "Ellipsoid", "float32"),  # with the level method after it
+]
+EAGER = [Family("projection"), Family("constrained", precision="float32"), Family("free", "Level")]
 
 
-def cases(families):
-    return [
-        pytest.param(f, id="-".join(f), marks=[] if f == QUICK else [pytest.mark.slow])
-        for f in families
-    ]
+def members(form, count, shape=None, style=None):
+    def is_wanted(k):
+        own = problems.labels(form, k)
+        return shape in (None, own[0]) and style in (None, own[1])
+
+    return list(itertools.islice(filter(is_wanted, itertools.count()), count))
 
 
-def assert_nothing_false(run):
-    assert run.describe(run.verdicts.false | run.verdicts.wrong_derivative) == []
+def assert_right(run, least_share, near_misses=0):
+    """Nothing is false, and so large a share is solved with a derivative that can be trusted."""
+    found = run.verdicts
+    is_near = found.derivative_error <= 2 * verdicts.DERIVATIVE_ERROR
+    assert run.describe(found.false | (found.wrong_derivative & ~is_near)) == []
+    assert found.wrong_derivative.sum() <= near_misses, run.describe(found.wrong_derivative)
+    doubtful = run.describe(found.undecided | found.flagged)
+    assert len(doubtful) <= (1 - least_share) * len(run.members), doubtful
 
 
-@pytest.mark.parametrize("family", cases(DEFAULTS + NAMED))
+@pytest.mark.slowest
+@pytest.mark.parametrize("family", STAGED, ids="-".join)
 def test_planted_answers_under_jit_and_vmap(family):
-    run = verdicts.trial(family, MEMBERS)
-    assert_nothing_false(run)
-    # The measured shares, with room for chance in so small a sample.
-    assert len(run.describe(run.verdicts.undecided)) <= (2 if family.precision == "float64" else 5)
-    assert len(run.describe(run.verdicts.flagged)) <= 7
+    hard = members(family.form, 32, "groups" if family.form != "polytope" else None, "scaled")
+    hard += members(family.form, 32, style="stiff" if family.form in MINIMA else None)
+    assert_right(verdicts.trial(family, [*MEMBERS, *hard]), 0.95)
 
 
-def test_kinks_that_nearly_hold_or_nearly_do_not():
-    close = [
-        k for k in range(1400, 1900) if problems.labels(QUICK.form, k)[1] == "nearly degenerate"
-    ]
-    run = verdicts.trial(QUICK, close[: len(MEMBERS)], seed=3)
-    assert_nothing_false(run)
-    assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 7
+@pytest.mark.slowest
+def test_planted_projections_with_kinks_that_move_or_only_just_hold():
+    """Only a few problems in hundreds would show it if a derivative did not follow its kinks."""
+    assert_right(verdicts.trial(SHARED, range(320), seed=2), 0.98)
+    for shape in None, "groups":
+        close = members(SHARED.form, 64, shape, "nearly degenerate")
+        # Beside a tip, float32 can miss by 3% (docs/kinks.md). Where it does varies by CPU.
+        assert_right(verdicts.trial(SHARED, close, seed=3), 0.95, near_misses=1)
 
 
-def test_a_tip_that_only_just_holds_keeps_its_derivative():
-    tips = [
-        k for k in range(2000) if problems.labels(QUICK.form, k) == ("groups", "nearly degenerate")
-    ]
-    run = verdicts.trial(QUICK, tips[: len(MEMBERS)])
-    assert_nothing_false(run)
-    assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 4
-
-
-def test_derivatives_follow_kinks_that_move():
-    """Rounding often puts a sample on both sides of a kink. In a few problems that matters."""
-    run = verdicts.trial(QUICK, range(640), seed=2)
-    assert_nothing_false(run)
-    assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 12
-
-
-def test_a_point_that_its_polish_refutes_is_no_projection():
-    """Far from the origin, the polished point of the first fails an equality by rounding."""
-    assert_nothing_false(verdicts.trial(QUICK, range(5382, 5382 + runs.WIDTH), seed=2))
-
-
-@pytest.mark.slow
-def test_a_stiff_objective_does_not_spoil_the_derivative_at_a_row_s_kink():
-    run = verdicts.trial(NAMED[0], [673, 1792, 2008, 3556, 4492, 4633, 4958, 5749] * 2, seed=1)
-    assert (run.style == "stiff").all() and np.mean(run.answers.differentiable) >= 0.75
-    assert_nothing_false(run)
-
-
-@pytest.mark.slow
-def test_a_variable_in_tiny_units_hides_no_other_at_a_tip():
-    scaled = [k for k in range(2600) if problems.labels("free", k) == ("groups", "scaled")]
-    assert_nothing_false(
-        verdicts.trial(Family("free", precision="float32"), scaled[: len(MEMBERS)])
-    )
-
-
-@pytest.mark.slow
-def test_a_first_attempt_that_lands_on_a_tip_is_polished_whatever_the_units():
-    members = [519, 3399, 3759, 4713] * 4
-    assert_nothing_false(verdicts.trial(Family("free", precision="float32"), members, seed=3))
-
-
-@pytest.mark.slow
-def test_a_polish_that_ends_off_its_rows_is_not_trusted():
-    """A stiff objective fakes a kink in the first, and a weak row's tip is hidden in the others."""
-    members = [204, 2217, 3009, *MEMBERS[3:]]
-    assert_nothing_false(verdicts.trial(Family("constrained", "Ellipsoid"), members))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("family", DEFAULTS[1::3], ids="-".join)
+@pytest.mark.slowest
+@pytest.mark.parametrize("family", EAGER, ids="-".join)
 def test_planted_answers_without_jit(family):
-    run = verdicts.trial(family, range(0, 42, 7), eager=True)
-    assert_nothing_false(run)
-    assert len(run.describe(run.verdicts.undecided | run.verdicts.flagged)) <= 2
+    assert_right(verdicts.trial(family, range(0, 42, 7), eager=True), 0.8)
 
 
 def conic_penalty(z, data):

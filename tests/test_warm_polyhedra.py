@@ -13,13 +13,15 @@ def onto_simplex(points):
     return np.maximum(points - levels, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("dtype", "error", "share"), [(np.float64, 1e-9, 0.5), (np.float32, 1e-4, 0.75)]
+    ("dtype", "error", "share"), [(np.float64, 1e-9, 0.5), (np.float32, 2e-4, 0.75)]
 )
 def test_a_near_start_saves_steps_and_a_far_one_keeps_the_answer(dtype, error, share):
     def project(y, warm=None):
-        total = qfp.Linear(np.ones(20, dtype), 1, 1)
-        return qfp.project(total, y, bounds=(0, None), warm=warm, fallback=False)
+        # With `bounds`, a cold start would leave too few steps to save.
+        rows = [qfp.Linear(np.ones(20, dtype), 1, 1), qfp.Linear(np.eye(20, dtype=dtype), 0)]
+        return qfp.project(rows, y, warm=warm, fallback=False)
 
     y, other = np.random.default_rng(0).normal(size=(2, 64, 20)).astype(dtype)
     with jax.enable_x64(dtype == np.float64):

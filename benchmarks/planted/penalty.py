@@ -117,8 +117,8 @@ def _group_norms(rng: np.random.Generator, z: Array, margins: Margins) -> _Term:
     """Of pairs of variables, or as often of their combinations."""
     angles = rng.uniform(0, 2 * np.pi, N // 2)
     directions = np.c_[np.cos(angles), np.sin(angles)]
-    # The other groups stay well off their tips, where rounding z would change their curvature.
     lengths = np.r_[0, rng.uniform(0.5, 2, N // 2 - 1)]
+    lengths[1] = min(lengths[1], *margins("tip distance", 1))
     subgradient, hessian = directions.copy(), np.zeros((N, N))
     subgradient[0] *= 1 - margins("kink share", 1)
     for k in range(1, N // 2):

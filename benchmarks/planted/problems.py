@@ -29,6 +29,7 @@ PARAMETERS = N + ROWS + N
 
 ROUNDINGS = 8  # errors of one unit in the last place that a floor allows, in x and in each term
 FLOOR_ROUNDINGS = 32  # of x, in the floor on a gap that docs/optimisation.md states
+BESIDE_A_TIP = 1e-3
 LEAST_ANGLE = 0.1  # between active normals; below it, rounding the data would move the answer
 
 
@@ -122,6 +123,8 @@ def _margins(rng: np.random.Generator, style: str, limits: Precision) -> penalty
     small = rng.choice(sorts) if style == "nearly degenerate" else None
 
     def margins(sort: str, count: int) -> Array:
+        if sort == "tip distance":  # in other styles, rounding would change the curvature there
+            return np.full(count, BESIDE_A_TIP if small == "kink distance" else np.inf)
         drawn = rng.uniform(0.2, 1, count)
         if sort == small:
             drawn[0] = 10 ** rng.uniform(*limits.margin)

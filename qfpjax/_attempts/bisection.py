@@ -16,7 +16,7 @@ from qfpjax._attempts.persistent import Persistent
 from qfpjax._attempts.projections import Projections
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.control import select, when
-from qfpjax._core.numerics import is_double, where
+from qfpjax._core.numerics import where
 from qfpjax._fallback.bundle import is_affordable, numbers_held
 from qfpjax._fallback.cutting_planes import CuttingPlanes
 from qfpjax._loop.driver import run_stage
@@ -26,7 +26,6 @@ from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
 
 _ENDS = 2  # the first steps try the worst level of the range, and then the best
-_DEFAULT_RADIUS = {True: 1e6, False: 1e3}  # as for any proof, by whether x is float64
 _LEAST_LEVEL = 0.1  # nearer to zero than this, the gap is not relative
 _MORE_PATIENCE = 8
 _BESIDE_UNDECIDED = 1 / 4  # of the gap: how closely undecided levels are approached
@@ -57,8 +56,7 @@ def _within_radius(call: Call, x: Array, _: Outcome) -> Outcome:
     Nearly conflicting cuts of a cone meet so far away that rounding hides their conflict.
     """
     problem, layout = Problem(call), call.layout
-    default = _DEFAULT_RADIUS[is_double(x)] * jnp.maximum(jnp.abs(problem.start), 1)
-    reach = default if call.radius is None else jnp.full_like(x, call.radius)
+    reach = problem.default_radius() if call.radius is None else jnp.full_like(x, call.radius)
     below, above = problem.lower == -np.inf, problem.upper == np.inf
     lower = where(below, problem.start - reach, problem.lower)
     upper = where(above, problem.start + reach, problem.upper)
@@ -103,10 +101,11 @@ class Bisection(Stage):
         return when(outcome.status == Status.STALLED, fenced, outcome)
 
     def start(self, outcome: Outcome) -> Run:
+        infinity = self.problem.infinity
         bracket = Bracket(
-            reached=outcome.value,
-            excluded=outcome.bound,
-            undecided=jnp.stack([outcome.value, outcome.bound]),
+            reached=infinity,
+            excluded=-infinity,
+            undecided=jnp.stack([infinity, -infinity]),
             level=self.worst,
             trouble=outcome.status,
             violation=outcome.violation,

@@ -15,21 +15,22 @@ from qfpjax._core.numerics import (
     between,
     divide,
     dot,
-    epsilon,
     length,
     nan_to_inf,
     scattered,
     unit,
     where,
 )
+from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
-from qfpjax._optimality.gap import RESOLUTION, extent, reported
+from qfpjax._optimality.gap import extent, reported
 from qfpjax._optimality.rounds import Best, Round, Rounds
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _TRIMMING_PERIOD = 32
-_MOST_MISSES = 96
+_MOST_FAILED_CUTS = 96
+_DEEPEST = 0.9  # of the half-width; a deeper cut would flatten the ellipsoid beyond its rounding
 
 
 class Cut(NamedTuple):
@@ -40,13 +41,13 @@ class Cut(NamedTuple):
     slope: Array
 
 
-class State(NamedTuple):
+class EllipsoidState(NamedTuple):
     """Every better point lies in {centre + axes @ u : |u| <= 1}. The run's x is cut next."""
 
     centre: Array
     axes: Array
     best: Best
-    misses: Array  # steps in a row without a useful cut
+    failed_cuts: Array  # steps in a row without a useful cut
     now: Round
 
 
@@ -62,11 +63,13 @@ class EllipsoidMethod(Stage):
     def numbers_held(self) -> int:
         return super().numbers_held() + 4 * (self.unit.size**2 + self.objective.size)
 
-    def _opened(self, best: Best, now: Round) -> State:
+    def _opened(self, best: Best, now: Round) -> EllipsoidState:
         axes = now.radius * self.equalities.axes
         # Off the start, where tie rules may give a gradient that is none.
         centre = now.centre + 2e-4 / self.rounds.first_radius * dot(axes, scattered(0, now.centre))
-        return State(self.equalities.onto(centre), axes, best, jnp.zeros((), jnp.int32), now)
+        return EllipsoidState(
+            self.equalities.onto(centre), axes, best, jnp.zeros((), jnp.int32), now
+        )
 
     def start(self, outcome: Outcome) -> Run:
         x, (best, now) = outcome.x, self.rounds.first(outcome.x)
@@ -87,7 +90,7 @@ class EllipsoidMethod(Stage):
             distance = divide(value, slope)
             if isinstance(block, LinearBlock):
                 worst += jnp.max(where(values == worst, block.rounding(x), 0)) * (worst > -np.inf)
-            near = distance <= RESOLUTION * epsilon(x) * extent(normal, x, self.unit)
+            near = distance <= tolerances(x).resolution * extent(normal, x, self.unit)
             excused = (
                 (worst <= problem.tol) & near & ((slope > 0) | (worst <= 0)) & (not block.strict)
             )
@@ -108,84 +111,80 @@ class EllipsoidMethod(Stage):
         return met & ~outside, select(outside, Cut(normal, dot(normal, beyond), zero + 1), found)
 
     def turn(self, run: Run) -> Run:
-        x, state, n, eps = run.x, run.own, self.dimension, epsilon(run.x)
-        values = nan_to_inf(self.objective.values(x))
-        value = jnp.max(values)
-        descent, slope = unit(
-            self.objective.function.gradient(self.problem.inside(x), argmax(values))
-        )
+        """Cut at x: against a row that it misses, or else against the objective. Then shrink."""
+        x, state, eps = run.x, run.own, tolerances(run.x)
+        value, descent = self._descent(x)
         met, cut = self._separate(x, state.now)
-        best = state.best.offered(x, value, met)
-        cut = select(met, Cut(descent, 0 * slope, slope), cut)
+        best, cut = state.best.offered(x, value, met), select(met, descent, cut)
 
-        # A valid cut never takes the best point away, and is more than the noise of a plateau.
-        size = extent(cut.normal, x, self.unit)
-        loses = (
-            dot(cut.normal, best.x - x) + cut.depth > eps**0.5 * (size + length(best.x - x))
-        ) & (best.value < np.inf)
-        tied = met & (value - best.value <= self.rounds.gap * jnp.abs(best.value))
-        steep = slope * dot(jnp.abs(descent), jnp.abs(x) + self.unit) > 8 * eps * jnp.abs(value)
-        image = dot(state.axes.T, cut.normal)
+        size, image = extent(cut.normal, x, self.unit), dot(state.axes.T, cut.normal)
         width = length(image)
         share = divide(cut.depth + dot(cut.normal, state.centre - x), width)
-        useful = (
-            (cut.slope > 0)
-            & (~loses | tied)
-            & (~met | steep | self.rounds.stepped)
-            & (share > -0.5 / n)
-        )
+        useful = self._is_valid(x, cut, best, value, met) & (share > -0.5 / self.dimension)
 
-        remaining = width * between(1 - share, 0, 1)
-        closed = (
-            met
-            & useful
-            & (share >= 0)
-            & (
-                remaining
-                <= self.rounds.closing_width(best, slope, size, dot(jnp.abs(cut.normal), self.unit))
-            )
-        )
-        closed &= (value - best.value <= 2 * slope * width + 8 * eps * jnp.abs(value)) & (
-            not self.rounds.stepped
-        )
-        collapsed = useful & ((share >= 1) | ~(width > eps * 1e-3 * size))
+        remaining, slope = width * between(1 - share, 0, 1), descent.slope
+        allowed = self.rounds.closing_width(best, slope, size, dot(jnp.abs(cut.normal), self.unit))
+        closed = met & useful & (share >= 0) & (remaining <= allowed) & (not self.rounds.stepped)
+        closed &= value - best.value <= 2 * slope * width + eps.comparison * jnp.abs(value)
+        collapsed = useful & ((share >= 1) | ~(width > eps.machine * 1e-3 * size))
 
-        share = jnp.minimum(share, 0.9)
-        across, along = (
-            jnp.sqrt(n * n * (1 - share * share) / (n * n - 1)),
-            n * (1 - share) / (n + 1),
+        shrunk = self._shrunk(state, divide(image, width), jnp.minimum(share, _DEEPEST))
+        centre, axes = select(useful & ~closed, shrunk, (state.centre, state.axes))
+        state = EllipsoidState(
+            centre, axes, best, where(useful, 0, state.failed_cuts + 1), state.now
         )
-        axis = divide(image, width)
-        stride = dot(state.axes, axis)
-        centre = self.equalities.onto(state.centre - (1 + n * share) / (n + 1) * stride)
-        axes = across * state.axes + (along - across) * stride[:, None] * axis
-        centre, axes = select(useful & ~closed, (centre, axes), (state.centre, state.axes))
-        state = State(centre, axes, best, where(useful, 0, state.misses + 1), state.now)
         ending = first_status(
             (closed, Status.SUCCESS),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (collapsed | (best.value == -np.inf) | (state.misses >= _MOST_MISSES), Status.STALLED),
+            (
+                collapsed | (best.value == -np.inf) | (state.failed_cuts >= _MOST_FAILED_CUTS),
+                Status.STALLED,
+            ),
         )
         state = when(run.steps % _TRIMMING_PERIOD == 0, self._trimmed, state)
-        bound = best.value - 2 * slope * jnp.maximum(remaining, RESOLUTION * eps * size / 2)
+        bound = best.value - 2 * slope * jnp.maximum(remaining, eps.resolution * size / 2)
         status, state = when(
             (ending != RUNNING) | self.rounds.is_outgrown(best, state.now),
             lambda _: self._end_round(run, state, ending, bound),
             (ending, state),
         )
-        x = where(state.misses == 0, state.centre, self._elsewhere(state, run.steps))
+        x = where(state.failed_cuts == 0, state.centre, self._elsewhere(state, run.steps))
         return Run(x, run.steps + (status == RUNNING), status, state)
 
-    def _elsewhere(self, state: State, steps: Array) -> Array:
+    def _descent(self, x: Array) -> tuple[Array, Cut]:
+        """The objective's value, and its cut."""
+        values = nan_to_inf(self.objective.values(x))
+        normal, slope = unit(
+            self.objective.function.gradient(self.problem.inside(x), argmax(values))
+        )
+        return jnp.max(values), Cut(normal, 0 * slope, slope)
+
+    def _is_valid(self, x: Array, cut: Cut, best: Best, value: Array, met: Array) -> Array:
+        """A valid cut never takes the best point away, and is more than the noise of a plateau."""
+        eps, size = tolerances(x), extent(cut.normal, x, self.unit)
+        loses = dot(cut.normal, best.x - x) + cut.depth > eps.root * (size + length(best.x - x))
+        tied = met & (value - best.value <= self.rounds.gap * jnp.abs(best.value))
+        rise = cut.slope * dot(jnp.abs(cut.normal), jnp.abs(x) + self.unit)
+        steep = ~met | (rise > eps.comparison * jnp.abs(value)) | self.rounds.stepped
+        return (cut.slope > 0) & (~(loses & (best.value < np.inf)) | tied) & steep
+
+    def _shrunk(self, state: EllipsoidState, axis: Array, depth: Array) -> tuple[Array, Array]:
+        """The least ellipsoid around what a cut leaves. `axis` and `depth` are in the unit ball."""
+        n, stride = self.dimension, dot(state.axes, axis)
+        across, along = jnp.sqrt(n * n * (1 - depth**2) / (n * n - 1)), n * (1 - depth) / (n + 1)
+        centre = self.equalities.onto(state.centre - (1 + n * depth) / (n + 1) * stride)
+        return centre, across * state.axes + (along - across) * stride[:, None] * axis
+
+    def _elsewhere(self, state: EllipsoidState, steps: Array) -> Array:
         """Where to cut when the centre gives nothing: beside it, or towards the best point."""
-        tries = state.misses >> 1
+        tries = state.failed_cuts >> 1
         spread = jnp.minimum(0.1 / self.dimension * jnp.exp2(tries.astype(state.centre.dtype)), 1)
         beside = state.centre + spread * dot(state.axes, unit(scattered(steps, state.centre))[0])
         share = jnp.exp2(-(1 + ((tries - 1) & 15)).astype(state.centre.dtype))
         nearer = state.best.x + share * (state.centre - state.best.x)
-        return self.equalities.onto(where((state.misses & 1) == 1, beside, nearer))
+        return self.equalities.onto(where((state.failed_cuts & 1) == 1, beside, nearer))
 
-    def _trimmed(self, state: State) -> State:
+    def _trimmed(self, state: EllipsoidState) -> EllipsoidState:
         """Axes that no cut touches grow without end, and would swamp the short ones."""
         scaled = divide(state.axes, self.unit[:, None])
         longest = unit(scaled.T[argmax(length(scaled.T))])[0]
@@ -198,8 +197,8 @@ class EllipsoidMethod(Stage):
         return state._replace(axes=where((width > 0) & (along < 0.25), axes, state.axes))
 
     def _end_round(
-        self, run: Run, state: State, ending: Array, bound: Array
-    ) -> tuple[Array, State]:
+        self, run: Run, state: EllipsoidState, ending: Array, bound: Array
+    ) -> tuple[Array, EllipsoidState]:
         now = state.now
         span = length(divide(state.axes, self.unit[:, None]).ravel())
         enclosed = length(divide(state.centre - now.centre, self.unit)) + span < 0.99 * now.radius
@@ -221,4 +220,4 @@ class EllipsoidMethod(Stage):
             x=best.x, status=status, violation=violation, steps=run.steps, value=best.value
         )
         ended = reported(problem, ended._replace(differentiable=NO), now.bound, now.covered)
-        return ended._replace(rough=(ended.status == Status.SUCCESS) & problem.call.polish)
+        return ended._replace(needs_polish=(ended.status == Status.SUCCESS) & problem.call.polish)

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._core.factors import eigh, pseudo_inverse
-from qfpjax._core.numerics import divide, epsilon, unit, where
+from qfpjax._core.numerics import divide, unit, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._model.matrices import as_dense
 from qfpjax._problem import Problem
 
@@ -23,7 +24,7 @@ class Equalities:
         equal = lower == upper
         self._rows, self._sides = as_dense(matrix, scale) * equal[:, None], where(equal, upper, 0)
         scaled, lengths = unit(self._rows * scale)
-        inverse = pseudo_inverse(scaled, 1024 * epsilon(scale))
+        inverse = pseudo_inverse(scaled, 1024 * tolerances(scale).machine)
         self._inverse = scale[:, None] * divide(inverse, lengths)
         sizes, axes = eigh(jnp.diag(scale > 0) - inverse @ scaled)
         self.axes = scale[:, None] * axes * (sizes > 0.5)

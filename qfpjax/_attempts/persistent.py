@@ -10,7 +10,7 @@ from qfpjax._attempts.projections import Projections, Step
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
 from qfpjax._core.numerics import dot, length, where
-from qfpjax._loop.escape import MOST_MISSES, escape
+from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._methods.search import MOST_PROBES
 from qfpjax._solution import Status
@@ -27,7 +27,7 @@ class Watch(NamedTuple):
     mark: Array  # x when it was last judged
     path: Array  # the distance travelled since
     earlier_path: Array  # the same, a period before
-    misses: Array
+    failed_cuts: Array
     sound: Array  # the last x that gave a cut
 
 
@@ -42,8 +42,17 @@ class Persistent(Projections):
         return _PATIENCE + 8 * self.method.cycle(self.problem.size)
 
     def first_watch(self, outcome: Outcome) -> Watch:
-        zero, none, x = outcome.radius, outcome.steps, lax.stop_gradient(outcome.x)
-        return Watch(zero, none, none + self._period(), x, zero, outcome.violation, none, outcome.x)
+        problem, none = self.problem, jnp.zeros((), jnp.int32)
+        return Watch(
+            gain=problem.zero,
+            idle=none,
+            due=outcome.steps + self._period(),
+            mark=lax.stop_gradient(outcome.x),
+            path=problem.zero,
+            earlier_path=problem.infinity,
+            failed_cuts=none,
+            sound=outcome.x,
+        )
 
     def turn(self, run: Run) -> Run:
         problem, step, watch = self.problem, self.step(run), run.own.watch
@@ -51,29 +60,26 @@ class Persistent(Projections):
         lost = ~step.pending & ~moves & (step.flat | jnp.isnan(step.worst))
         watch, circling = self._watched(run, step, moves)
         idle_limit = self.method.cycle(problem.size) * (8 if self.searches else 1)
+        is_flat = jnp.isfinite(step.worst)
+        trouble = first_status((is_flat, Status.ZERO_GRADIENT), default=Status.NON_FINITE)
         status = first_status(
             (step.solved, Status.SUCCESS),
             (watch.gain > _PROOF_SAFETY * self._proof_radius() ** 2, Status.INFEASIBLE),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (
-                lost & (watch.misses > MOST_MISSES),
-                where(jnp.isfinite(step.worst), Status.ZERO_GRADIENT, Status.NON_FINITE).astype(
-                    jnp.int32
-                ),
-            ),
+            (lost & (watch.failed_cuts > MOST_FAILED_CUTS), trouble),
             (circling | (~lost & (watch.idle >= idle_limit)), Status.STALLED),
         )
         if any(not isinstance(block, LinearBlock) for block in problem.blocks) or problem.domains:
             elsewhere = where(
-                watch.misses < MOST_MISSES,
-                escape(problem, run.x, watch.sound, watch.misses),
+                watch.failed_cuts < MOST_FAILED_CUTS,
+                escape(problem, run.x, watch.sound, watch.failed_cuts),
                 watch.sound,
             )
             step = step._replace(target=where(lost, elsewhere, step.target))
             watch = watch._replace(
                 gain=where(lost, -np.inf, watch.gain),  # the jump breaks the chain of inequalities
                 idle=where(lost, 0, watch.idle),
-                misses=where(moves, 0, watch.misses + lost),
+                failed_cuts=where(moves, 0, watch.failed_cuts + lost),
                 sound=where(moves, run.x, watch.sound),
             )
         else:
@@ -109,11 +115,6 @@ class Persistent(Projections):
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         gain = lax.stop_gradient(run.own.watch.gain)
         proved = (run.status == Status.INFEASIBLE) & (gain > 0)
-        return (
-            super()
-            .finish(run, outcome)
-            ._replace(
-                radius=jnp.sqrt(where(proved, gain / _PROOF_SAFETY, 0)),
-                conflict=tuple(rows | proved for rows in outcome.conflict),
-            )
-        )
+        radius = jnp.sqrt(where(proved, gain / _PROOF_SAFETY, 0))
+        conflict = tuple(rows | proved for rows in outcome.conflict)
+        return super().finish(run, outcome)._replace(radius=radius, conflict=conflict)

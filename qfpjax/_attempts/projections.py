@@ -11,12 +11,14 @@ from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import YES, dot, joined, largest, root, where
+from qfpjax._core.progress import Progress
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._methods.base import Method
 from qfpjax._methods.cuts import Cuts, memory_of
 from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._methods.guessing import Guessing
 from qfpjax._methods.search import MOST_PROBES
+from qfpjax._model.matrices import product_cost
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
@@ -45,25 +47,25 @@ class Step(NamedTuple):
     memory: Memory
 
 
-class State(NamedTuple):
+class ProjectionState(NamedTuple):
     memory: Memory
     worst: Array
     watch: Any
 
 
-class Progress(NamedTuple):
-    pace: Array  # the mean length of recent steps
-    record: Array  # the pace when it last halved
-    deadline: Array
+class Pace(NamedTuple):
+    mean: Array  # of the lengths of recent steps
+    progress: Progress
 
 
 class Projections(Stage):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        call = problem.call
+        if call.method is None and call.reading.is_in_doubt and not self.is_last_resort():
+            problem = Problem(call, guessing=True)
         super().__init__(problem, differentiable)
         self.method: Method = (
-            problem.call.method
-            if isinstance(problem.call.method, Method)
-            else default_method(problem)
+            call.method if isinstance(call.method, Method) else default_method(problem)
         )
         # Linear-fractional cuts are valid on both sides of a pole, so the fallback can see to that.
         self.domains = [
@@ -77,8 +79,11 @@ class Projections(Stage):
         self.linear_tests = [
             b.stopping_test(problem.tol, near) for b in problem.linear if not b.strict
         ]
-        # The fallback's steps cost the square of the size, so large problems wait longer.
-        self.patience = _PATIENCE + problem.start.size**2 // 64
+        # The fallback's steps cost the square of the size, so large problems wait longer, unless
+        # they have so many rows that a step here costs as much.
+        size = problem.start.size
+        rows = sum(product_cost(block.matrix) for block in problem.linear) // size
+        self.patience = _PATIENCE + size**2 // max(64, rows // 2)
 
     def is_last_resort(self) -> bool:
         return False
@@ -104,10 +109,13 @@ class Projections(Stage):
             return [memory_of(block, x) if self.searches else None for block in blocks]
 
         memory = Memory(self.method.init(x), memories(self.problem.blocks), memories(self.domains))
-        return begin_run(outcome, State(memory, outcome.violation, self.first_watch(outcome)))
+        return begin_run(
+            outcome, ProjectionState(memory, outcome.violation, self.first_watch(outcome))
+        )
 
     def first_watch(self, outcome: Outcome) -> Any:
-        return Progress(outcome.radius, outcome.violation, outcome.steps + self.patience)
+        zero = self.problem.zero
+        return Pace(zero, Progress.first(zero, outcome.steps + self.patience))
 
     def step(self, run: Run) -> Step:
         problem, x, memory = self.problem, run.x, run.own.memory
@@ -150,17 +158,14 @@ class Projections(Stage):
         step, watch = self.step(run), run.own.watch
         # The mean starts as that of all steps so far.
         share = jnp.maximum(_SMOOTHING, 1 / (run.steps + 1).astype(run.x.dtype))
-        pace = where(step.pending, watch.pace, watch.pace + share * (step.length - watch.pace))
-        halved = ~step.pending & (pace < watch.record / 2)
+        pace = where(step.pending, watch.mean, watch.mean + share * (step.length - watch.mean))
         deadline = jnp.minimum(run.steps + self.patience, _MOST_PATIENCES * self.patience)
-        watch = Progress(
-            pace, where(halved, pace, watch.record), where(halved, deadline, watch.deadline)
-        )
+        watch = Pace(pace, watch.progress.after(pace, deadline, counts=~step.pending))
         stuck = ~step.pending & (step.flat if self.searches else True) & (step.length == 0)
         status = first_status(
             (step.solved, Status.SUCCESS),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (stuck | (run.steps >= watch.deadline), Status.STALLED),
+            (stuck | watch.progress.has_stalled(run.steps), Status.STALLED),
         )
         return self.advanced(run, step, status, watch)
 
@@ -168,7 +173,10 @@ class Projections(Stage):
         going = status == RUNNING
         steps = run.steps + (going & ~step.pending)
         return Run(
-            where(going, step.target, run.x), steps, status, State(step.memory, step.worst, watch)
+            where(going, step.target, run.x),
+            steps,
+            status,
+            ProjectionState(step.memory, step.worst, watch),
         )
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
@@ -198,8 +206,5 @@ class Projections(Stage):
 
 
 def default_method(problem: Problem) -> Method:
-    return (
-        Extrapolated()
-        if all(block.convex for block in problem.blocks + problem.domains)
-        else Guessing()
-    )
+    convex = all(block.convex for block in problem.blocks + problem.domains)
+    return Extrapolated() if convex else Guessing()

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from qfpjax._bulk.digests import hash_json
+from qfpjax._bulk.identity.digests import hash_json
 from qfpjax._core.node import PyTree
 
 _LONGEST_MESSAGE = 1000  # characters of an error that reach the other processes

@@ -16,13 +16,13 @@ from tqdm import tqdm
 
 from qfpjax._bulk import hosts
 from qfpjax._bulk.batch import Batch
-from qfpjax._bulk.engine import Engine
-from qfpjax._bulk.fingerprint import Fingerprint
+from qfpjax._bulk.identity.fingerprint import Fingerprint
 from qfpjax._bulk.interrupts import deferred_interrupt
-from qfpjax._bulk.opening import open_for_run
-from qfpjax._bulk.store import Store, assemble
-from qfpjax._bulk.trees import stored
-from qfpjax._loop.stage import first_outcome
+from qfpjax._bulk.running.engine import Engine
+from qfpjax._bulk.running.trees import stored
+from qfpjax._bulk.storage.opening import open_for_run
+from qfpjax._bulk.storage.store import Store, assemble
+from qfpjax._loop.stage import first_outcome, trail_size
 from qfpjax._model.validate import as_count
 from qfpjax._planning import plan_of
 from qfpjax._problem import Call, Problem
@@ -120,9 +120,8 @@ class Job:
             return as_count(self.resources.chunk_size, "chunk_size", 1)
         batch, call = self.batch, self.batch.call
         own = batch.own_bytes(batch.longest)
-        result = sum(batch.rows) + call.layout.dtype.itemsize * (call.layout.size + 8) * (
-            1 + call.history
-        )
+        numbers = call.layout.size + trail_size(call) + 8 * (1 + call.history)
+        result = sum(batch.rows) + call.layout.dtype.itemsize * numbers
         affordable = max(1, self.engine.widths.host // (_COPIES * (own + result)))
         wanted = self.engine.full_chunk() * (_RAGGED_QUEUES if batch.ragged else 1)
         return min(affordable, max(wanted, _SMALLEST_CHUNK))

@@ -1,10 +1,11 @@
 """Solve a problem from many starts. With no PROBLEM.py, solve a built-in one."""
 
 import argparse
+import functools
 import json
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,9 @@ from qfpjax._batch_api import make_job
 from qfpjax._bulk.job import Resources
 from qfpjax._cli.cache import OFF_SWITCH, compilation_cache
 from qfpjax._cli.problem_file import describe_error, read_problem
+from qfpjax._cli.results_file import written
 from qfpjax._cli.summary import Summary, as_text
+from qfpjax._explain import explanation
 
 ALL_SOLVED, SOME_UNSOLVED, WRONG_CALL, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 
@@ -57,10 +60,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--tol", type=float, help="default 1e-6, or 1e-4 in float32")
     add("--max-steps", type=int, metavar="N", help="default 100000")
     add("--no-fallback", action="store_true", help="stop after the first attempt")
+    add("--explain", action="store_true", help="say what is read of each row, and solve nothing")
     add("--precision", choices=["float32", "float64"], default="float64", help="default float64")
     add("--out", type=Path, metavar="FOLDER", help="save results here; the same command resumes")
     add("--chunk-size", type=int, metavar="N", help="members per saved chunk")
     add("--summary", type=Path, metavar="FILE.json", help="also write the summary as JSON")
+    add("--csv", type=Path, metavar="FILE.csv", help="also write the results, a row a member")
     add("--plot", type=Path, metavar="FILE.png", help="draw violation against steps")
     add("--no-cache", action="store_true", help=f"keep no compiled code; or set {OFF_SWITCH}=1")
     add("--version", action="version", version=f"qfpjax {qfp.__version__}")
@@ -86,6 +91,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             )
             if not job.batch.size:
                 raise ValueError("There are no starts; --starts must give at least one.")
+            if options.explain:
+                print(explanation(lambda **changes: make_job(**problem, **changes).batch.call))
+                return ALL_SOLVED
             solving = True
             return _run(job, problem, options)
     except KeyboardInterrupt:
@@ -120,9 +128,13 @@ def _method(options: argparse.Namespace, problem: dict[str, Any]) -> Any:
 
 def _check_outputs(options: argparse.Namespace) -> None:
     """Refuse now what would otherwise fail after hours."""
-    for flag, path in (("--summary", options.summary), ("--plot", options.plot)):
+    outputs = {"--summary": options.summary, "--csv": options.csv, "--plot": options.plot}
+    for flag, path in outputs.items():
         if path and (path.is_dir() or not (path.parent.is_dir() or path.parent == options.out)):
             raise ValueError(f"{flag}: {path} must be a file in a folder that exists.")
+    inputs = [Path(name).resolve() for name in (options.problem, options.starts) if name]
+    if options.csv and options.csv.resolve() in inputs:
+        raise ValueError(f"--csv: {options.csv} is an input, and would be lost. Name another file.")
     if options.plot:
         from qfpjax.plot import plt
 
@@ -134,6 +146,13 @@ def _check_outputs(options: argparse.Namespace) -> None:
             raise ValueError(f"--plot: {options.plot} must end in .png, .pdf or .svg.")
 
 
+def _gathered(table: Path | None, chunks: Iterable[qfp.Solution]) -> Summary:
+    if table is None or jax.process_index() != 0:
+        return Summary(chunks)
+    with table.open("w", encoding="utf-8", newline="") as file:
+        return Summary(written(chunks, file))
+
+
 def _run(job: Any, problem: dict[str, Any], options: argparse.Namespace) -> int:
     warmed_up = options.problem == _DEMO and options.out is None
     if warmed_up:  # the built-in job is so short that compiling would be all of its time
@@ -141,7 +160,7 @@ def _run(job: Any, problem: dict[str, Any], options: argparse.Namespace) -> int:
             job.chunk_size()
         )
     began = time.perf_counter()
-    totals = job.run(Summary)
+    totals = job.run(functools.partial(_gathered, options.csv))
     summary = totals.as_dict(time.perf_counter() - began, job.resumed)
     if jax.process_index() == 0:
         print(as_text(summary, warmed_up))
@@ -151,7 +170,7 @@ def _run(job: Any, problem: dict[str, Any], options: argparse.Namespace) -> int:
         from qfpjax.plot import violations
 
         steps = max(1, min(totals.most_steps, _PLOTTED_STEPS))
-        sample = make_job(**problem, history=steps).first(_PLOTTED_MEMBERS)
+        sample = make_job(**problem, history=steps, records_x=False).first(_PLOTTED_MEMBERS)
         if jax.process_index() == 0:
             axes = violations(sample, tol=options.tol)
             axes.figure.savefig(options.plot, dpi=150)  # type: ignore[union-attr]

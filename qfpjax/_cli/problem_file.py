@@ -12,9 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from qfpjax._bulk.batch import mark_args
 from qfpjax._bulk.starts import RandomStarts
 from qfpjax._cli.starts_file import read_starts_file
-from qfpjax._model.members import PerMember
+from qfpjax._model.members import PerMember, Varying
 from qfpjax._model.pairs import is_complex
 
 _DEFAULT_COUNT = 4096
@@ -58,7 +59,7 @@ def _refuse_misspellings(path: Path, names: dict[str, Any]) -> None:
 def _read_starts(names: dict[str, Any], starts: str | None, seed: int) -> Any:
     if starts is None and "starts" in names:
         return jax.tree.map(_in_precision, names["starts"], is_leaf=lambda a: isinstance(a, list))
-    count = _DEFAULT_COUNT if starts is None else _as_count(starts)
+    count = _own_count(names) if starts is None else _as_count(starts)
     if count is None:
         return _in_precision(read_starts_file(Path(str(starts)), names.get("shape")))
     if "shape" not in names:
@@ -76,6 +77,13 @@ def _read_starts(names: dict[str, Any], starts: str | None, seed: int) -> Any:
     low = np.where(np.isfinite(lower), lower, np.minimum(upper - 2, -1))
     high = np.where(np.isfinite(upper), upper, np.maximum(lower + 2, 1))
     return RandomStarts(count, names["shape"], seed, low, high)
+
+
+def _own_count(names: dict[str, Any]) -> int:
+    """One start a member, if any of the problem's data differs by member."""
+    args = mark_args(names.get("args"), names.get("in_axes"))
+    leaves = jax.tree.leaves([args, *map(names.get, ("constraints", "objective", "bounds"))])
+    return next((len(leaf) for leaf in leaves if isinstance(leaf, Varying)), _DEFAULT_COUNT)
 
 
 def _as_count(text: str) -> int | None:

@@ -12,6 +12,10 @@ import numpy as np
 
 _LIKE_A_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d")
 _MISSING_VALUE = re.compile(r"na|n/a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_PLACEHOLDER = re.compile(r"[-+]?\u221e|[-\u2013\u2014]{1,2}|[.?*]+|true|false|missing", re.I)
+_LETTER, _DIGIT = re.compile(r"[^\W\d]"), re.compile(r"\d")
+_AMOUNT = re.compile(r"[=$\xa3\xa5\u20a0-\u20c0]\s*[-+]?\d|[\s(][-+]?\d+[.,]\d")  # x=1, USD 1.5
+_LONE_NUMBER = re.compile(r"(?<![\w^\[(])\d+(?![\w/])")
 _ONE_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SEPARATOR_HINT = re.compile(r"sep=(.)")  # Excel's first line
@@ -37,14 +41,15 @@ def read_table(content: bytes, columns: int | None) -> np.ndarray:
     header, rows = _split_header(list(_rows(lines, separator)))
     if separator == "," and _is_one_column(header, rows, columns):
         separator, rows = ";", [Row(line, [",".join(cells)]) for line, cells in rows]
-    if header is None:
-        _refuse_numbered_columns(rows)
-    elif separator != " " and len(header.cells) not in (1, len(rows[0].cells)):
+    if header and separator != " " and len(header.cells) not in (1, len(rows[0].cells)):
         raise ValueError(
             f"line {header.line} names {len(header.cells)} columns, but line {rows[0].line} has "
             f"{len(rows[0].cells)} values. With decimal commas, separate the columns by semicolons."
         )
+    named = header is not None and len(header.cells) >= len(rows[0].cells)
     rows = _without_margins(header, rows)
+    if not named:
+        _refuse_numbered_columns(rows)
     _check_decimal_marks(rows, separator)
     return _as_array(rows)
 
@@ -78,12 +83,37 @@ def _rows(lines: list[str], separator: str) -> Iterator[Row]:
 def _split_header(rows: list[Row]) -> tuple[Row | None, list[Row]]:
     """The last of the leading rows of words, and the rows after it."""
     for place, row in enumerate(rows):
-        names = row.cells[1:]
-        from_pandas = not row.cells[0] and names == _column_numbers(len(names))
         labels_follow = place + 1 < len(rows) and rows[place + 1].cells[0]
-        if any(map(_is_value, row.cells)) and not (from_pandas and labels_follow):
+        if any(map(_is_value, row.cells)) and not (_is_from_pandas(row) and labels_follow):
+            if place and _may_be_a_start(rows[:place], len(row.cells)):
+                line, cells = rows[place - 1]
+                raise ValueError(
+                    f"line {line}: {' '.join(cells)[:40]!r} could be a header or a start. "
+                    "Give a header plain names, and a start plain numbers, without signs of "
+                    "currency, brackets or units."
+                )
             return rows[place - 1] if place else None, rows[place:]
     raise ValueError("it has no rows of numbers.")
+
+
+def _may_be_a_start(skipped: list[Row], width: int) -> bool:
+    """Whether the last row above the plain numbers holds values, such as $1.5, and not names."""
+    cells = [cell for cell in skipped[-1].cells if cell]
+    if cells[0].startswith("#"):  # a comment
+        return False
+    if any(_DIGIT.search(cell) and not _LETTER.search(cell) for cell in cells):
+        return not _is_from_pandas(skipped[-1])
+    if len(skipped[-1].cells) != width:  # a title
+        return False
+    has_header = any(len(row.cells) == width for row in skipped[:-1])
+    if has_header and all(map(_LONE_NUMBER.search, cells)):
+        return True
+    return all(_AMOUNT.search(cell) or _PLACEHOLDER.fullmatch(cell) for cell in cells)
+
+
+def _is_from_pandas(row: Row) -> bool:
+    """Whether it numbers the columns beside an index."""
+    return not row.cells[0] and row.cells[1:] == _column_numbers(len(row.cells) - 1)
 
 
 def _is_value(cell: str) -> bool:
@@ -99,9 +129,7 @@ def _column_numbers(count: int) -> list[str]:
 def _refuse_numbered_columns(rows: list[Row]) -> None:
     """pandas heads its columns 0, 1, ..., which could as well be a start."""
     line, cells = rows[0]
-    if len(rows) == 1 or cells != _column_numbers(len(cells)):
-        return
-    if all("." in cell for row in rows[1:] for cell in row.cells if "e" not in cell):
+    if len(rows) > 1 and cells == _column_numbers(len(cells)):
         raise ValueError(
             f"line {line} could be a start or the numbers of the columns. "
             "Put a header of names in its place, or above it if it is a start."

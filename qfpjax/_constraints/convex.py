@@ -10,8 +10,9 @@ from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block
 from qfpjax._constraints.objectives import Objective, RatioObjective
 from qfpjax._core.numerics import where
-from qfpjax._model.functions import Scope, Vector, as_vector, combine, constant, output_size
+from qfpjax._model.functions import Scope, Vector, combine, constant, output_size
 from qfpjax._model.validate import as_array, require_by_row
+from qfpjax._reading.source import vector_of
 
 
 class ConvexBlock(Block):
@@ -31,6 +32,9 @@ class RatioBlock(ConvexBlock):
     def slope_ratio(self, x: Array) -> Array:
         return self._bottom.values(x)
 
+    def give(self, tol: Array) -> Array:
+        return 0 * tol
+
 
 class Convex(Constraint):
     """f(x, *args) <= 0 for a convex f."""
@@ -41,7 +45,7 @@ class Convex(Constraint):
         return self.replace(f=scope.trace(self.f, name))
 
     def block(self, scope: Scope) -> Block:
-        return ConvexBlock(as_vector(self.f, scope))
+        return ConvexBlock(vector_of(self.f, scope))
 
 
 class Ratio(Constraint):
@@ -71,7 +75,7 @@ class Ratio(Constraint):
         return self.replace(numerator=top, denominator=bottom)
 
     def _terms(self, scope: Scope) -> tuple[Vector, Vector]:
-        return as_vector(self.numerator, scope), as_vector(self.denominator, scope)
+        return vector_of(self.numerator, scope), vector_of(self.denominator, scope)
 
     def block(self, scope: Scope) -> Block:
         upper = constant(jnp.asarray(self.upper, scope.layout.dtype))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,7 +12,8 @@ from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block, Sweep
 from qfpjax._constraints.objectives import Objective
 from qfpjax._core.node import static
-from qfpjax._core.numerics import dot, epsilon, finite, length, where
+from qfpjax._core.numerics import dot, finite, length, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._model.complex_matrices import real_rows, real_sides
 from qfpjax._model.functions import Scope, Vector, combine, pick
 from qfpjax._model.matrices import Dense, Sparse, read_matrix
@@ -24,8 +26,8 @@ from qfpjax._model.validate import (
     require_by_row,
     require_ordered,
 )
+from qfpjax._model.variables import Layout
 
-_ROUNDING_ALLOWANCE = 4  # errors of a product, which the final check may round differently
 _DENOMINATOR_FALL = 8  # by how much a denominator is taken to fall in the course of a run
 
 
@@ -64,11 +66,14 @@ class LinearBlock(Block):
 
     def rounding(self, x: Array) -> Array:
         """How far rounding may have moved `values`."""
-        return epsilon(x) * self.matrix.map(jnp.abs).times(jnp.abs(x))
+        return tolerances(x).machine * self.matrix.map(jnp.abs).times(jnp.abs(x))
 
     def give(self, tol: Array) -> Array:
-        """By how much each side may be exceeded, for the row to hold to `tol` wherever x is."""
         return jnp.broadcast_to(tol, self.size)
+
+    def allowance(self, tol: Array, x: Array) -> Array:
+        """`give`, at one point."""
+        return tol * self.slope_ratio(x)
 
     def stopping_test(self, tol: Array, near: Array | None) -> Callable[[Array], Array]:
         """Whether `values` plus `rounding` is at most tol, from the product that a step needs.
@@ -77,8 +82,8 @@ class LinearBlock(Block):
         """
 
         def holds(x: Array) -> Array:
-            allowed = tol * self.slope_ratio(x)
-            rounding = _ROUNDING_ALLOWANCE * epsilon(x) * length(x) * self.lengths
+            allowed = self.allowance(tol, x)
+            rounding = tolerances(x).rounding * length(x) * self.lengths
             beyond = self._excess(x) - (allowed - jnp.minimum(rounding, allowed / 2))
             # For a comparison by row, XLA would compute a sparse product twice.
             return jnp.max(beyond, initial=0) <= 0
@@ -106,6 +111,10 @@ def _row_lengths(matrix: Dense | Sparse, like: Array) -> Array:
 class FractionalBlock(LinearBlock):
     """(A x + b) / (C x + d) <= upper, cut as the linear (A - upper C) x <= upper d - b."""
 
+    is_in_user_units = False
+    box: tuple[Array, Array] | None = None  # bounds within which the denominators are positive
+    level_slope: Array | float = 1.0  # of `upper`, as the user's row rises
+
     def __init__(self, A: Array, b: Array, C: Array, d: Array, upper: Array) -> None:
         limit = where(jnp.isinf(upper), 0, upper)
         side = where(jnp.isinf(upper), upper, limit * d - b)
@@ -116,16 +125,28 @@ class FractionalBlock(LinearBlock):
         return _affine(*self._top).values(x) / self.slope_ratio(x) - self._limit
 
     def slope_ratio(self, x: Array) -> Array:
-        return _affine(*self._bottom).values(x)
+        return _affine(*self._bottom).values(x) * self.level_slope
 
     def rounding(self, x: Array) -> Array:
         # A bound from lengths would be cheaper, but is far too large for scaled variables.
         (A, b), (C, d), limit = self._top, self._bottom, jnp.abs(finite(self._limit))
         sizes = Dense(jnp.abs(A) + limit[:, None] * jnp.abs(C)).times(jnp.abs(x))
-        return epsilon(x) * (sizes + jnp.abs(b) + limit * jnp.abs(d)) / jnp.abs(self.slope_ratio(x))
+        return (
+            tolerances(x).machine
+            * (sizes + jnp.abs(b) + limit * jnp.abs(d))
+            / jnp.abs(self.slope_ratio(x))
+        )
 
     def give(self, tol: Array) -> Array:
         return jnp.zeros_like(self.upper)
+
+    def allowance(self, tol: Array, x: Array) -> Array:
+        if self.box is None:
+            return super().allowance(tol, x)
+        # Floors under the denominators spare each step a third matrix product.
+        (C, d), (lower, upper) = self._bottom, self.box
+        in_box = d + jnp.sum(where(C == 0, 0, C * where(C > 0, lower, upper)), axis=1)
+        return tol * jnp.maximum(in_box, d - length(C) * length(x)) * self.level_slope
 
     def stopping_test(self, tol: Array, near: Array | None) -> Callable[[Array], Array]:
         if near is None:
@@ -184,6 +205,10 @@ class Linear(Constraint):
             name: as_array(side, name, False) for name, side in sides.items() if side is not None
         }
         vars(self).update(arrays, A=read_matrix(self.A, "A"))
+
+    @property
+    def has_two_sides(self) -> bool:
+        return self.lower is not None and self.upper is not None
 
     def prepare(self, scope: Scope, name: str) -> "Linear":
         arrays = [array for array in (self.A, self.lower, self.upper) if array is not None]
@@ -260,6 +285,26 @@ class LinearFractional(Constraint):
             require_by_row(getattr(self, field), f"{name}: {field}", rows)
         _require_ragged_together(name, self.A, self.b, self.C, self.d, self.upper)
         return self
+
+    def is_defined_within(self, bounds: Any, layout: Layout) -> bool:
+        """Whether the bounds are known to keep every denominator positive."""
+        arrays = [self.C, self.d, *jax.tree.leaves(bounds)]
+        if bounds is None or layout.is_complex or not is_known(*arrays):
+            return False
+        lower, upper = (
+            np.concatenate(
+                [
+                    np.broadcast_to(a, shape).ravel()
+                    for a, shape in zip(side, layout.shapes, strict=True)
+                ]
+            )
+            for side in bounds
+        )
+        C = np.asarray(self.C, float)
+        with np.errstate(invalid="ignore"):
+            terms = np.where(C == 0, 0, C * np.where(C > 0, lower, upper))
+            rounding = np.finfo(layout.dtype).eps * np.abs(terms).sum(-1)
+            return bool(np.all(terms.sum(-1) + np.asarray(self.d) > rounding))
 
     def _arrays(self, scope: Scope) -> list[Array]:
         rows, size = jnp.atleast_2d(self.A).shape

@@ -6,7 +6,8 @@ import numpy as np
 from jax import Array
 
 from qfpjax._constraints.block import Block
-from qfpjax._core.numerics import YES, epsilon, largest
+from qfpjax._core.numerics import YES, largest
+from qfpjax._core.tolerances import tolerances
 from qfpjax._model.functions import Vector, combine
 
 _CHORDS = 3  # along which a denominator's curvature is tested
@@ -37,5 +38,5 @@ class RatioObjective(Objective):
         points = jnp.concatenate([x[None], ends, (x + ends) / 2])
         here, far, middle = jnp.split(jax.vmap(self.bottom.values)(points), [1, 1 + _CHORDS])
         sag = jnp.sign(largest(self.values(x))) * ((here + far) / 2 - middle)
-        rounding = epsilon(x) ** 0.6 * (jnp.abs(here) + jnp.max(jnp.abs(far), axis=0))
+        rounding = tolerances(x).loose * (jnp.abs(here) + jnp.max(jnp.abs(far), axis=0))
         return ~jnp.any((sag > rounding) & (far > 0))

@@ -11,9 +11,10 @@ from jax import Array
 
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block
-from qfpjax._core.numerics import where
-from qfpjax._model.functions import Scope, Vector, as_direction, as_vector, output_size, pick
+from qfpjax._core.numerics import taken, where
+from qfpjax._model.functions import Scope, Vector, as_direction, output_size
 from qfpjax._model.validate import as_array, lists_to_arrays, require, require_by_row
+from qfpjax._reading.source import vector_of
 
 
 class HolderBlock(Block):
@@ -25,9 +26,9 @@ class HolderBlock(Block):
         super().__init__(function)
         self.constants, self.degrees = constants, degrees
 
-    def depth(self, value: Array, slope: Array, index: Array) -> Array:
-        ratio = where(value > 0, value, 1) / pick(self.constants, index)
-        return ratio ** (1 / pick(self.degrees, index))
+    def depth(self, value: Array, slope: Array, rows: Any) -> Array:
+        ratio = where(value > 0, value, 1) / taken(self.constants, rows)
+        return ratio ** (1 / taken(self.degrees, rows))
 
 
 class Quasiconvex(Constraint):
@@ -80,7 +81,7 @@ class Quasiconvex(Constraint):
         return self.replace(f=f, domain=domain, direction=direction)
 
     def block(self, scope: Scope) -> Block:
-        function = as_vector(self.f, scope)
+        function = vector_of(self.f, scope)
         if self.direction is not None:
             function = function.directed(as_direction(self.direction, scope, function.size))
         if self.holder is None:
@@ -92,14 +93,14 @@ class Quasiconvex(Constraint):
         return HolderBlock(function, constants, degrees)
 
     def domain_block(self, scope: Scope) -> Block | None:
-        return None if self.domain is None else Block(as_vector(self.domain, scope))
+        return None if self.domain is None else Block(vector_of(self.domain, scope))
 
 
 def prepare_one(item: Any, scope: Scope, name: str) -> Constraint:
     if not isinstance(item, Constraint) and not callable(item):
         raise TypeError(
             f"{name} must be a function f(x, *args) or one of Quasiconvex, Convex, Ratio, "
-            f"LinearFractional, Semidefinite and Linear, not {type(item).__name__}."
+            f"LinearFractional, Semidefinite, Linear and Soft, not {type(item).__name__}."
         )
     return (item if isinstance(item, Constraint) else Quasiconvex(item)).prepare(scope, name)
 

@@ -9,21 +9,22 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.block import Block, Sweep
+from qfpjax._constraints.block import Block
 from qfpjax._constraints.convex import ConvexBlock
 from qfpjax._constraints.objectives import Objective
 from qfpjax._core import factors
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.numerics import divide, dot, epsilon, finite, scattered, where
+from qfpjax._core.numerics import divide, dot, finite, scattered, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._model.functions import Scope, Vector, pick
+from qfpjax._model.interpreter import is_verbatim
 from qfpjax._model.pairs import is_complex
 
-_TIE = 16  # rounding errors of a matrix, within which two eigenvalues count as one
 _LEAST_SIZE = 1e-2  # of a variable that is near zero
 
 
 def _ties(values: Array, size: Array) -> Array:
-    return jnp.abs(values - values[:, None]) <= _TIE * epsilon(values) * size
+    return jnp.abs(values - values[:, None]) <= tolerances(values).cutoff * size
 
 
 @jax.custom_jvp
@@ -69,7 +70,7 @@ def least_eigenvalue(matrix_at: Callable[[Array], Array], x: Array) -> Array:
 
     among = vectors.conj().T @ matrix @ vectors - mean * np.eye(len(matrix), dtype=values.dtype)
     parting = (among - lax.stop_gradient(among)) * (copies * copies[:, None] * (count > 1))
-    kink = divide(jnp.sum((parting * parting.conj()).real), count * epsilon(x) ** 0.5 * span)
+    kink = divide(jnp.sum((parting * parting.conj()).real), count * tolerances(x).root * span)
     least = mean - kink + lax.stop_gradient(values[0] - mean + kink)
     return least + where(jnp.all(jnp.isfinite(given)), jnp.zeros_like(least), np.nan)
 
@@ -82,15 +83,13 @@ class SemidefiniteBlock(ConvexBlock):
         self._matrices = matrices
 
     def _rounding(self, x: Array) -> Array:
-        return epsilon(x) * _size_of_terms(self._matrices, x)
+        return tolerances(x).machine * _size_of_terms(self._matrices, x)
 
     def values(self, x: Array) -> Array:
         return super().values(x) + self._rounding(x)
 
-    def linearised(self, x: Array, turn: Array, slopes: Array | None = None) -> Sweep:
-        sweep = super().linearised(x, turn, slopes)
-        assert sweep.values is not None
-        return sweep._replace(values=sweep.values + self._rounding(x))
+    def from_cut(self, values: Array, x: Array) -> Array:
+        return values + self._rounding(x)
 
 
 class Semidefinite(Constraint):
@@ -124,6 +123,8 @@ class Semidefinite(Constraint):
             return lambda x: -least_eigenvalue(lambda y: pick(matrices(y), index), x)
 
         def values(x: Array) -> Array:
+            if is_verbatim.get():
+                return -jnp.linalg.eigvalsh(matrices(x))[:, 0]
             return jax.vmap(lambda index: at(index)(x))(np.arange(count, dtype=np.int32))
 
         count = len(jax.eval_shape(matrices, jax.ShapeDtypeStruct((layout.size,), layout.dtype)))

@@ -25,7 +25,7 @@ def compacted(
     This cannot be differentiated.
     """
     budget = CACHE_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
-    width = max(1, budget // bytes_each)
+    most = max(1, budget // bytes_each)
     leaves, structure = jax.tree.flatten(inputs)
 
     def one(leaves: list[Array], state: T) -> T:
@@ -43,9 +43,10 @@ def compacted(
         needed, state = jax.tree.map(spread, (batched[0], batched[2]), (needed, state))
         several = jax.vmap(one, ([0 if varies else None for varies in batched[1]], 0))
         everything = jax.tree.map(lambda _: True, state)
-        if size <= width:
+        width = jax.core.min_dim(size, most)  # for `jax.export`, the size may be a symbol
+        if size == width:
             return jax.vmap(select)(needed, several(leaves, state), state), everything
-        (queue,) = jnp.nonzero(needed, size=size + width, fill_value=size)
+        (queue,) = jnp.nonzero(needed, size=size + width, fill_value=jnp.asarray(size))
 
         def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
             first, state = carry

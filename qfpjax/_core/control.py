@@ -12,7 +12,7 @@ from qfpjax._core.numerics import where
 
 T = TypeVar("T")
 
-_CHECKPOINT_LEVELS = 3
+_MOST_STORED = 128  # states at each level of checkpoints; a level costs one more forward pass
 
 
 @jax.custom_batching.custom_vmap
@@ -29,6 +29,17 @@ def _any_member_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array
     return any_member(jnp.any(flag)), False
 
 
+@jax.custom_batching.custom_vmap
+def count_members(tree: Any) -> Array:
+    """How many members the enclosing `vmap`s make of a tree. Outside `jit` it is known at once."""
+    return jnp.ones((), jnp.int32)
+
+
+@count_members.def_vmap
+def _count_members_rule(size: int, batched: Any, tree: Any) -> tuple[Array, bool]:
+    return size * count_members(tree), False
+
+
 def select(flag: Any, yes: T, no: T) -> T:
     """`where` over two trees of one structure."""
     return jax.tree.map(lambda a, b: a if a is b else where(flag, a, b), yes, no)
@@ -42,8 +53,9 @@ def when(flag: Array, update: Callable[[T], T], state: T) -> T:
 def checkpointed_while(
     running: Callable[[T], Array], body: Callable[[T], T], state: T, limit: int
 ) -> T:
-    """A while loop of at most `limit` turns whose reverse mode stores 3 limit^(1/3) states."""
-    length = math.ceil(limit ** (1 / _CHECKPOINT_LEVELS))
+    """A while loop of at most `limit` turns whose reverse mode stores few states."""
+    levels = max(math.ceil(math.log(limit, _MOST_STORED)), 1)
+    length = math.ceil(limit ** (1 / levels))
 
     def nest(inner: Callable[[T], T]) -> Callable[[T], T]:
         @jax.checkpoint
@@ -57,7 +69,8 @@ def checkpointed_while(
         flag = running(state)
         return select(flag, body(select(flag, state, lax.stop_gradient(state))), state)
 
-    loop: Callable[[T], T] = masked
-    for _ in range(_CHECKPOINT_LEVELS):
+    # A checkpoint inside the branch too keeps what a turn computes from passing through memory.
+    loop: Callable[[T], T] = jax.checkpoint(masked, prevent_cse=False)
+    for _ in range(levels):
         loop = nest(loop)
     return loop(state)

@@ -12,23 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import YES, epsilon, finite, where
+from qfpjax._core.numerics import YES, diagonal, finite, where
+from qfpjax._core.tolerances import tolerances
 
 LAPACK_OPERATIONS = (
     "cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur", "svd",
     "triangular_solve", "tridiagonal_solve",
 )  # fmt: skip
+PIVOT_SHIFT = 4  # rounding errors of the diagonal, which keep Cholesky's pivots positive
 _LARGEST_ELIMINATION = 16  # beyond this size, a library call costs less than a loop
+_LONGEST_BATCHED_SVD = 32  # cuSOLVER's limit
 _LARGEST_UNROLLED = 3  # beyond this size, the time to compile outweighs the gain
 
 
-def _member_by_member(factorise: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _member_by_member(
+    factorise: Callable[[Array], Any], together: Callable[[Array], Any] | None = None
+) -> Callable[[Array], Any]:
+    """An accelerator takes the whole batch, by `together` if that is given."""
+    whole = together or factorise
+
     @jax.custom_batching.custom_vmap
     def apply(matrices: Array) -> Any:
         if matrices.ndim == 2:
             return tuple(factorise(matrices))
         return lax.platform_dependent(
-            matrices, cpu=lambda a: lax.map(apply, a), default=lambda a: tuple(factorise(a))
+            matrices, cpu=lambda a: lax.map(apply, a), default=lambda a: tuple(whole(a))
         )
 
     @apply.def_vmap
@@ -40,7 +48,24 @@ def _member_by_member(factorise: Callable[[Array], Any]) -> Callable[[Array], An
     return lambda matrix: apply(finite(matrix))
 
 
-svd = _member_by_member(lambda a: lax.linalg.svd(a, full_matrices=False))
+def _thin_svd(matrices: Array) -> Any:
+    return lax.linalg.svd(matrices, full_matrices=False)
+
+
+def _svd_by_qr(matrices: Array) -> Any:
+    """For CUDA, JAX allocates square factors along the long side if the other side is short."""
+    rows, columns = matrices.shape[-2:]
+    if not 0 < min(rows, columns) <= _LONGEST_BATCHED_SVD < max(rows, columns):
+        return _thin_svd(matrices)
+    if rows < columns:
+        left, sizes, right = _svd_by_qr(matrices.mT)
+        return right.mT, sizes, left.mT
+    frame, triangle = lax.linalg.qr(matrices, full_matrices=False)
+    left, sizes, right = _thin_svd(triangle)
+    return jnp.matmul(frame, left, precision="highest"), sizes, right
+
+
+svd = _member_by_member(_thin_svd, _svd_by_qr)
 eigh = _member_by_member(lambda a: lax.linalg.eigh(a, symmetrize_input=False)[::-1])
 
 
@@ -48,7 +73,7 @@ def pseudo_inverse(matrix: Array, cutoff: float, relative: bool = True) -> Array
     """Singular values below `cutoff`, times the largest if it is relative, count as zero."""
     left, sizes, right = svd(matrix)
     least = cutoff * sizes[:1] if relative else cutoff
-    return jnp.inner(right.T * where(sizes > least, 1 / sizes, 0), left)
+    return jnp.tensordot(right, left * where(sizes > least, 1 / sizes, 0), (0, 1))
 
 
 def whitening(matrix: Array) -> tuple[Array, Array]:
@@ -60,6 +85,16 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
         return _eliminated(matrix)
     (inverse,) = _inverse_root(matrix)
     return inverse, jnp.isfinite(inverse[-1, -1])
+
+
+def nearly_whitening(matrix: Array) -> tuple[Array, Array]:
+    """`whitening`, for a matrix that rounding may have left just short of definite."""
+    size, scale = len(matrix), lax.rsqrt(jnp.abs(diagonal(matrix)))
+    shift = np.eye(size, dtype=matrix.dtype) * (
+        (PIVOT_SHIFT + size**0.5) * tolerances(scale).machine
+    )
+    axes, definite = whitening(matrix * scale * scale[:, None] + shift)
+    return scale[:, None] * axes, definite
 
 
 @_member_by_member
@@ -78,7 +113,7 @@ def _eliminated(matrix: Array) -> tuple[Array, Array]:
         both, definite = state
         row = lax.dynamic_index_in_dim(both, k, keepdims=False, allow_negative_indices=False)
         pivot = lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
-        shrink = lax.rsqrt(jnp.maximum(jnp.abs(pivot), epsilon(matrix)))
+        shrink = lax.rsqrt(jnp.maximum(jnp.abs(pivot), tolerances(matrix).machine))
         factors = where(places > k, row[:size] * shrink, 0)
         kept = where((places == k)[:, None], row * shrink, both)
         return kept - factors[:, None] * (row * shrink), definite & (pivot > 0)

@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,10 +14,6 @@ _LONGEST_UNROLLED, _LONGEST_FUSED = 4, 12
 # Flags that combine with traced ones, and that `where` decides at once
 YES: Any = np.True_
 NO: Any = np.False_
-
-
-def epsilon(like: Any) -> float:
-    return float(jnp.finfo(like.dtype).eps)
 
 
 def is_double(like: Any) -> bool:
@@ -56,6 +53,27 @@ def dot(a: Any, b: Any) -> Array:
     if jnp.ndim(a) == 2 and jnp.ndim(b) == 1 and min(a.shape) > _LONGEST_FUSED:
         return jnp.matmul(a, b)
     return jnp.sum(a * b, axis=-1)
+
+
+def bend_along(hessian: Array, way: Array) -> Array:
+    """Not a matrix product: with a sum after it, jaxlib 0.10.2 misreads a matrix of plain zeros."""
+    return jnp.sum(hessian * way, axis=-1)
+
+
+def cancelling_dot(matrix: Array, vector: Array) -> Array:
+    """`dot` with half as many digits again, for terms that nearly cancel.
+
+    The factors' upper halves have exact products, and on a common grid those have an exact sum
+    (Rump, Ogita and Oishi, 2008).
+    """
+    kind = jnp.finfo(vector.dtype)
+    bits = kind.nexp, kind.nmant // 2 - 1
+    left, right = lax.reduce_precision(matrix, *bits), lax.reduce_precision(vector, *bits)
+    terms = left * right
+    shift = 2 * jnp.sum(jnp.abs(terms), -1, keepdims=True)
+    on_grid = (terms + shift) - shift
+    rest = (terms - on_grid) + left * (vector - right) + (matrix - left) * vector
+    return jnp.sum(on_grid, -1) + jnp.sum(rest, -1)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -102,6 +120,39 @@ def unit(vector: Array) -> tuple[Array, Array]:
     return scaled / span, lax.squeeze(size * span * sound, [-1])
 
 
+def _two_sums(first: Array, second: Array) -> tuple[Array, Array]:
+    """On a CPU, XLA writes the terms of one sum to memory, but fuses those of two."""
+    zeros = (first.dtype.type(0),) * 2
+    return lax.reduce(
+        (first, second), zeros, lambda a, b: (a[0] + b[0], a[1] + b[1]), (first.ndim - 1,)
+    )
+
+
+@jax.custom_jvp
+def short_sum(terms: Array) -> Array:
+    """Along a last axis that is too short to gain from vector instructions."""
+    half, odd = divmod(terms.shape[-1], 2)
+    first, second = _two_sums(terms[..., :half], terms[..., half : 2 * half])
+    return first + second + terms[..., -1] if odd else first + second
+
+
+short_sum.defjvp(lambda primals, tangents: (short_sum(*primals), jnp.sum(tangents[0], axis=-1)))
+
+
+@jax.custom_jvp
+def lengths(rows: Array) -> Array:
+    """Along the last axis, in one pass that is free of overflow; zero where it is not finite."""
+    scale = 2.0 ** (np.finfo(rows.dtype).maxexp // 3)
+    large, small = _two_sums((rows / scale) ** 2, (rows * scale) ** 2)
+    return finite(where(small < np.inf, jnp.sqrt(small) / scale, jnp.sqrt(large) * scale))
+
+
+@lengths.defjvp
+def _lengths_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = lengths(*primals)
+    return result, dot(divide(primals[0], result[..., None]), tangents[0])
+
+
 def clip(x: Array, lower: Any, upper: Any) -> Array:
     """Clip, with derivative one on the boundary where `jnp.clip` has a half."""
     return where(x < lower, lower, where(x > upper, upper, x))
@@ -136,7 +187,16 @@ def take(values: Any, places: Array) -> Array:
     return jnp.asarray(values).at[places].get(**options)  # type: ignore[arg-type]
 
 
-def added_up(terms: Array, places: Array, size: int) -> Array:
+def taken(array: Any, places: Any) -> Any:
+    """`take`, by a slice if one will do. A NumPy array stays one, where it can."""
+    if isinstance(places, Array):
+        return take(array, places)
+    if np.array_equal(places, places[0] + np.arange(places.size)):
+        return array if places.size == len(array) else array[places[0] : places[-1] + 1]
+    return take(array, places.astype(np.int32)) if isinstance(array, Array) else array[places]
+
+
+def added_up(terms: Array, places: Any, size: int) -> Array:
     """Sum terms by place. Those whose place is `size` or more are dropped."""
     zeros = jnp.zeros(size, terms.dtype)
     return zeros.at[places].add(terms, mode="drop", wrap_negative_indices=False)

@@ -4,10 +4,11 @@ Solvers ask whether any member of a `vmap` is still at work, and across devices 
 all-reduce in every turn. Their loops would also have to spell out how each array is sharded. So
 under a mesh a solver is traced without it, and is held by a primitive. The primitive gives the
 results their types, and under `vmap` it gives each device a batch of its own. Unlike `custom_vmap`,
-it can be transposed, so the same holds for gradients.
+it can be transposed, so the same holds for gradients; no public transformation does both.
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -16,7 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
@@ -26,6 +27,15 @@ from qfpjax._core.node import PyTree
 _NO_MESH = AbstractMesh((), ())
 _local = Primitive("local")
 _local.multiple_results = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Program:
+    """A function, since JAX would look into a jaxpr and ask for rules about what it finds there."""
+
+    run: Callable[..., list[Array]]
+    inputs: Sequence[Any]  # their types
+    results: Sequence[Any]
 
 
 def without_mesh() -> Any:
@@ -55,7 +65,8 @@ def locally(function: Callable[..., Any], static: tuple[Hashable, ...], *inputs:
 def _apply(function: Callable[..., Any], *inputs: PyTree) -> Any:
     with without_mesh(), own_settings():
         specs = jax.tree.map(lambda leaf: _plain(jax.typeof(leaf)), inputs)
-        program, shapes = jax.make_jaxpr(function, return_shape=True)(*specs)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*specs)
+    program = _Program(jaxpr_as_fun(traced), traced.in_avals, traced.out_avals)
     leaves = jax.tree.leaves(inputs)
     varying = frozenset().union(*(_varying(jax.typeof(leaf)) for leaf in leaves))
     results = _local.bind(*(_whole(leaf, varying) for leaf in leaves), program=program)
@@ -87,30 +98,32 @@ def _placed(array: Array, spec: PartitionSpec) -> Array:
 
 
 @_local.def_abstract_eval
-def _result_types(*kinds: Any, program: ClosedJaxpr) -> list[Any]:
+def _result_types(*kinds: Any, program: _Program) -> list[Any]:
     like = max(kinds, key=lambda kind: not kind.sharding.mesh.empty)
     sharding = NamedSharding(like.sharding.mesh, PartitionSpec())
     return [
         like.update(shape=a.shape, dtype=a.dtype, weak_type=a.weak_type, sharding=sharding)
-        for a in map(_plain, program.out_avals)
+        for a in map(_plain, program.results)
     ]
 
 
 @_local.def_impl
-def _run_now(*arrays: Array, program: ClosedJaxpr) -> list[Array]:
+def _run_now(*arrays: Array, program: _Program) -> list[Array]:
     return jax.jit(functools.partial(_local.bind, program=program))(*arrays)
 
 
-def _lower(context: Any, *operands: Any, program: ClosedJaxpr) -> Any:
-    context = context.replace(avals_in=program.in_avals, avals_out=program.out_avals)
+def _lower(context: Any, *operands: Any, program: _Program) -> Any:
+    context = context.replace(avals_in=program.inputs, avals_out=program.results)
     with without_mesh():
-        return mlir.lower_fun(jaxpr_as_fun(program))(context, *operands)
+        return mlir.lower_fun(program.run)(context, *operands)
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[int | None], program: ClosedJaxpr) -> Any:
+def _batch(_: Any, arrays: Sequence[Array], axes: Sequence[int | None], program: _Program) -> Any:
+    if all(axis is None for axis in axes):
+        return _local.bind(*arrays, program=program), [None] * len(program.results)
     arrays = [a if k is None else jnp.moveaxis(a, k, 0) for a, k in zip(arrays, axes, strict=True)]
     in_axes = tuple(None if axis is None else 0 for axis in axes)
-    run = functools.partial(_apply, jax.vmap(jaxpr_as_fun(program), in_axes))
+    run = functools.partial(_apply, jax.vmap(program.run, in_axes))
     mesh = mesh_of(arrays)
     names = _member_axes(mesh, [a for a, axis in zip(arrays, in_axes, strict=True) if axis == 0])
     if names:
@@ -130,22 +143,22 @@ def _member_axes(mesh: AbstractMesh, batched: list[Array]) -> tuple[Hashable, ..
             return named if isinstance(named, tuple) else (named,)
     names: tuple[Hashable, ...] = ()
     for name in mesh.auto_axes:
-        if len(batched[0]) % math.prod(mesh.shape[axis] for axis in (*names, name)) == 0:
+        if batched[0].shape[0] % math.prod(mesh.shape[axis] for axis in (*names, name)) == 0:
             names += (name,)
     return names
 
 
-def _of_some(program: ClosedJaxpr, arrays: Sequence[Any], places: list[int]) -> Callable[..., Any]:
+def _of_some(program: _Program, arrays: Sequence[Any], places: list[int]) -> Callable[..., Any]:
     """The program as a function of the inputs at some places."""
 
     def function(*some: Array) -> list[Array]:
         given = dict(enumerate(arrays)) | dict(zip(places, some, strict=True))
-        return jaxpr_as_fun(program)(*given.values())
+        return program.run(*given.values())
 
     return function
 
 
-def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], program: ClosedJaxpr) -> Any:
+def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], program: _Program) -> Any:
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def push(arrays: list[Array], tangents: list[Array]) -> list[Array | None]:
@@ -160,7 +173,7 @@ def _differentiate(arrays: Sequence[Array], tangents: Sequence[Any], program: Cl
     ]
 
 
-def _transpose(cotangents: Sequence[Any], *arrays: Any, program: ClosedJaxpr) -> list[Any]:
+def _transpose(cotangents: Sequence[Any], *arrays: Any, program: _Program) -> list[Any]:
     linear = [k for k, array in enumerate(arrays) if ad.is_undefined_primal(array)]
     wanted = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
 
@@ -169,7 +182,7 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, program: ClosedJaxpr) ->
             results = _of_some(program, known, linear)(*some)
             return [results[k] for k in wanted]
 
-        return jax.linear_transpose(forward, *(program.in_avals[k] for k in linear))(cotangents)
+        return jax.linear_transpose(forward, *(program.inputs[k] for k in linear))(cotangents)
 
     known = [None if k in linear else array for k, array in enumerate(arrays)]
     pulled = dict(zip(linear, _apply(pull, known, [cotangents[k] for k in wanted]), strict=True))
@@ -177,6 +190,6 @@ def _transpose(cotangents: Sequence[Any], *arrays: Any, program: ClosedJaxpr) ->
 
 
 mlir.register_lowering(_local, _lower)
-batching.primitive_batchers[_local] = _batch
+batching.fancy_primitive_batchers[_local] = _batch
 ad.primitive_jvps[_local] = _differentiate
 ad.primitive_transposes[_local] = _transpose

@@ -55,12 +55,17 @@ Rule = Callable[[Call, Tangents, Outcome, Answer], Answer]  # gives the answer's
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach(rule: Rule, call: Call, outcome: Outcome) -> Answer:
-    return Answer(
-        outcome.x, outcome.value, outcome.multipliers, outcome.kinks and outcome.kinks.shares
-    )
+    # Reverse mode replaces a custom_jvp in a scan by its body, whose derivative would be zero.
+    # So the body has the rule again, in a checkpoint, where JAX leaves it alone.
+    return jax.checkpoint(functools.partial(_answer, rule), prevent_cse=False)(call, outcome)
 
 
-@functools.partial(attach.defjvp, symbolic_zeros=True)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _answer(rule: Rule, call: Call, outcome: Outcome) -> Answer:
+    shares = outcome.kinks.shares if outcome.kinks else outcome.lifted
+    return Answer(outcome.x, outcome.value, outcome.multipliers, shares)
+
+
 @own_settings()
 def _attach_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
     call, outcome = primals
@@ -75,6 +80,10 @@ def _attach_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Answer, Answer
     return answer, rule(call, Tangents(tuple(moving), list(moving.values())), outcome, answer)
 
 
+attach.defjvp(_attach_jvp, symbolic_zeros=True)
+_answer.defjvp(_attach_jvp, symbolic_zeros=True)
+
+
 def masked(flag: Array, tree: Any) -> Any:
     """Zero unless the flag is set. On tangents, this stops NaN in either mode."""
     return jax.tree.map(lambda leaf: where(flag, leaf, jnp.zeros_like(leaf)), tree)
@@ -82,7 +91,7 @@ def masked(flag: Array, tree: Any) -> Any:
 
 def has_derivative(outcome: Outcome) -> Array:
     """A member that ran out of steps gets that of the rows which held it by then."""
-    spent = (outcome.status == Status.MAX_STEPS) & ~jnp.isnan(outcome.violation)
+    spent = (outcome.status == Status.MAX_STEPS) & (outcome.violation <= jnp.inf)  # not NaN
     return (outcome.status == Status.SUCCESS) | spent
 
 

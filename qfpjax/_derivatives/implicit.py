@@ -12,7 +12,7 @@ from qfpjax._core.factors import pseudo_inverse
 from qfpjax._core.numerics import dot, joined, where
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._loop.stage import Kinks, Outcome
-from qfpjax._optimality.conditions import Conditions, Unknowns, linear_misses
+from qfpjax._optimality.conditions import Conditions, Unknowns, linear_residuals
 from qfpjax._problem import Call, Problem
 
 _REFINEMENTS = 3  # each removes the error of the last, and makes one more order of derivative exact
@@ -38,7 +38,7 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     weights = answer.multipliers[:smooth]
 
     def shift(sampled: bool, change: Unknowns) -> Shift:
-        terms = functools.partial(_smooth_slopes, system.held, kinks.offsets if sampled else None)
+        terms = functools.partial(_smooth_slopes, system.active, kinks.offsets if sampled else None)
         moving = (answer.x, change.x), (weights, change.multipliers[:smooth])
         (forces, _), (force, values) = tangents.with_value(terms, call, *moving)
         if sampled:
@@ -52,11 +52,11 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 
     def others(call: Call, *at: Array) -> Any:
         problem = Problem(call)
-        function = functools.partial(_linear_terms, problem, system.held, signs)
-        value, (force, misses) = jax.value_and_grad(function, (0, 1))(*at)
+        function = functools.partial(_linear_terms, problem, system.active, signs)
+        value, (force, row_residuals) = jax.value_and_grad(function, (0, 1))(*at)
         if not valued:
             force += problem.weighted(at[0] - problem.given)
-        return value if valued else None, (force, misses)
+        return value if valued else None, (force, row_residuals)
 
     def refine(state: tuple[Unknowns, Any, Array], _: None) -> tuple[Any, None]:
         change = state[0]
@@ -66,8 +66,10 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
         else:
             part = shift(False, change) if smooth else Shift(0, 0, weights, *[change.shares] * 2)
         moving = (answer.x, change.x), (answer.multipliers, change.multipliers)
-        value, (force, misses) = tangents.along(others, call, *moving)
-        residual = Unknowns(force + part.force, joined([part.values, misses[smooth:]]), part.ties)
+        value, (force, row_residuals) = tangents.along(others, call, *moving)
+        residual = Unknowns(
+            force + part.force, joined([part.values, row_residuals[smooth:]]), part.ties
+        )
         change = jax.tree.map(jnp.subtract, change, system.solve(residual))
         return (change, value + part.value if valued else None, part.shares), None
 
@@ -81,10 +83,10 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 
 
 def _smooth_slopes(
-    held: Array, offsets: Array | None, call: Call, x: Array, weights: Array
+    active: Array, offsets: Array | None, call: Call, x: Array, weights: Array
 ) -> tuple[Array, Array]:
     """The rows' force and their values; by sample, if there are offsets."""
-    rows = functools.partial(_held_rows, Problem(call), held)
+    rows = functools.partial(_active_rows, Problem(call), active)
 
     def piece(offset: Array, x: Array) -> Array:
         """The smooth piece that a sample lies on, carried on to x."""
@@ -111,28 +113,30 @@ def _mixes(kinks: Kinks, forces: Array) -> Array:
     return pseudo_inverse(parts - jnp.mean(parts, axis=0), _LEAST_SHOWN, relative=False)
 
 
-def lagrangian(problem: Problem, held: Array, signs: Array, x: Array, multipliers: Array) -> Array:
+def lagrangian(
+    problem: Problem, active: Array, signs: Array, x: Array, multipliers: Array
+) -> Array:
     """At a point with no kink."""
-    value = _linear_terms(problem, held, signs, x, multipliers)
+    value = _linear_terms(problem, active, signs, x, multipliers)
     if problem.call.projecting:
         value += dot(x - problem.given, problem.weighted(x - problem.given)) / 2
     if problem.smooth:
-        value += dot(multipliers[: problem.smooth_size], _held_rows(problem, held, x))
+        value += dot(multipliers[: problem.smooth_size], _active_rows(problem, active, x))
     return value
 
 
-def _held_rows(problem: Problem, held: Array, x: Array) -> Array:
+def _active_rows(problem: Problem, active: Array, x: Array) -> Array:
     """Rows that hold nothing in place are kept out, since they may have no derivative at x."""
     inside = x + lax.stop_gradient(problem.inside(x) - x) if problem.bounded else x
-    return where(held[: problem.smooth_size], problem.smooth_values(inside), 0)
+    return where(active[: problem.smooth_size], problem.smooth_values(inside), 0)
 
 
 def _linear_terms(
-    problem: Problem, held: Array, signs: Array, x: Array, multipliers: Array
+    problem: Problem, active: Array, signs: Array, x: Array, multipliers: Array
 ) -> Array:
     """Those of the linear rows and the bounds."""
     if not problem.polyhedron_size:
         return jnp.zeros((), x.dtype)
     smooth = problem.smooth_size
-    misses = where(held[smooth:], linear_misses(problem, x, signs[smooth:]), 0)
-    return dot(multipliers[smooth:], misses)
+    row_residuals = where(active[smooth:], linear_residuals(problem, x, signs[smooth:]), 0)
+    return dot(multipliers[smooth:], row_residuals)

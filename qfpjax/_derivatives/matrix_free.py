@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._attempts.augmented import has_fallback
+from qfpjax._attempts.augmented.loop import has_fallback
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import finite, joined, where
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._derivatives.implicit import lagrangian
 from qfpjax._derivatives.polyhedral import solved_again
 from qfpjax._loop.stage import Outcome
-from qfpjax._optimality.conditions import is_held
+from qfpjax._optimality.conditions import is_active
 from qfpjax._optimality.large_conditions import LargeConditions
 from qfpjax._problem import Call, Problem
 
@@ -23,13 +23,13 @@ from qfpjax._problem import Call, Problem
 def matrix_free(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     fixed, signs, size = Problem(call.frozen()), outcome.multipliers, answer.x.size
     assert signs is not None
-    held, system = is_held(fixed, signs), LargeConditions(fixed, outcome.x, signs)
+    active, system = is_active(fixed, signs), LargeConditions(fixed, outcome.x, signs)
 
     def total(call: Call, flat: Array) -> Array:
         # The weights of the objective's rows keep their sum.
         rows, bounds = jnp.split(flat[size:] - signs, [system.rows.size])
-        multipliers = signs + joined([system.rows.tied(system.held, rows), bounds])
-        return lagrangian(Problem(call), held, signs, flat[:size], multipliers)
+        multipliers = signs + joined([system.rows.tied(system.active, rows), bounds])
+        return lagrangian(Problem(call), active, signs, flat[:size], multipliers)
 
     flat, conditions = jnp.concatenate([answer.x, answer.multipliers]), jax.grad(total, 1)
 

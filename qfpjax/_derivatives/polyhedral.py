@@ -1,45 +1,52 @@
 """Derivatives of nearest points of polyhedra, by matrix products that a batch shares."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qfpjax._attempts.reduced import Reduced
+from qfpjax._attempts.polyhedral.reduced import Reduced, is_small_and_dense
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.numerics import epsilon, length, where
+from qfpjax._core.krylov import conjugate_residuals
+from qfpjax._core.numerics import divide, is_double, length, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._derivatives.implicit import lagrangian
 from qfpjax._fallback.bundle import is_affordable
 from qfpjax._loop.stage import Outcome, no_kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_held
+from qfpjax._optimality.conditions import Conditions, Unknowns, is_active
 from qfpjax._problem import Call, Problem
 
 _MOST_ITERATIONS = 20_000
+_Change = tuple[Array, Array]  # of x and the multipliers; and whether the iteration fell short
 
 
 @where_it_exists
 def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
     fixed, signs, size = Problem(call.frozen()), outcome.multipliers, answer.x.size
     assert signs is not None
-    held = is_held(fixed, signs)
+    active = is_active(fixed, signs)
 
     # One flat vector, since JAX cannot transpose a solve some of whose inputs are known zeros.
     def conditions(call: Call, flat: Array) -> Array:
-        slopes = jax.grad(functools.partial(lagrangian, Problem(call), held, signs), (0, 1))
+        slopes = jax.grad(functools.partial(lagrangian, Problem(call), active, signs), (0, 1))
         return jnp.concatenate(slopes(flat[:size], flat[size:]))
 
     def apply(change: Array) -> Array:
         return jax.jvp(functools.partial(conditions, call), (flat,), (change,))[1]
 
-    flat, reduced = jnp.concatenate([answer.x, answer.multipliers]), Reduced(fixed)
+    flat = jnp.concatenate([answer.x, answer.multipliers])
+    iterate = functools.partial(_by_free_variables, fixed)
+    if is_small_and_dense(fixed):
+        iterate = functools.partial(_by_reduction, Reduced(fixed))
 
     @own_settings()
     def solve(_: object, right: Array) -> Array:
-        found, poor = _solve(reduced, held[reduced.loose], right[:size], right[size:])
+        found, poor = iterate(active, right[:size], right[size:])
         if call.fallback and is_affordable(fixed):
             return solved_again(poor, fixed.call, outcome, right, found)
         return found
@@ -51,16 +58,53 @@ def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
     )
 
 
-def _solve(reduced: Reduced, held: Array, force: Array, misses: Array) -> tuple[Array, Array]:
-    """The changes of x and of the multipliers; and whether the iteration fell short."""
-    force *= reduced.scale
-    base = reduced.onto_equalities(force, misses)
-    target = where(held, -reduced.slack(base, misses), 0)
-    accuracy = epsilon(target) ** 0.7 * length(target)
-    weights = reduced.solve_held(held, target, accuracy, min(4 * force.size + 16, _MOST_ITERATIONS))
+def _by_reduction(reduced: Reduced, active: Array, force: Array, row_residuals: Array) -> _Change:
+    active, base = active[reduced.loose], reduced.onto_equalities(force, row_residuals)
+    weights, poor = _weights(
+        reduced.gram_times, active, -reduced.slack(base, row_residuals), force.size
+    )
     x = base - reduced.matrix.combine(weights)
-    poor = length(held * reduced.gram_times(weights) - target) > 100 * accuracy
-    return jnp.concatenate([x * reduced.scale, reduced.all_multipliers(weights, force - x)]), poor
+    return jnp.concatenate([x, reduced.all_multipliers(weights, force - x)]), poor
+
+
+def _by_free_variables(
+    problem: Problem, active: Array, force: Array, row_residuals: Array
+) -> _Change:
+    """Held bounds just fix their variables. As rows, they would nearly span any long row."""
+    rows, count = problem.within(None)[0], problem.linear_size
+    give = 1 / problem.weighted(jnp.ones_like(force))
+    base = give * force
+    if problem.bounded:
+        give, base = (
+            where(active[count:], 0, give),
+            where(active[count:], row_residuals[count:], base),
+        )
+    squares = rows.map(jnp.square).times(give)
+    factors = divide(1, jnp.sqrt(squares))
+
+    def gram_times(weights: Array) -> Array:
+        return factors * rows.times(give * rows.combine(factors * weights))
+
+    target = factors * (rows.times(base) - row_residuals[:count])
+    # Many short rows may do the same, and float32 has no digits to spare for that.
+    finer = 1 if is_double(force) else 100
+    weights, poor = _weights(gram_times, active[:count], target, force.size, finer)
+    pull = rows.combine(factors * weights)
+    x = base - give * pull
+    parts = [x, factors * weights]
+    if problem.bounded:
+        parts.append(where(active[count:], force - pull - problem.weighted(x), 0))
+    return jnp.concatenate(parts), poor
+
+
+def _weights(
+    gram_times: Callable[[Array], Array], active: Array, target: Array, size: int, finer: int = 1
+) -> tuple[Array, Array]:
+    target = where(active, target, 0)
+    accuracy = tolerances(target).fine * length(target)
+    most = min(4 * size + 16, _MOST_ITERATIONS)
+    weights = conjugate_residuals(gram_times, active, target, accuracy / finer, most)
+    return weights, length(active * gram_times(weights) - target) > 100 * accuracy
 
 
 def solved_again(poor: Array, call: Call, outcome: Outcome, right: Array, found: Array) -> Array:

@@ -17,17 +17,16 @@ from qfpjax._core.numerics import (
     argmax,
     divide,
     dot,
-    epsilon,
-    is_double,
     length,
     where,
 )
+from qfpjax._core.tolerances import tolerances
 from qfpjax._model.functions import pick
 
 EMPTY = np.int32(2**30)  # the row of a slot that holds none
 
 
-class Rows(NamedTuple):
+class UnitRows(NamedTuple):
     times: Callable[[Array], Array]
     row: Callable[[Array], Array]
     sides: Array
@@ -59,7 +58,7 @@ class Basis(NamedTuple):
         return Basis(where(flag, EMPTY, self.rows), *(where(flag, 0, part) for part in self[1:]))
 
 
-class Answer(NamedTuple):
+class ActiveSet(NamedTuple):
     u: Array
     basis: Basis
     weights: Array  # by row: the multipliers, or those of a conflict
@@ -84,12 +83,7 @@ def empty_basis(slots: int, x: Array) -> Basis:
     return Basis(jnp.full(slots, EMPTY), *(jnp.zeros(shape, x.dtype) for shape in shapes))
 
 
-def dependence(like: Array) -> float:
-    """A combination of unit rows this short, per unit of weight, counts as zero."""
-    return epsilon(like) * (512 if is_double(like) else 8)
-
-
-def shortest(rows: Rows, basis: Basis, wanted: Array) -> Answer:
+def shortest(rows: UnitRows, basis: Basis, wanted: Array) -> ActiveSet:
     slots, count = basis.rows.size, rows.sides.size
     zero: Any = rows.sides.dtype.type(0)
     fields: Any = (
@@ -106,20 +100,20 @@ def shortest(rows: Rows, basis: Basis, wanted: Array) -> Answer:
         jnp.maximum(where(blocked, -state.shares, basis.multipliers), 0), basis.rows, count
     )
     weights += blocked & (np.arange(count, dtype=np.int32) == state.entering)
-    return Answer(u, basis, weights, blocked, ~state.going & ~blocked & (length(u) < np.inf))
+    return ActiveSet(u, basis, weights, blocked, ~state.going & ~blocked & (length(u) < np.inf))
 
 
-def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
+def _pivot(rows: UnitRows, state: _Pivoting) -> _Pivoting:
     """Drop a row that would pull, or else add the most violated one, making room if need be."""
     basis, waiting = state.basis, state.pressure > 0
     along = basis.of_slots(rows.sides) @ basis.inverse
     # Without one refinement, nearly parallel rows would seem violated, and trade places for ever.
     along += basis.of_slots(rows.sides - rows.times(along @ basis.frame)) @ basis.inverse
     u, wanted, distance = along @ basis.frame, -(basis.inverse @ along), length(along)
-    pulling = (wanted < -epsilon(u) * distance) & ~waiting
+    pulling = (wanted < -tolerances(u).machine * distance) & ~waiting
     retreats = jnp.any(pulling)
 
-    excess = rows.times(u) - rows.sides - rows.noise - 4 * epsilon(u) * distance
+    excess = rows.times(u) - rows.sides - rows.noise - tolerances(u).rounding * distance
     excess = (
         where((excess > 0) & ~state.excused, excess, 0)
         .at[basis.rows]
@@ -135,7 +129,7 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     outside -= correction @ basis.frame
     shares, height = basis.inverse @ (inside + correction), length(outside)
     mass, free = jnp.sum(jnp.abs(shares)), basis.rows == EMPTY
-    tiny = dependence(u) * (1 + mass)
+    tiny = tolerances(u).dependence * (1 + mass)
     dependent = advances & ((height <= tiny) | ~jnp.any(free))
 
     # The multipliers move towards those wanted, or give way to the entering row, until one is zero.
@@ -144,7 +138,7 @@ def _pivot(rows: Rows, state: _Pivoting) -> _Pivoting:
     limits = where(pulling | (advances & (shares > tiny)), present / decline, np.inf)
     leaving, step = argmax(-limits), jnp.min(limits)
     # Huge shares make any excess look like rounding; then it is better to let a row go.
-    slight = (step == np.inf) | (mass < epsilon(u) ** -0.25)
+    slight = (step == np.inf) | (mass < 1 / tolerances(u).coarse)
     rounding = dot(jnp.abs(shares), basis.of_slots(rows.noise)) + tiny * distance
     excused = dependent & slight & ~(waiting | pick(rows.firm, entering)) & (violation <= rounding)
     # Making room first, where it will be needed, avoids a basis of nearly dependent rows.

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from qfpjax._core.numerics import added_up, divide, power_of_two, take, where
 from qfpjax._fallback.active_set import Basis, empty_basis
-from qfpjax._fallback.oracle import Cuts, counts
+from qfpjax._fallback.oracle import HalfSpaces, counts
 from qfpjax._model.matrices import Dense, Matrix, Stack, row_norms
 from qfpjax._problem import Problem
 
@@ -20,7 +20,7 @@ _WIDEST_SCALE = 2.0**24
 
 
 class Bundle(NamedTuple):
-    cuts: Cuts
+    cuts: HalfSpaces
     used: Array  # the last step at which each was made or active
     basis: Basis
     scale: Array  # of the variables: the metric of all projections
@@ -52,11 +52,11 @@ def empty_bundle(problem: Problem, scale: Array) -> Bundle:
     places, slots = capacities(problem)
     vectors, numbers = jnp.zeros((places, scale.size), scale.dtype), jnp.zeros(places, scale.dtype)
     rows = jnp.zeros(places, jnp.int32)
-    cuts = Cuts(vectors, numbers + np.inf, numbers, numbers, numbers, rows, vectors)
+    cuts = HalfSpaces(vectors, numbers + np.inf, numbers, numbers, numbers, rows, vectors)
     return Bundle(cuts, rows - 1, empty_basis(slots, scale), scale)
 
 
-def keep(bundle: Bundle, cuts: Cuts, step: Array) -> Bundle:
+def keep(bundle: Bundle, cuts: HalfSpaces, step: Array) -> Bundle:
     """Put new cuts in the places of those that have been idle longest."""
     places = np.arange(bundle.used.size, dtype=np.int32)
     active = jnp.any(bundle.basis.rows[:, None] == places, axis=0)

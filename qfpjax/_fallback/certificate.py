@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import between, divide, dot, epsilon, length, where
-from qfpjax._fallback.active_set import dependence
+from qfpjax._core.numerics import between, divide, dot, length, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.conflict import Conflict
 from qfpjax._fallback.region import Region
 from qfpjax._optimality.rounds import Best, Rounds
@@ -19,7 +19,7 @@ class Certificate(NamedTuple):
     width: Array  # no better point lies deeper than this behind the objective's cuts
     leftover: Array  # what the weighted sides fail to cancel, beyond their rounding
     closed: Array
-    drop: Array  # how far below the best value the optimum may then be
+    suboptimality: Array  # how far below the best value the optimum may then be
     enclosed: Array  # that does not rest on the edge of the round's neighbourhood
     reach: Array  # how far from the best point it holds
     tight: Array  # weights on the normals of the sides that hold the best point in place
@@ -34,15 +34,17 @@ def certify(
     shares = divide(weights * levelled, on_objective)
     slopes = region.of_cuts(region.bundle.cuts.slope) * region.lengths
     slope = dot(shares, slopes)
-    sizes = jnp.abs(x) + epsilon(x) * rounds.unit
+    sizes = jnp.abs(x) + tolerances(x).machine * rounds.unit
     across = region.magnitudes.combine(shares / region.lengths)
     size = dot(across, sizes)
 
-    leftover = length(conflict.residual * scale) - 2 * dependence(x) * jnp.sum(weights)
+    leftover = length(conflict.residual * scale) - 2 * tolerances(x).dependence * jnp.sum(weights)
     leftover = jnp.maximum(leftover, 0) * length(sizes / scale)
     # A scale that no longer suits x could hide a whole variable in that rounding.
     mass = region.magnitudes.combine(weights / region.lengths)
-    leftover = jnp.maximum(leftover, dot(conflict.residual - 2 * dependence(x) * mass, sizes))
+    leftover = jnp.maximum(
+        leftover, dot(conflict.residual - 2 * tolerances(x).dependence * mass, sizes)
+    )
     room = jnp.maximum(conflict.room, 0) + leftover
     width = where(on_objective > 0, divide(room, on_objective), np.inf)
     allowed = rounds.closing_width(best, slope, size, dot(across, rounds.unit))
@@ -61,8 +63,8 @@ def certify(
         width=width,
         leftover=leftover,
         closed=width <= _WIDTH_USED * allowed,
-        drop=0 * allowed if rounds.stepped else 2 * steepness * allowed,
+        suboptimality=0 * allowed if rounds.stepped else 2 * steepness * allowed,
         enclosed=dot(jnp.abs(pushes), fenced) == 0,
         reach=(allowed - width) * on_objective / length(conflict.residual),
-        tight=where(tight, weights / region.lengths, 0),
+        tight=where(rounds.stepped or tight, weights / region.lengths, 0),
     )

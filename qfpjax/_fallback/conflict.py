@@ -3,18 +3,20 @@
 It is checked against the sides themselves, so that no error in the factors can pass.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import added_up, dot, epsilon, finite, is_double, length, where
-from qfpjax._fallback.active_set import Answer, dependence
+from qfpjax._constraints.block import Block
+from qfpjax._core.numerics import added_up, dot, finite, length, where
+from qfpjax._core.tolerances import tolerances
+from qfpjax._fallback.active_set import ActiveSet
 from qfpjax._fallback.region import Region
 from qfpjax._problem import Problem
 
-_NORMAL_ROUNDING = 6
 _PARALLEL_REACH = 32  # sizes of x that a proof from parallel sides must cover
 
 
@@ -29,17 +31,19 @@ class Conflict(NamedTuple):
     parallel: Array  # they do so to within the rounding of the normals
 
 
-def examine(region: Region, answer: Answer) -> Conflict:
-    basis, eps = answer.basis, epsilon(answer.u)
+def examine(region: Region, answer: ActiveSet) -> Conflict:
+    basis, eps = answer.basis, tolerances(answer.u)
     correction = basis.coefficients(region.to_u(region.combine(answer.weights)))
     weights = answer.weights - added_up(correction, basis.rows, answer.weights.size)
-    weights = where(answer.blocked & (weights > dependence(weights) * jnp.max(weights)), weights, 0)
+    weights = where(
+        answer.blocked & (weights > tolerances(weights).dependence * jnp.max(weights)), weights, 0
+    )
     slacks = finite(region.slacks)
     mass = region.magnitudes.combine(weights / region.lengths)
-    residual = jnp.abs(region.combine(weights)) + eps * mass
-    cancels = jnp.all(residual <= eps**0.5 * mass)
-    parallel = jnp.all(residual <= _NORMAL_ROUNDING * eps * mass)
-    rounding = dot(weights, 2 * region.noise + 4 * eps * jnp.abs(slacks))
+    residual = jnp.abs(region.combine(weights)) + eps.machine * mass
+    cancels = jnp.all(residual <= eps.root * mass)
+    parallel = jnp.all(residual <= eps.parallel * mass)
+    rounding = dot(weights, 2 * region.noise + eps.rounding * jnp.abs(slacks))
     if len(basis.rows) == len(mass) and region.axes is None:
         # Where the sides span every direction, slightly other weights cancel exactly.
         shifts = 16 * jnp.abs(basis.inverse) @ (jnp.abs(basis.frame) @ region.to_u(residual))
@@ -52,8 +56,7 @@ def examine(region: Region, answer: Answer) -> Conflict:
 def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Array, Array]:
     """Whether the conflict pushes every solution far enough from the start, and how far."""
     given, start, residual = problem.call.radius, problem.start, conflict.residual
-    default = (1e6 if is_double(anchor) else 1e3) * jnp.maximum(jnp.abs(start), 1)
-    reach = jnp.abs(anchor - start)
+    default, reach = problem.default_radius(), jnp.abs(anchor - start)
     if problem.bounded:
         corner = jnp.maximum(problem.upper - anchor, anchor - problem.lower)
         boxed = corner <= (default if given is None else given)
@@ -72,19 +75,27 @@ def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Ar
 
 
 def rows_involved(region: Region, weights: Array) -> tuple[Array, ...]:
-    """Flags for the user's rows, by constraint. A domain counts as part of its constraint."""
     problem = region.problem
-    of_cuts, linear = region.split(weights, 1)
-    smooth = (
-        added_up(of_cuts, region.bundle.cuts.row, problem.smooth_size)
-        if problem.smooth
-        else of_cuts
-    )
-    flags: dict[int | None, Array] = {}
-    for blocks, sizes in (problem.smooth, smooth), (problem.linear, linear):
+    of_cuts, upper, lower = region.sides(weights)
+    smooth = of_cuts
+    if problem.smooth:
+        smooth = added_up(of_cuts, region.bundle.cuts.row, problem.smooth_size)
+    return users_rows(problem, smooth, upper, lower)
+
+
+def users_rows(problem: Problem, smooth: Array, upper: Array, lower: Array) -> tuple[Array, ...]:
+    """By constraint, flags for the rows with a weight. A domain is part of its constraint."""
+    found: dict[Block, Array] = {}
+    for blocks, sides in (problem.smooth, (smooth, 0 * smooth)), (problem.linear, (upper, lower)):
         for block, first in zip(blocks, np.cumsum([0, *(b.size for b in blocks)]), strict=False):
-            if block.owner is not None:
-                rows, size = sizes[first : first + block.size] > 0, problem.blocks[block.owner].size
-                rows = rows if block.size == size else jnp.broadcast_to(rows.any(), size)
-                flags[block.owner] = flags[block.owner] | rows if block.owner in flags else rows
-    return tuple(flags[owner] for owner in range(len(problem.blocks)))
+            found[block] = block.by_origin(*(side[first : first + block.size] for side in sides))
+
+    def with_domain(block: Block) -> Array:
+        if block.domain is None:
+            return found[block]
+        outside = found[block.domain]
+        return found[block] + (outside if outside.size == block.size else jnp.sum(outside))
+
+    flags = problem.by_user_row(list(map(with_domain, problem.blocks))) > 0
+    starts = np.cumsum([0, *problem.counts])
+    return tuple(flags[first:last] for first, last in itertools.pairwise(starts))

@@ -18,19 +18,20 @@ from qfpjax._core.numerics import (
     between,
     divide,
     dot,
-    epsilon,
     length,
     power_of_two,
     take,
     where,
 )
+from qfpjax._core.progress import Progress
+from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback import bundle as bundles
-from qfpjax._fallback.active_set import Answer
+from qfpjax._fallback.active_set import ActiveSet
 from qfpjax._fallback.bundle import Bundle
 from qfpjax._fallback.conflict import Conflict, examine, prove_empty, rows_involved
 from qfpjax._fallback.oracle import Findings, consult
 from qfpjax._fallback.region import Region
-from qfpjax._loop.escape import MOST_MISSES, escape
+from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
@@ -40,23 +41,22 @@ _SCALE_TOLERANCE = 2.0**5
 _MOST_FAILURES = 8
 _MOST_PUSH = 64  # rounding errors
 _MOST_PATIENCES = 32
-_CAUTION = 0.8  # on the reach, after a step that made the violation worse
 
 
-class State(NamedTuple):
+class BundleState(NamedTuple):
     bundle: Bundle
     projected: Array  # x is the result of a projection
     fresh: Array  # x has not been cut at yet
     reach: Array  # the widest margin inside the constraints' cuts
     failures: Array  # recent steps that neither moved nor learnt
-    misses: Array  # recent points that gave no cut
+    failed_cuts: Array  # recent points that gave no cut
     trouble: Array  # the status if they go on
     sound: Array  # the last x that gave one
-    records: Array  # the measures of progress when they last halved
-    deadline: Array
+    progress: Progress  # of the stride, the margin and the violation
     first_step: Array
     violation: Array
     lowest: Array  # of the violations so far
+    closest: Array | None  # the x that had it, if a failure would return that
     weights: Array  # by side, from the last projection or conflict
     radius: Array  # of a proof
     goal: Any  # a subclass's own state
@@ -68,13 +68,13 @@ class Projection(NamedTuple):
     region: Region
     margins: Array
     target: Array
-    answer: Answer
+    answer: ActiveSet
     conflict: Conflict
 
 
 def _first_reach(x: Array) -> Array:
     """Short, since it doubles as long as steps improve."""
-    return power_of_two(epsilon(x) ** 0.25 * length(x) + epsilon(x))
+    return power_of_two(tolerances(x).coarse * length(x) + tolerances(x).machine)
 
 
 class CuttingPlanes(Stage):
@@ -96,7 +96,7 @@ class CuttingPlanes(Stage):
     def numbers_held(self) -> int:
         return bundles.numbers_held(self.problem)
 
-    def first_state(self, outcome: Outcome, scale: Array, goal: Any = None) -> State:
+    def first_state(self, outcome: Outcome, scale: Array, goal: Any = None) -> BundleState:
         x, steps, zero = outcome.x, outcome.steps, 0 * self.level
         bundle = bundles.empty_bundle(self.problem, scale)
         sides = bundle.used.size + 2 * (self.problem.linear_size + x.size * self.is_boxed())
@@ -105,18 +105,18 @@ class CuttingPlanes(Stage):
             "fresh": YES,
             "reach": _first_reach(x / scale),
             "failures": np.int32(0),
-            "misses": np.int32(0),
+            "failed_cuts": np.int32(0),
             "trouble": np.int32(Status.STALLED),
-            "records": np.full(3, np.inf, x.dtype),
             "weights": jnp.zeros(sides, x.dtype),
         }
-        return State(
+        return BundleState(
             bundle=bundle,
             sound=self.problem.constant(self.problem.start),
-            deadline=steps + self.patience,
+            progress=Progress.first(np.zeros(3, x.dtype), steps + self.patience),
             first_step=steps,
             violation=outcome.violation,
             lowest=zero + np.inf,
+            closest=x if self.compromises() else None,
             radius=zero,
             goal=goal,
             **fields,
@@ -134,65 +134,84 @@ class CuttingPlanes(Stage):
         return begin_run(outcome, self.first_state(outcome, jnp.ones_like(outcome.x)))
 
     def turn(self, run: Run) -> Run:
-        state, found, blind = self.learn(run)
+        """Cut at x, project onto all the cuts, and see whether a conflict proves anything."""
+        state, found, no_cut = self.learn(run)
         arrived = self.has_arrived(state, found)
-        state, changed = self._rescaled(run, state) if self.rescales else (state, NO)
-        basis = state.bundle.basis.emptied(changed | (state.failures > 0))
-        state = state._replace(bundle=state.bundle._replace(basis=basis))
+        state = self._refreshed(run, state, no_cut)
 
-        anchor = self.anchor(run.x, state)
-        if self.problem.smooth:
-            anchor = where(
-                blind, escape(self.problem, run.x, state.sound, state.misses - 1), anchor
-            )
-        region = self.region(state, anchor)
-        margins = self.margins(region, state, blind)
-        wanted = (run.status == RUNNING) & ~arrived
-        target, answer = region.project(
-            margins + self._push(region, state), wanted, self.differentiable
-        )
-        frozen: Any = lax.stop_gradient if self.differentiable else lambda tree: tree
-        projection = Projection(
-            region, frozen(margins), frozen(target), answer, frozen(examine(region, answer))
-        )
-
+        target, projection = self._project(run, state, no_cut, (run.status == RUNNING) & ~arrived)
+        answer, anchor = projection.answer, projection.region.anchor
         moved = answer.solved & jnp.any(target != run.x)
-        state, learnt, progress, ending = self.respond(run, state, projection, found, moved)
-        empty, radius = frozen(prove_empty(self.problem, anchor, projection.conflict))
-        empty &= self.may_be_empty(state)
-        failures = where(moved | learnt | blind, state.failures >> 1, state.failures + 1)
-        deadline = where(progress, run.steps + self.patience, state.deadline + blind)
-        stuck = (failures >= _MOST_FAILURES) | (
-            run.steps >= jnp.minimum(deadline, state.first_step + _MOST_PATIENCES * self.patience)
-        )
+        state, learnt, ending = self.respond(run, state, projection, found, moved)
+
+        empty, radius = self._frozen(prove_empty(self.problem, anchor, projection.conflict))
+        failures = where(moved | learnt | no_cut, state.failures >> 1, state.failures + 1)
+        stuck = (failures >= _MOST_FAILURES) | state.progress.has_stalled(run.steps)
+        stuck |= run.steps >= state.first_step + _MOST_PATIENCES * self.patience
         status = first_status(
             (arrived, Status.SUCCESS),
-            (empty, Status.INFEASIBLE),
+            (empty & self.may_be_empty(state), Status.INFEASIBLE),
             (ending != RUNNING, ending),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (state.misses > where(stuck, 0, np.int32(MOST_MISSES)), state.trouble),
+            (state.failed_cuts > where(stuck, 0, np.int32(MOST_FAILED_CUTS)), state.trouble),
             (stuck, Status.STALLED),
         )
-        weights = (
-            where(answer.blocked, projection.conflict.weights, answer.weights) / region.lengths
-        )
-        state = state._replace(
+        state = self._recorded(run, state, projection, found, arrived, no_cut)
+        status, state = self.conclude(run, status, state._replace(failures=failures, radius=radius))
+        going = status == RUNNING
+        x = where(going & answer.solved, target, where(going & no_cut, anchor, run.x))
+        return Run(x, run.steps + going, status, state)
+
+    def _frozen(self, tree: Any) -> Any:
+        return lax.stop_gradient(tree) if self.differentiable else tree
+
+    def _refreshed(self, run: Run, state: BundleState, no_cut: Any) -> BundleState:
+        """A new scale or a failure empties the basis. A point without a cut uses up no patience."""
+        state, changed = self._rescaled(run, state) if self.rescales else (state, NO)
+        basis = state.bundle.basis.emptied(changed | (state.failures > 0))
+        progress = state.progress._replace(deadline=state.progress.deadline + no_cut)
+        return state._replace(bundle=state.bundle._replace(basis=basis), progress=progress)
+
+    def _project(
+        self, run: Run, state: BundleState, no_cut: Any, wanted: Array
+    ) -> tuple[Array, Projection]:
+        """The next x, with its derivative; and all about it, without."""
+        anchor = self.anchor(run.x, state)
+        if self.problem.smooth:
+            elsewhere = escape(self.problem, run.x, state.sound, state.failed_cuts - 1)
+            anchor = where(no_cut, elsewhere, anchor)
+        region = self.region(state, anchor)
+        margins = self.margins(region, state, no_cut)
+        inward = margins + self._push(region, state)
+        target, answer = region.project(inward, wanted, self.differentiable)
+        margins, fixed, conflict = self._frozen((margins, target, examine(region, answer)))
+        return target, Projection(region, margins, fixed, answer, conflict)
+
+    def _recorded(
+        self,
+        run: Run,
+        state: BundleState,
+        projection: Projection,
+        found: Findings,
+        arrived: Any,
+        no_cut: Any,
+    ) -> BundleState:
+        """What the next turn and `finish` need of this one."""
+        answer, lengths = projection.answer, projection.region.lengths
+        weights = where(answer.blocked, projection.conflict.weights, answer.weights) / lengths
+        if state.closest is not None:
+            closest = where(found.violation < state.lowest, run.x, state.closest)
+            state = state._replace(closest=closest)
+        return state._replace(
             bundle=state.bundle._replace(basis=answer.basis),
-            projected=answer.solved & ~blind,
-            fresh=answer.solved | blind,
-            failures=failures,
-            deadline=deadline,
+            projected=answer.solved & ~no_cut,
+            fresh=answer.solved | no_cut,
             violation=found.violation,
             lowest=jnp.fmin(state.lowest, found.violation),
             weights=where(arrived, state.weights, weights),
-            radius=radius,
         )
-        status, state = self.conclude(run, status, state)
-        going = status == RUNNING
-        x = where(going & answer.solved, target, where(going & blind, anchor, run.x))
-        return Run(x, run.steps + going, status, state)
 
-    def _rescaled(self, run: Run, state: State) -> tuple[State, Array]:
+    def _rescaled(self, run: Run, state: BundleState) -> tuple[BundleState, Array]:
         """In each of the first steps, and then from time to time."""
         age = run.steps - state.first_step
         due = (age < _RESCALING_PERIOD) | ((age & (_RESCALING_PERIOD - 1)) == 0)
@@ -216,7 +235,7 @@ class CuttingPlanes(Stage):
             self.differentiable,
         )
 
-    def learn(self, run: Run) -> tuple[State, Findings, Any]:
+    def learn(self, run: Run) -> tuple[BundleState, Findings, Any]:
         """Evaluate at x and keep the cuts; also say whether x needed one and gave none."""
         if self.problem.smooth:
             return self.kept(run, run.own, self.consult(run))
@@ -227,51 +246,52 @@ class CuttingPlanes(Stage):
             violation, solved, violation, nothing, -self.level[None] * 0, nothing, nothing
         )
         return (
-            run.own._replace(trouble=trouble, misses=jnp.isnan(violation).astype(jnp.int32)),
+            run.own._replace(trouble=trouble, failed_cuts=jnp.isnan(violation).astype(jnp.int32)),
             found,
             NO,
         )
 
-    def kept(self, run: Run, state: State, found: Findings) -> tuple[State, Findings, Array]:
+    def kept(
+        self, run: Run, state: BundleState, found: Findings
+    ) -> tuple[BundleState, Findings, Array]:
         made = jnp.any(found.cuts.offset < np.inf)
-        blind = (
+        no_cut = (
             state.fresh & ~made & jnp.any(found.wanted & ((found.distance > 0) | ~found.defined))
         )
         trouble = first_status((found.defined, Status.ZERO_GRADIENT), default=Status.NON_FINITE)
         return (
             state._replace(
                 bundle=bundles.keep(state.bundle, found.cuts, run.steps),
-                misses=jnp.maximum(state.misses + blind - made, 0),
-                trouble=where(blind & (state.misses == 0), trouble, state.trouble),
+                failed_cuts=jnp.maximum(state.failed_cuts + no_cut - made, 0),
+                trouble=where(no_cut & (state.failed_cuts == 0), trouble, state.trouble),
                 sound=where(made, self.problem.constant(run.x), state.sound),
             ),
             found,
-            blind,
+            no_cut,
         )
 
-    def has_arrived(self, state: State, found: Findings) -> Any:
+    def has_arrived(self, state: BundleState, found: Findings) -> Any:
         return found.solved
 
-    def may_be_empty(self, state: State) -> Any:
+    def may_be_empty(self, state: BundleState) -> Any:
         return YES
 
     def scale_tolerance(self, age: Array) -> Any:
         """Variables whose scales differ by less are left alone."""
         return _SCALE_TOLERANCE
 
-    def remeasured(self, state: State, changed: Array) -> State:
+    def remeasured(self, state: BundleState, changed: Array) -> BundleState:
         """Forget what was measured in another scale."""
-        return state._replace(
-            records=where(changed, np.finfo(state.reach.dtype).max, state.records)
-        )
+        record = where(changed, np.finfo(state.reach.dtype).max, state.progress.record)
+        return state._replace(progress=state.progress._replace(record=record))
 
-    def anchor(self, x: Array, state: State) -> Array:
+    def anchor(self, x: Array, state: BundleState) -> Array:
         return x
 
-    def region(self, state: State, anchor: Array) -> Region:
+    def region(self, state: BundleState, anchor: Array) -> Region:
         return Region(self.problem, state.bundle, anchor, self.level)
 
-    def margins(self, region: Region, state: State, blind: Any) -> Array:
+    def margins(self, region: Region, state: BundleState, no_cut: Any) -> Array:
         margins = jnp.minimum(region.of_cuts(state.bundle.cuts.guess) / region.lengths, state.reach)
         return (
             where(self.in_domains(region), self.domain_margin(region, state), margins)
@@ -279,7 +299,7 @@ class CuttingPlanes(Stage):
             else margins
         )
 
-    def domain_margin(self, region: Region, state: State) -> Array:
+    def domain_margin(self, region: Region, state: BundleState) -> Array:
         """A domain is open, so its edge will not do."""
         return state.reach
 
@@ -291,7 +311,7 @@ class CuttingPlanes(Stage):
             else linear
         )
 
-    def _push(self, region: Region, state: State) -> Array:
+    def _push(self, region: Region, state: BundleState) -> Array:
         """Move the sides by a few rounding errors after a failure.
 
         Inward if x did not move, since it may be on the boundary and still miss `tol`. Outward
@@ -304,9 +324,9 @@ class CuttingPlanes(Stage):
         return where(state.fresh, inward, -jnp.minimum(errors, 4) * region.noise)
 
     def respond(
-        self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
-    ) -> tuple[State, Array, Array, Any]:
-        """The next state, whether a conflict taught something, any progress, and any ending."""
+        self, run: Run, state: BundleState, projection: Projection, found: Findings, moved: Array
+    ) -> tuple[BundleState, Array, Any]:
+        """The next state, whether a conflict taught something, and any ending."""
         conflict, margins = projection.conflict, projection.margins
         taken = dot(conflict.weights, margins)
         crowded = taken > jnp.abs(conflict.room) / 2 + conflict.rounding
@@ -320,9 +340,7 @@ class CuttingPlanes(Stage):
                 jnp.abs(found.violation),
             ]
         )
-        halved = measures < state.records / 2
-        reach = where(found.violation > state.violation, _CAUTION * state.reach, state.reach)
-        reach = where(found.violation < state.lowest, 2 * reach, reach)
+        reach = where(found.violation < state.lowest, 2 * state.reach, state.reach)
         # A wider reach is for new cuts only.
         bundle, lengths = state.bundle, projection.region.lengths[: projection.region.places]
         guess = jnp.minimum(bundle.cuts.guess, where(taken > 0, narrower, state.reach) * lengths)
@@ -331,12 +349,15 @@ class CuttingPlanes(Stage):
             reach=where(
                 taken > 0, narrower, jnp.minimum(reach, np.finfo(stride.dtype).max ** 0.25)
             ),
-            records=where(halved, measures, state.records),
+            progress=state.progress.after(measures, run.steps + self.patience),
         )
-        return state, crowded, jnp.any(halved), RUNNING
+        return state, crowded, RUNNING
 
-    def conclude(self, run: Run, status: Array, state: State) -> tuple[Array, State]:
+    def conclude(self, run: Run, status: Array, state: BundleState) -> tuple[Array, BundleState]:
         return status, state
+
+    def seen(self, run: Run) -> list[tuple[Array, Array]]:
+        return [(run.own.closest, run.own.lowest), *super().seen(run)]
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         state, empty = run.own, (run.status == Status.INFEASIBLE) & (run.own.radius > 0)

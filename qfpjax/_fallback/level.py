@@ -6,19 +6,22 @@ When the cuts leave no such point, the weights of the conflict bound how deep a 
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import NO, between, divide, dot, epsilon, finite, length, where
+from qfpjax._core.numerics import NO, between, divide, dot, finite, length, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.certificate import certify
-from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
+from qfpjax._fallback.cutting_planes import BundleState, CuttingPlanes, Projection
+from qfpjax._fallback.finish import multipliers_of, refined
 from qfpjax._fallback.oracle import Findings, by_cut
-from qfpjax._fallback.polish import multipliers_of, polished
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import RUNNING, Outcome, Run, begin_run, first_status
 from qfpjax._optimality.gap import extent, reported
+from qfpjax._optimality.plateaus import is_lowest
 from qfpjax._optimality.rounds import Best, Round, Rounds
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
@@ -30,7 +33,7 @@ _MOMENTUM = 1.5
 _SCALING_STEPS = 32
 
 
-class Descent(NamedTuple):
+class LevelState(NamedTuple):
     best: Best
     now: Round
     stride: Array  # momentum, without which a long thin valley is crawled along
@@ -38,10 +41,11 @@ class Descent(NamedTuple):
     widest: Array  # the widest margin that the cuts may still leave
     least: Array  # the margin at which a conflict would close the gap
     gained: Array  # the last point improved on the best by more than the gap
-    drop: Array  # how far below the best value the optimum may be, by the last conflict
+    suboptimality: Array  # how far below the best value the optimum may be, by the last conflict
     enclosed: Array
     reach: Array  # how far from the best point that holds
     tight: Array  # weights by side, of the conflict that closed a round
+    is_flat: Array  # a convex objective has no slope at the best point, which proves it best
 
 
 class LevelMethod(CuttingPlanes):
@@ -52,6 +56,7 @@ class LevelMethod(CuttingPlanes):
         assert problem.objective is not None
         self.rounds, self.level = Rounds(problem, boxes=True), 0 * problem.tol
         self.first_row = problem.smooth_size - problem.objective.size
+        self.of_objective = by_cut(problem, lambda block: block is problem.objective)
         self.plain_scale = where(self.rounds.unit > 0, self.rounds.unit, 1)
         self.patience = 160 + 80 * problem.start.size
 
@@ -61,94 +66,86 @@ class LevelMethod(CuttingPlanes):
     def start(self, outcome: Outcome) -> Run:
         unit, zero = self.rounds.unit, self.level
         state = self.first_state(outcome, self.plain_scale)
-        margin = where(outcome.rough, epsilon(unit) ** 0.5, zero + _FIRST_MARGIN)
-        no: Any = NO
-        goal = Descent(
-            *self.rounds.first(outcome.x),
-            0 * unit,
-            margin,
-            zero + np.inf,
-            zero,
-            no,
-            zero,
-            no,
-            zero,
-            state.weights,
+        margin = where(outcome.needs_polish, tolerances(unit).root, zero + _FIRST_MARGIN)
+        best, now = self.rounds.first(outcome.x)
+        goal = LevelState(
+            best=best,
+            now=now,
+            stride=0 * unit,
+            margin=margin,
+            widest=zero + np.inf,
+            least=zero,
+            gained=NO,
+            suboptimality=zero,
+            enclosed=NO,
+            reach=zero,
+            tight=state.weights,
+            is_flat=NO,
         )
         return begin_run(outcome, state._replace(goal=goal, sound=outcome.x))
 
-    def learn(self, run: Run) -> tuple[State, Findings, Any]:
-        problem, x, state, goal = self.problem, run.x, run.own, run.own.goal
+    def learn(self, run: Run) -> tuple[BundleState, Findings, Any]:
+        x, state, goal = run.x, run.own, run.own.goal
         found = self.consult(run, goal.best.value)
-        cuts, of_objective = found.cuts, by_cut(problem, lambda block: block is problem.objective)
         # `tol` alone would let x profit from the slack, which at a small scale is all there is.
-        met = found.solved & state.fresh & jnp.all((found.distance <= 0) | of_objective)
+        met = found.solved & state.fresh & jnp.all((found.distance <= 0) | self.of_objective)
         met &= state.projected | (found.violation <= 0)
         best = goal.best.offered(x, found.value, met, self.rounds.stepped)
-        # A valid cut never takes the best point away.
-        size = extent(cuts.normal, x, self.rounds.unit)
-        loses = dot(cuts.normal, best.x) - cuts.offset > epsilon(x) ** 0.5 * (
-            size + dot(jnp.abs(cuts.normal), jnp.abs(best.x - x))
-        )
+        size = extent(found.cuts.normal, x, self.rounds.unit)
+        screened, valid = self._screened(x, found, best, met, size)
+        state, found, no_cut = self.kept(run, state, screened)
+
+        levelled, cuts = valid & self.of_objective, found.cuts
+        units = dot(jnp.abs(cuts.normal), self.rounds.unit)
+        widths = where(levelled, self.rounds.closing_width(best, cuts.slope, size, units), np.inf)
+        least = where(met & levelled.any(), jnp.min(widths) / 2, goal.least)
+        reach = where((goal.best.value == np.inf) & met, np.inf, state.reach)
+        goal = self._descended(goal, x, best, met, least)._replace(is_flat=met & found.is_flat)
+        sound = where(best.value < np.inf, best.x, state.sound)
+        return state._replace(goal=goal, sound=sound, reach=reach), found, no_cut
+
+    def _screened(
+        self, x: Array, found: Findings, best: Best, met: Array, size: Array
+    ) -> tuple[Findings, Array]:
+        """With only the valid cuts, which never take the best point away; and which those are."""
+        cuts, of_objective, has_best = found.cuts, self.of_objective, best.value < np.inf
+        beyond, way = dot(cuts.normal, best.x), dot(jnp.abs(cuts.normal), jnp.abs(best.x - x))
+        loses = beyond - cuts.offset > tolerances(x).root * (size + way)
         tied = of_objective & (found.value - best.value <= self.rounds.gap * jnp.abs(best.value))
-        applies = ~of_objective | met | ((found.value >= best.value) & (best.value < np.inf))
-        valid = applies & ~(loses & ~tied & (best.value < np.inf)) & (cuts.offset < np.inf)
+        # A tie on a plateau would cut the best point off, and `is_lowest` looks only near that.
+        no_better = found.value > best.value if self.rounds.stepped else found.value >= best.value
+        applies = ~of_objective | met | (no_better & has_best)
+        valid = applies & ~(loses & ~tied & has_best) & (cuts.offset < np.inf)
+        short_of_best = between(finite(cuts.offset) - beyond, 0, cuts.guess)
         cuts = cuts._replace(
-            guess=where(
-                of_objective,
-                between(finite(cuts.offset) - dot(cuts.normal, best.x), 0, cuts.guess),
-                cuts.guess,
-            ),
+            guess=where(of_objective, short_of_best, cuts.guess),
             normal=cuts.normal * valid[:, None],
             offset=where(valid, cuts.offset, np.inf),
         )
-        found = found._replace(
-            cuts=cuts,
-            wanted=found.wanted & applies,
-            distance=where(of_objective, 1, found.distance),
-        )
-        state, found, blind = self.kept(run, state, found)
+        distance = where(of_objective, 1, found.distance)
+        return found._replace(cuts=cuts, wanted=found.wanted & applies, distance=distance), valid
 
-        levelled = valid & of_objective
-        least = (
-            jnp.min(
-                where(
-                    levelled,
-                    self.rounds.closing_width(
-                        best, cuts.slope, size, dot(jnp.abs(cuts.normal), self.rounds.unit)
-                    ),
-                    np.inf,
-                )
-            )
-            / 2
-        )
-        least = where(met & levelled.any(), least, goal.least)
-        improved, first = (
-            jnp.any(best.x != goal.best.x) | (best.value < goal.best.value),
-            goal.best.value == np.inf,
-        )
-        margin = goal.margin * where(improved, _GROWTH, where(met, _DECAY, 1 + 0 * least))
-        stride = where(
-            improved & ~first,
-            _MOMENTUM * (x - goal.best.x),
-            where(met, 0.5, 1 + 0 * least) * goal.stride,
-        )
-        goal = goal._replace(
+    def _descended(
+        self, goal: LevelState, x: Array, best: Best, met: Array, least: Array
+    ) -> LevelState:
+        """The margin and the momentum grow after a step that improves, and fade otherwise."""
+        old, one = goal.best, 1 + 0 * least
+        improved, first = jnp.any(best.x != old.x) | (best.value < old.value), old.value == np.inf
+        margin = goal.margin * where(improved, _GROWTH, where(met, _DECAY, one))
+        faded = where(met, 0.5, one) * goal.stride
+        return goal._replace(
             best=best,
             now=goal.now._replace(centre=where(first, x, goal.now.centre)),
-            stride=stride,
+            stride=where(improved & ~first, _MOMENTUM * (x - old.x), faded),
             margin=jnp.minimum(jnp.maximum(margin, least), goal.widest),
             least=least,
-            gained=goal.best.value - best.value > self.rounds.gap * jnp.abs(best.value),
+            gained=old.value - best.value > self.rounds.gap * jnp.abs(best.value),
         )
-        sound = where(best.value < np.inf, best.x, state.sound)
-        reach = where(first & met, np.inf, state.reach)
-        return state._replace(goal=goal, sound=sound, reach=reach), found, blind
 
-    def has_arrived(self, state: State, found: Findings) -> Any:
+    def has_arrived(self, state: BundleState, found: Findings) -> Any:
         return NO
 
-    def may_be_empty(self, state: State) -> Array:
+    def may_be_empty(self, state: BundleState) -> Array:
         return state.goal.best.value == np.inf
 
     def scale_tolerance(self, age: Array) -> Any:
@@ -159,15 +156,15 @@ class LevelMethod(CuttingPlanes):
             where(age < _SCALING_STEPS, 32 * super().scale_tolerance(age), np.inf),
         )
 
-    def remeasured(self, state: State, changed: Array) -> State:
+    def remeasured(self, state: BundleState, changed: Array) -> BundleState:
         goal = state.goal._replace(widest=where(changed, np.inf, state.goal.widest))
         reach = where(changed & ~self.may_be_empty(state), np.inf, state.reach)
         return super().remeasured(state, changed)._replace(goal=goal, reach=reach)
 
-    def anchor(self, x: Array, state: State) -> Array:
+    def anchor(self, x: Array, state: BundleState) -> Array:
         return where(self.may_be_empty(state), x, state.goal.best.x + state.goal.stride)
 
-    def region(self, state: State, anchor: Array) -> Region:
+    def region(self, state: BundleState, anchor: Array) -> Region:
         problem, now = self.problem, state.goal.now
         reach = where(self.may_be_empty(state), np.inf, now.radius * self.rounds.unit)
         box = (
@@ -184,15 +181,17 @@ class LevelMethod(CuttingPlanes):
             region
         )
 
-    def margins(self, region: Region, state: State, blind: Any) -> Array:
+    def margins(self, region: Region, state: BundleState, no_cut: Any) -> Array:
         (levelled, curved), goal = self._kinds(region), state.goal
         guesses = region.of_cuts(state.bundle.cuts.guess) / region.lengths
         margins = where(
             levelled,
-            (goal.margin + guesses) * ~blind,
+            (goal.margin + guesses) * ~no_cut,
             curved * jnp.minimum(state.reach, goal.margin),
         )
-        clearance = self.problem.clearance(region.noise * region.lengths / epsilon(margins))
+        clearance = self.problem.clearance(
+            region.noise * region.lengths / tolerances(margins).machine
+        )
         margins += (
             region.of_linear(lambda block: True)
             * jnp.minimum(clearance, region.widths / 2)
@@ -200,11 +199,11 @@ class LevelMethod(CuttingPlanes):
         )
         if self.rounds.stepped:  # its best set may be one point on a boundary, so look just beyond
             margins -= ~(levelled | curved) * 4 * (region.noise + goal.least)
-        return where(self.may_be_empty(state), super().margins(region, state, blind), margins)
+        return where(self.may_be_empty(state), super().margins(region, state, no_cut), margins)
 
     def respond(
-        self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
-    ) -> tuple[State, Array, Array, Any]:
+        self, run: Run, state: BundleState, projection: Projection, found: Findings, moved: Array
+    ) -> tuple[BundleState, Array, Any]:
         """Learn from a conflict: close the gap, or narrow whichever margin took the room."""
         region, answer, goal = projection.region, projection.answer, state.goal
         (levelled, curved), weights = self._kinds(region), projection.conflict.weights
@@ -215,12 +214,14 @@ class LevelMethod(CuttingPlanes):
         cuts, clearance = state.bundle.cuts, jnp.minimum(state.reach, goal.margin)
         by_margin, on_curved = dot(weights, levelled) * goal.margin, dot(weights, curved)
         by_guesses = dot(weights * levelled, region.of_cuts(cuts.guess) / region.lengths)
-        crowded, bold = on_curved * clearance > by_margin, by_guesses > by_margin
-        doubted = bold & (weights * levelled > 0)[: region.places]
+        crowded, overshot = on_curved * clearance > by_margin, by_guesses > by_margin
+        doubted = overshot & (weights * levelled > 0)[: region.places]
         cuts = cuts._replace(guess=where(doubted, cuts.guess / _DOUBT, cuts.guess))
         room = divide(jnp.maximum(projection.conflict.room, 0), on_curved)
         reach = where(learnt & crowded, jnp.minimum(clearance / 4, room / 2), state.reach)
-        widest = jnp.minimum(where(crowded | bold, goal.widest, goal.margin / 2), proof.width / 2)
+        widest = jnp.minimum(
+            where(crowded | overshot, goal.widest, goal.margin / 2), proof.width / 2
+        )
         widest = jnp.maximum(widest, 0.9 * jnp.minimum(goal.least, goal.margin))
         widest = where(learnt, widest, goal.widest)
 
@@ -231,34 +232,44 @@ class LevelMethod(CuttingPlanes):
         goal = goal._replace(
             margin=where(repeats, 2 * goal.margin, jnp.minimum(goal.margin, widest)),
             widest=where(repeats, np.inf, widest),
-            drop=proof.drop,
-            enclosed=proof.enclosed,
-            reach=proof.reach,
+            suboptimality=where(goal.is_flat, 0, proof.suboptimality),
+            enclosed=proof.enclosed | goal.is_flat,
+            reach=where(goal.is_flat, np.inf, proof.reach),
             tight=where(proof.closed | (learnt & (goal.now.covered == 0)), proof.tight, goal.tight),
         )
-        narrowed = state._replace(bundle=state.bundle._replace(cuts=cuts), goal=goal, reach=reach)
-        descending = narrowed, learnt, goal.gained, first_status((proof.closed, Status.SUCCESS))
+        deadline = where(goal.gained, run.steps + self.patience, state.progress.deadline)
+        narrowed = state._replace(
+            bundle=state.bundle._replace(cuts=cuts),
+            goal=goal,
+            reach=reach,
+            progress=state.progress._replace(deadline=deadline),
+        )
+        ending = first_status((proof.closed | goal.is_flat, Status.SUCCESS))
         seeking = super().respond(run, state, projection, found, moved)
-        return select(self.may_be_empty(state), (*seeking[:3], np.int32(RUNNING)), descending)
+        return select(
+            self.may_be_empty(state), (*seeking[:2], np.int32(RUNNING)), (narrowed, learnt, ending)
+        )
 
-    def conclude(self, run: Run, status: Array, state: State) -> tuple[Array, State]:
+    def conclude(self, run: Run, status: Array, state: BundleState) -> tuple[Array, BundleState]:
         goal, rounds = state.goal, self.rounds
-        # A wider round that only confirms a local optimum is not worth a long search.
         confirming = (goal.now.covered > 0) & ~rounds.has_improved(goal.best, goal.now)
-        tired = confirming & (run.steps > state.deadline - self.patience * 15 // 16)
         # The early cuts may have misled about the scales, so a stalled search goes on without them.
         misled = (status == Status.STALLED) & jnp.any(state.bundle.scale != self.plain_scale)
         misled &= ~confirming
         status = first_status(
             (misled, RUNNING),
-            ((status == RUNNING) & (tired | (goal.best.value == -np.inf)), Status.STALLED),
+            ((status == RUNNING) & (goal.best.value == -np.inf), Status.STALLED),
             default=status,
         )
-        ends = ((status != RUNNING) | rounds.is_outgrown(goal.best, goal.now)) & ~self.may_be_empty(
-            state
-        )
+        ends = (status != RUNNING) | rounds.is_outgrown(goal.best, goal.now)
+        ends &= ~self.may_be_empty(state)
         verdict, best, now = rounds.conclude(
-            goal.best, goal.now, status, goal.best.value - goal.drop, goal.enclosed, goal.reach
+            goal.best,
+            goal.now,
+            status,
+            goal.best.value - goal.suboptimality,
+            goal.enclosed,
+            goal.reach,
         )
         verdict = first_status(
             ((verdict == RUNNING) & (run.steps >= self.max_steps), Status.MAX_STEPS),
@@ -275,8 +286,8 @@ class LevelMethod(CuttingPlanes):
             ),
             reach=margin,
             failures=none + misled,  # which empties the basis
-            misses=none,
-            deadline=run.steps + self.patience,
+            failed_cuts=none,
+            progress=state.progress._replace(deadline=run.steps + self.patience),
         )
         return where(ends, verdict, status), select(ends | misled, following, state)
 
@@ -286,22 +297,27 @@ class LevelMethod(CuttingPlanes):
         ended = (
             super()
             .finish(run, outcome)
-            ._replace(x=x, violation=problem.assess(x)[0], value=goal.best.value, differentiable=NO)
+            ._replace(x=x, violation=problem.assess(x)[0], needs_polish=NO)
         )
-        ended = ended._replace(bound=goal.now.bound, rough=NO)
+        ended = ended._replace(value=goal.best.value, bound=goal.now.bound, differentiable=NO)
         # A minimum that only came for its polish stands, unless a better point has refuted it.
-        stands = outcome.rough & (run.status != Status.SUCCESS) & (ended.value >= outcome.bound)
-        ended = select(stands, outcome._replace(rough=NO, steps=run.steps), ended)
-        if problem.call.polish and not self.rounds.stepped:
+        stands = (
+            outcome.needs_polish & (run.status != Status.SUCCESS) & (ended.value >= outcome.bound)
+        )
+        ended = select(stands, outcome._replace(needs_polish=NO, steps=run.steps), ended)
+        if self.rounds.stepped:
+            cuts = run.own.bundle.cuts
+            weights = goal.tight[: cuts.row.size] * (cuts.row >= self.first_row)
+            doubted = (ended.status == Status.SUCCESS) & ~is_lowest(problem, x, cuts.point, weights)
+            ended = ended._replace(
+                status=first_status((doubted, Status.STALLED), default=ended.status)
+            )
+        elif problem.call.polish:
             region = self.region(run.own, ended.x)
             multipliers = multipliers_of(region, goal.tight)
             total = jnp.sum(multipliers[self.first_row : problem.smooth_size])
-            ended = polished(
-                region,
-                ended,
-                divide(multipliers, total),
-                goal.tight,
-                goal.least / 2,
-            )
+            exact = refined(region, ended, divide(multipliers, total), goal.tight, goal.least / 2)
+            none = jax.tree.map(jnp.zeros_like, ended.multipliers)
+            ended = select(goal.is_flat, ended._replace(multipliers=none), exact)
         radius = where(stands, outcome.radius, goal.now.covered)
         return reported(problem, ended, ended.bound, radius)

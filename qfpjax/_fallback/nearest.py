@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.factors import whitening
-from qfpjax._core.numerics import YES, dot, epsilon, finite, length, where
-from qfpjax._fallback.cutting_planes import CuttingPlanes, Projection, State
+from qfpjax._core.numerics import YES, dot, finite, length, where
+from qfpjax._core.tolerances import tolerances
+from qfpjax._fallback.cutting_planes import BundleState, CuttingPlanes, Projection
+from qfpjax._fallback.finish import multipliers_of, refined
 from qfpjax._fallback.oracle import Findings
-from qfpjax._fallback.polish import multipliers_of, polished
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Outcome, Run, begin_run
 from qfpjax._problem import Problem
@@ -48,17 +49,17 @@ class NearestByCuts(CuttingPlanes):
         # A ray towards a point of the set cannot miss it, however sharp its kinks are.
         inward = (run.x - run.own.goal.inner) / run.own.bundle.scale
         return super().consult(
-            run, None, finite(inward * (epsilon(inward) ** 0.5 / length(inward)))
+            run, None, finite(inward * (tolerances(inward).root / length(inward)))
         )
 
     def _accuracy(self, x: Array, scale: Array) -> Array:
         offset = x - self.problem.given
-        return epsilon(x) ** 0.75 * length(
+        return tolerances(x).finest * length(
             offset if self.problem.metric is None else offset / scale
         )
 
-    def learn(self, run: Run) -> tuple[State, Findings, Any]:
-        state, found, blind = super().learn(run)
+    def learn(self, run: Run) -> tuple[BundleState, Findings, Any]:
+        state, found, no_cut = super().learn(run)
         close = jnp.all(found.distance <= self._accuracy(run.x, state.bundle.scale)) | (
             state.failures > 1
         )
@@ -70,27 +71,27 @@ class NearestByCuts(CuttingPlanes):
         cuts = state.bundle.cuts
         bundle = state.bundle._replace(cuts=cuts._replace(guess=where(inside, 0, cuts.guess)))
         goal = state.goal._replace(inner=where(inside, run.x, np.nan))
-        return state._replace(bundle=bundle, goal=goal), found._replace(solved=inside), blind
+        return state._replace(bundle=bundle, goal=goal), found._replace(solved=inside), no_cut
 
-    def has_arrived(self, state: State, found: Findings) -> Array:
+    def has_arrived(self, state: BundleState, found: Findings) -> Array:
         """x is the projection onto a superset, and lies in the set."""
         return found.solved & state.projected & state.goal.exact
 
-    def anchor(self, x: Array, state: State) -> Array:
+    def anchor(self, x: Array, state: BundleState) -> Array:
         return self.problem.given
 
-    def region(self, state: State, anchor: Array) -> Region:
+    def region(self, state: BundleState, anchor: Array) -> Region:
         return Region(self.problem, state.bundle, anchor, self.level, axes=self.axes)
 
-    def domain_margin(self, region: Region, state: State) -> Array:
+    def domain_margin(self, region: Region, state: BundleState) -> Array:
         x = region.anchor
         return jnp.minimum(
-            state.reach, 64 * epsilon(x) ** 0.85 * (length(x / state.bundle.scale) + 1e-3)
+            state.reach, 4 * tolerances(x).fine * (length(x / state.bundle.scale) + 1e-3)
         )
 
     def respond(
-        self, run: Run, state: State, projection: Projection, found: Findings, moved: Array
-    ) -> tuple[State, Array, Array, Any]:
+        self, run: Run, state: BundleState, projection: Projection, found: Findings, moved: Array
+    ) -> tuple[BundleState, Array, Any]:
         weights = projection.answer.weights
         guessed = dot(weights, where(self.in_domains(projection.region), 0, projection.margins))
         exact = guessed <= self._accuracy(projection.target, state.bundle.scale) * jnp.sum(weights)
@@ -99,10 +100,13 @@ class NearestByCuts(CuttingPlanes):
         )
         return super().respond(run, state, projection, found, moved)
 
+    def seen(self, run: Run) -> list[tuple[Array, Array]]:
+        return [(run.own.closest, run.own.lowest)]  # its first turn was at the start
+
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         outcome, region = super().finish(run, outcome), self.region(run.own, run.x)
         multipliers = multipliers_of(region, run.own.weights)
         if self.problem.smooth:
             error = 4 * self._accuracy(run.x, run.own.bundle.scale)
-            return polished(region, outcome, multipliers, run.own.weights, error)
+            return refined(region, outcome, multipliers, run.own.weights, error)
         return outcome if outcome.multipliers is None else outcome._replace(multipliers=multipliers)

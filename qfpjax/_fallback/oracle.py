@@ -10,8 +10,8 @@ from jax import Array, lax
 from qfpjax._core.numerics import (
     NO,
     YES,
+    argmax,
     dot,
-    epsilon,
     joined,
     largest,
     nan_to_inf,
@@ -19,17 +19,17 @@ from qfpjax._core.numerics import (
     take,
     where,
 )
+from qfpjax._core.tolerances import tolerances
 from qfpjax._methods.search import Probed, Rays, look, new_search
 from qfpjax._optimality.gap import extent
 from qfpjax._problem import Problem
 
 CUTS_PER_BLOCK = 4
 _MOST_PROBES = 14
-_CREDIT = 64  # rounding errors of x by which a set stays clear of a cut that does not touch it
 _SHALLOW = 1e-2  # a cut that leaves more than this share of the way has not reached its set
 
 
-class Cuts(NamedTuple):
+class HalfSpaces(NamedTuple):
     """Half-spaces normal . y <= offset. Where there is none, the offset is infinite."""
 
     normal: Array
@@ -48,7 +48,8 @@ class Findings(NamedTuple):
     wanted: Array  # the places in `cuts` of rows that needed one
     distance: Array  # from x to each one's set, to first order, less what rounding x explains
     defined: Array  # no value or gradient was NaN or infinite
-    cuts: Cuts
+    cuts: HalfSpaces
+    is_flat: Any = NO  # the objective is convex, and has no slope at x
 
 
 def counts(problem: Problem) -> list[int]:
@@ -81,14 +82,15 @@ def consult(
     rows, levels, wanted = [], [], []
     for block in problem.smooth:
         rows.append(block.worst_rows(values[block], CUTS_PER_BLOCK))
-        own = take(values[block], rows[-1]) if block.size > CUTS_PER_BLOCK else values[block]
+        own = _of_rows(values[block], rows[-1])
         if block is problem.objective:
             target = jnp.minimum(best, value)
             wanted.append(~(own < target) & inside)
             target = own if block.function.direction else target
         else:
-            target = 0 * level if block.strict or block.reported else level
-            wanted.append(where(block.strict or inside, block.violated(own, target), NO))
+            target = 0 * level if block.strict else _of_rows(block.give(level), rows[-1])
+            allowed = where(target > 0, level, 0) if block.reported else target
+            wanted.append(where(block.strict or inside, block.violated(own, allowed), NO))
         levels.append(jnp.broadcast_to(target, own.shape))
 
     def look_at(points: Array) -> Probed:
@@ -98,11 +100,15 @@ def consult(
         )
 
     # Tie rules can give a wrong gradient at a special x, so no cut is made at x itself.
-    eps, unit, needed = epsilon(x), problem.unit(), joined(wanted)
-    x += problem.constant(eps * (jnp.abs(x) + eps**0.5 * unit) * scattered(0, x))
+    eps, unit, needed = tolerances(x), problem.unit(), joined(wanted)
+    x += problem.constant(eps.machine * (jnp.abs(x) + eps.root * unit) * scattered(0, x))
     convex = by_cut(problem, lambda block: block.convex)
     stepped = by_cut(problem, lambda block: bool(block.function.direction))
-    rays = Rays(problem, look_at, x, scale, joined(levels), convex, stepped, precision)
+    exact: Any = convex
+    for block in problem.smooth:
+        if block.is_convex is not None:
+            exact = exact | (by_cut(problem, {block}.__contains__) & block.is_convex)
+    rays = Rays(problem, look_at, x, scale, joined(levels), exact, stepped, precision)
     search = new_search(
         jnp.broadcast_to(jnp.asarray(heading, x.dtype), (convex.size, x.size)),
         needed & alive,
@@ -125,33 +131,45 @@ def consult(
     size = problem.constant(extent(normal, x, unit))
     # Far out on a function that saturates, cancellation leaves a gradient with either sign.
     of_objective = by_cut(problem, lambda block: block is problem.objective)
-    credible = search.distance <= eps**0.5 * size
+    credible = search.distance <= eps.root * size
     if problem.objective:
-        steep = search.slope * dot(jnp.abs(normal), jnp.abs(x) + unit) > 8 * eps * jnp.abs(value)
+        steep = search.slope * dot(jnp.abs(normal), jnp.abs(x) + unit) > eps.comparison * jnp.abs(
+            value
+        )
         credible = where(of_objective, steep, credible)
     real = (search.slope > 0) & (search.responsive | credible)
     # By continuity a set stays clear of the plane itself. Crediting a few rounding errors for that
     # lets cuts that only touch, around a positive minimum, prove it empty.
     shallow = search.remaining > _SHALLOW * search.depth
     credit = where(
-        of_objective | stepped, 0, jnp.minimum(_CREDIT * eps * size, 1e-3 * search.remaining)
+        of_objective | stepped, 0, jnp.minimum(eps.noise * size, 1e-3 * search.remaining)
     )
-    cuts = Cuts(
+    cuts = HalfSpaces(
         normal=where(real[:, None], normal, 0),
         offset=where(real, dot(normal, x) - search.depth - problem.constant(credit), np.inf),
         noise=problem.constant(
-            2 * eps * (dot(jnp.abs(normal), jnp.abs(x)) + jnp.abs(search.depth))
+            eps.product * (dot(jnp.abs(normal), jnp.abs(x)) + jnp.abs(search.depth))
         ),
         guess=where(shallow, search.remaining, 0) if precision == 0 else search.remaining,
         slope=problem.constant(search.slope),
         row=joined(rows) + by_cut(problem, _first_rows(problem).get).astype(np.int32),
         point=problem.constant(x - search.low[:, None] * search.heading * scale),
     )
-    distance = problem.constant(search.distance) - 4 * eps * size
+    distance = problem.constant(search.distance) - eps.rounding * size
     defined = jnp.all(jnp.isfinite(joined([values[block] for block in problem.smooth]))) & ~jnp.any(
         jnp.isnan(distance)
     )
-    return Findings(violation, solved, value, needed, distance, defined, cuts)
+    found = Findings(violation, solved, value, needed, distance, defined, cuts)
+    if problem.objective and problem.call.reading.convex_objective:
+        gradient = problem.objective.function.gradient(
+            problem.inside(x), argmax(values[problem.objective])
+        )
+        return found._replace(is_flat=jnp.all(gradient == 0) & jnp.isfinite(value))
+    return found
+
+
+def _of_rows(by_row: Array, rows: Array) -> Array:
+    return take(by_row, rows) if by_row.size > CUTS_PER_BLOCK else by_row
 
 
 def _first_rows(problem: Problem) -> dict[Any, int]:

@@ -1,10 +1,10 @@
-"""Newton's method on the KKT conditions: cuts alone fix x only to the root of their accuracy.
+"""Newton's method on the KKT conditions, for functions that are smooth or cannot be read.
 
 Kinks are found by samples around x. Each try brings x onto the kinks that wide samples see, and
 confirms the result with narrow ones. Samples that miss a kink leave no point at which the forces
 balance, so the next try spreads them further. A kink that holds x only by pulling on it is let go.
 If that leads nowhere, the samples had missed a thin piece, and the next try takes others.
-Samples back off from a tip whose curvature drowns that along it.
+Samples back off from a tip whose curvature hides that along it.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +16,6 @@ from jax import Array, lax
 from qfpjax._core.control import select
 from qfpjax._core.numerics import (
     NO,
-    epsilon,
     finite,
     is_double,
     joined,
@@ -25,7 +24,7 @@ from qfpjax._core.numerics import (
     take,
     where,
 )
-from qfpjax._fallback.bundle import by_row
+from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
 from qfpjax._optimality.conditions import Unknowns
@@ -42,7 +41,7 @@ _NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
-_BLUR = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
+_PERTURBATION = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
 _NOISE = 4  # rounding errors of the objective, by which two values may be in the wrong order
 
 
@@ -53,7 +52,7 @@ class Balance(NamedTuple):
     multipliers: Array
     centre: Array  # of the samples
     kinks: Kinks
-    vague: Array
+    ambiguous: Array
 
 
 class Refining(NamedTuple):
@@ -69,25 +68,10 @@ class Refining(NamedTuple):
     noise: Any  # and the rounding of its value
 
 
-def multipliers_of(region: Region, weights: Array) -> Array:
-    """Turn weights on the normals of a region's sides into multipliers by row."""
-    problem = region.problem
-    of_cuts, linear = region.split(weights)
-    smooth = by_row(problem, region.bundle, of_cuts) if problem.smooth else of_cuts
-    if problem.objective is not None and problem.bounded:  # the edge of a round is no bound
-        pushes = linear[problem.linear_size :]
-        real = where(pushes > 0, region.box[1] == problem.upper, region.box[0] == problem.lower)
-        linear = joined([linear[: problem.linear_size], pushes * real])
-    return joined([smooth, linear[: problem.polyhedron_size]])
-
-
 def polished(
     region: Region, outcome: Outcome, multipliers: Array, weights: Array, error: Array
 ) -> Outcome:
-    """The outcome with x refined, if that converges, stays feasible and is no worse.
-
-    `error` is about how far x may be from a kink that holds it, in the region's scale.
-    """
+    """As `finish.refined`."""
     problem, x, solved = region.problem, outcome.x, outcome.status == Status.SUCCESS
     samples = Samples(region, x, multipliers, weights, error)
     first = Unknowns(x, multipliers, samples.even_shares)
@@ -101,31 +85,34 @@ def polished(
         offsets, reach = samples.offsets(state.tries, spread), spread * samples.reach
         system = SampledConditions(problem, at.x, at.multipliers, Kinks(offsets, at.shares))
         new, settled = newton_step(system, reach, narrow)
-        drowned, cusp = system.is_drowned(), system.is_cusp() if problem.objective else NO
-        blurred = system.is_blurred(reach)
+        ill_conditioned, cusp = (
+            system.is_ill_conditioned(),
+            system.is_cusp() if problem.objective else NO,
+        )
+        inconsistent = system.is_inconsistent(reach)
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
-        settled &= surround & ~(drowned | cusp if problem.objective else drowned)
+        settled &= surround & ~(ill_conditioned | cusp if problem.objective else ill_conditioned)
         shares = where(surround, new.shares, first.shares)
         released = jnp.any(at.shares == 0)
         balanced = settled & narrow & ~released
         kinks = system.kinks._replace(shares=shares)
-        balance = Balance(new.x, new.multipliers, at.x, kinks, system.vague | blurred)
+        balance = Balance(new.x, new.multipliers, at.x, kinks, system.ambiguous | inconsistent)
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples that can only pull are left out. If x then moves, all are asked again.
         pushing, found = _without_pulls(shares, system.ties, balanced), state.found | balanced
         held = settled & narrow & found
-        clear = held & (jnp.min(pushing) >= 0) & ~balance.vague
+        clear = held & (jnp.min(pushing) >= 0) & ~balance.ambiguous
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
         shares = where(held, pushing / jnp.sum(pushing), where(released, first.shares, shares))
-        age = jnp.maximum(state.age + 1, (settled | blurred) * np.int32(_WIDE_STEPS))
+        age = jnp.maximum(state.age + 1, (settled | inconsistent) * np.int32(_WIDE_STEPS))
         again = age == last_age + found * np.int32(_RELEASE_STEPS)
         return Refining(
             select(again, first, new._replace(shares=shares)),
             state.tries + again,
             where(again, 0, age),
             where(again & ~found, _WIDENING * state.spread, state.spread),
-            where(drowned, _BACKING * spread, state.least_spread),
+            where(ill_conditioned, _BACKING * spread, state.least_spread),
             found,
             clear,
             balance,
@@ -147,12 +134,14 @@ def polished(
     violation, sound = problem.assess(refined)
     sound &= last.found
     if problem.objective is None:  # x is the projection onto a superset, so the true one is near
-        distance, blur = length(x - problem.given), length(samples.reach)
-        near = jnp.sqrt(distance * (epsilon(x) ** 0.68 * distance + blur / 4)) + blur
+        distance, sample_radius = length(x - problem.given), length(samples.reach)
+        near = (
+            jnp.sqrt(distance * (tolerances(x).fine * distance + sample_radius / 4)) + sample_radius
+        )
         moved = length(refined - x)
         sound &= moved <= near
         # Rounding may fail the better point on a row. That makes x no more the projection.
-        refuted = last.found & ~sound & (moved > blur)
+        refuted = last.found & ~sound & (moved > sample_radius)
         outcome = outcome._replace(status=where(refuted, np.int32(Status.STALLED), outcome.status))
     else:
         value, best, bound = problem.value(refined), outcome.value, outcome.bound
@@ -204,7 +193,11 @@ class Samples:
         self, region: Region, x: Array, multipliers: Array, weights: Array, error: Array
     ) -> None:
         problem, scale, count = region.problem, region.bundle.scale, kink_samples(region.problem)
-        nearest = (_NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE) * epsilon(x) * jnp.abs(x)
+        nearest = (
+            (_NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE)
+            * tolerances(x).machine
+            * jnp.abs(x)
+        )
         self.reach = reach = jnp.maximum(error * scale, nearest)
         self.least_spread = jnp.max(nearest / reach)
         self.even_shares: Any = np.full(count, 1 / count, x.dtype)
@@ -223,7 +216,7 @@ class Samples:
             room = jnp.minimum(x - problem.lower, problem.upper - x) * (multipliers[-x.size :] == 0)
             reach = jnp.minimum(reach, room / 64)
         self._aims, self._least_offset = towards * reach, jnp.minimum(nearest, reach) / 4
-        self._scatter = reach * np.where(places > x.size, 2, 2 * _BLUR).astype(x.dtype)
+        self._scatter = reach * np.where(places > x.size, 2, 2 * _PERTURBATION).astype(x.dtype)
 
     def offsets(self, tries: Array, spread: Array) -> Array:
         """Each try has other directions."""

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import clip, epsilon, finite, joined, length, where
+from qfpjax._core.numerics import clip, finite, joined, length, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback import active_set
-from qfpjax._fallback.active_set import Answer
+from qfpjax._fallback.active_set import ActiveSet
 from qfpjax._fallback.bundle import Bundle
 from qfpjax._model.matrices import Dense, Matrix, Mirrored, Stack, as_dense, row_norms
 from qfpjax._problem import Problem
@@ -70,7 +71,9 @@ class Region:
     def noise(self) -> Array:
         """The rounding of each slack."""
         terms = self.magnitudes.times(jnp.abs(self.problem.constant(self.anchor)))
-        return (2 * epsilon(terms) * terms + self.of_cuts(self.bundle.cuts.noise)) / self.lengths
+        return (
+            tolerances(terms).product * terms + self.of_cuts(self.bundle.cuts.noise)
+        ) / self.lengths
 
     def of_cuts(self, by_cut: Array) -> Array:
         """Extend something that is known for each remembered cut to all sides, with zeros."""
@@ -83,12 +86,16 @@ class Region:
             np.zeros(self.places, bool), np.tile(np.pad(flags, (0, self.rows - flags.size)), 2)
         ]
 
+    def sides(self, by_side: Array) -> list[Array]:
+        """By cut, by upper side of the polyhedron, and by lower side."""
+        if not self.rows:
+            return [by_side, by_side[:0], by_side[:0]]
+        return list(lax.split(by_side, [self.places, self.rows, self.rows]))
+
     def split(self, by_side: Array, sign: int = -1) -> tuple[Array, Array]:
         """By cut, and by row of the polyhedron with its two sides added up."""
-        if not self.rows:
-            return by_side, by_side[:0]
-        cuts, upper, lower = lax.split(by_side, [self.places, self.rows, self.rows])
-        return cuts, upper + sign * lower
+        cuts, upper, lower = self.sides(by_side)
+        return cuts, upper + sign * lower if self.rows else upper
 
     def to_x(self, u: Array) -> Array:
         return u * self.bundle.scale if self.axes is None else self.axes @ u
@@ -100,10 +107,12 @@ class Region:
         """The weighted sum of the sides' unit normals, as it acts on x."""
         return self.matrix.combine(weights / self.lengths)
 
-    def project(self, inward: Array, wanted: Array, differentiable: bool) -> tuple[Array, Answer]:
+    def project(
+        self, inward: Array, wanted: Array, differentiable: bool
+    ) -> tuple[Array, ActiveSet]:
         """The point nearest to the anchor, with each side moved inward by so much."""
         sides, matrix = self.slacks - inward, self.problem.constant(self.matrix)
-        rows = active_set.Rows(
+        rows = active_set.UnitRows(
             lambda u: matrix.times(self.to_x(u)) / self.lengths,
             lambda index: (
                 self.to_u(matrix.row(index))
@@ -118,7 +127,7 @@ class Region:
         x = self.anchor + self.to_x(u)
         return clip(x, *self.box) if self.box else x, answer
 
-    def _tangent(self, answer: Answer, sides: Array) -> Array:
+    def _tangent(self, answer: ActiveSet, sides: Array) -> Array:
         """Zero, with the derivative that u has while the active rows stay the same."""
         basis = answer.basis
         miss = basis.of_slots(finite(sides) - self.matrix.times(self.to_x(answer.u)) / self.lengths)

@@ -7,8 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.control import checkpointed_while
-from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, first_outcome, first_status
+from qfpjax._core.control import checkpointed_while, select, when
+from qfpjax._core.numerics import nan_to_inf
+from qfpjax._loop.stage import (
+    RUNNING,
+    Outcome,
+    Run,
+    Stage,
+    first_outcome,
+    first_status,
+    trail_row,
+    trail_size,
+)
 from qfpjax._model.tracing import Constant
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
@@ -38,8 +48,7 @@ def begin(stage: Stage, earlier: Outcome | None) -> Recorded:
             (jnp.isnan(problem.lower).any() | jnp.isnan(problem.upper).any(), Status.NON_FINITE)
         )
         cases.append((jnp.any(problem.lower > problem.upper), Status.INFEASIBLE))
-    if problem.metric is not None:
-        cases.append((~problem.has_metric(), Status.NON_FINITE))
+    cases.append((~problem.is_valid(), Status.NON_FINITE))
     state = Recorded(run._replace(status=first_status(*cases, default=run.status)), outcome.trail)
     return jax.tree.map(jnp.asarray, state)
 
@@ -47,7 +56,7 @@ def begin(stage: Stage, earlier: Outcome | None) -> Recorded:
 def turn(stage: Stage, state: Recorded) -> Recorded:
     run, trail = stage.turn(state.run), state.trail
     if trail is not None and stage.records_iterates:
-        trail = trail.at[run.steps].set(run.x, mode="drop")
+        trail = trail.at[run.steps].set(trail_row(stage.problem, run.x), mode="drop")
     return Recorded(run, trail)
 
 
@@ -58,29 +67,56 @@ def run(stage: Stage, earlier: Outcome | None, limit: int | None = None) -> Reco
     return checkpointed_while(*loop, stage.most_turns(limit))
 
 
-def end(stage: Stage, state: Recorded, earlier: Outcome | None) -> Outcome:
-    """It means nothing for a member that the stage does not take."""
+def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> Outcome:
+    """It means nothing for a member that the stage does not take. `last` is of a call's stages."""
     outcome = earlier or first_outcome(stage.problem)
+    call = stage.problem.call
     ended = stage.finish(state.run, outcome._replace(trail=state.trail))
-    if not stage.problem.call.fallback and stage.problem.call.method is None:
+    if not (call.fallback or call.proves_emptiness) and call.method is None:
         # Only the fallback can tell a NaN or a plateau that matters from one on the way.
         ended = ended._replace(status=jnp.minimum(ended.status, int(Status.STALLED)))
-    return jax.tree.map(jnp.asarray, ended)
+    ended = jax.tree.map(jnp.asarray, ended)
+    if soft := stage.problem.soft:
+        trusted = ended.differentiable & ~soft.ignores_a_violation(ended.x)
+        ended = ended._replace(violation=stage.problem.violation(ended.x), differentiable=trusted)
+    if (last or call.proves_emptiness) and stage.compromises():
+        return _least_violating(stage, state.run, ended, earlier)
+    return ended
+
+
+def _least_violating(stage: Stage, run: Run, ended: Outcome, earlier: Outcome | None) -> Outcome:
+    """A point that is within `tol` stays, since it may be the best of a stalled minimisation."""
+    problem = stage.problem
+
+    def least(best: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, violation, value = best
+        for point, own in stage.seen(run) + ([(earlier.x, earlier.violation)] if earlier else []):
+            x, violation = select(own < nan_to_inf(violation), (point, own), (x, violation))
+        return x, violation, problem.reported_value(x, violation) if problem.objective else value
+
+    failed = (ended.status == Status.INFEASIBLE) | (ended.status == Status.STALLED)
+    failed &= ~(ended.violation <= problem.tol)
+    x, violation, value = when(failed, least, (ended.x, ended.violation, ended.value))
+    return ended._replace(x=x, violation=violation, value=value)
 
 
 @own_settings()
 def run_stage(
-    kind: type[Stage], call: Call, earlier: Outcome | None, limit: int | None = None
+    kind: type[Stage],
+    call: Call,
+    earlier: Outcome | None,
+    limit: int | None = None,
+    last: bool = False,
 ) -> Outcome:
     """With a `limit` on the steps, the run can be differentiated."""
     stage = kind(Problem(call), differentiable=limit is not None)
-    return end(stage, run(stage, earlier, limit), earlier)
+    return end(stage, run(stage, earlier, limit), earlier, last)
 
 
 def bytes_of(stage: Stage) -> int:
     """Roughly the working memory of one member."""
     call = stage.problem.call
-    numbers = stage.numbers_held() + 2 * call.history * call.layout.size
+    numbers = stage.numbers_held() + 2 * trail_size(call)
     return int(numbers * call.layout.dtype.itemsize)
 
 

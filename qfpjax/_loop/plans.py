@@ -9,9 +9,10 @@ import jax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import QUICK, QUICKEST, Options, is_staging, known_options
-from qfpjax._core.control import any_member, when
+from qfpjax._core.control import any_member, count_members, when
 from qfpjax._loop.driver import Plan, bytes_held, run_stage
 from qfpjax._loop.stage import Outcome, Stage
+from qfpjax._model.matrices import Dense
 from qfpjax._model.validate import is_traced
 from qfpjax._problem import Call
 
@@ -23,11 +24,15 @@ _MOST_QUICK_NUMBERS = 1 << 16
 def options_for(call: Call) -> Options:
     """By the problem's size and never by the clock, so that a call stays repeatable."""
     numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(call))
-    if jax.default_backend() != "cpu" or numbers > _MOST_QUICK_NUMBERS or is_staging():
+    # The products of a dense matrix are a library's, whatever the options.
+    stored = {type(matrix) for matrix in call.reading.matrices}
+    large = numbers > _MOST_QUICK_NUMBERS and stored != {Dense}
+    if jax.default_backend() != "cpu" or large or is_staging():
         return ()
     small = call.layout.size <= _MOST_QUICKEST_VARIABLES and numbers <= _MOST_QUICKEST_NUMBERS
-    # Under vmap, the size of the batch is not known.
-    return QUICKEST if small and not is_traced(call) else QUICK
+    if small and (traced := list(filter(is_traced, jax.tree.leaves(call)))):
+        small = numbers * int(count_members(traced)) <= _MOST_QUICKEST_NUMBERS
+    return QUICKEST if small else QUICK
 
 
 @functools.cache
@@ -37,8 +42,10 @@ def compiled(function: Callable[..., Any], options: Options, *static: str) -> Ca
     )
 
 
-def _if_needed(kind: type[Stage], call: Call, earlier: Outcome, limit: int | None) -> Outcome:
-    needed, run = kind.takes(earlier), functools.partial(run_stage, kind, limit=limit)
+def _if_needed(
+    kind: type[Stage], call: Call, earlier: Outcome, limit: int | None, last: bool
+) -> Outcome:
+    needed, run = kind.takes(earlier), functools.partial(run_stage, kind, limit=limit, last=last)
     if limit is None:
         return compacted(needed, run, call, earlier, bytes_held(kind, call))
     return when(needed, functools.partial(run, call), earlier)
@@ -47,17 +54,16 @@ def _if_needed(kind: type[Stage], call: Call, earlier: Outcome, limit: int | Non
 def run_plan(call: Call, plan: Plan, limit: int | None = None) -> Outcome:
     """With a `limit` on the steps, the run can be differentiated."""
     options = options_for(call) if limit is None else ()
-    run = compiled(run_stage, options, "kind", "limit")
-    outcome = run(plan[0], call, None, limit)
+    static = "kind", "limit", "last"
+    run = compiled(run_stage, options, *static)
+    outcome = run(plan[0], call, None, limit, len(plan) == 1)
     for kind in plan[1:]:
+        last = kind is plan[-1]
         # Outside jit, a stage that no member needs is not even compiled.
         if not is_traced(outcome):
-            if kind.takes(
-                outcome._replace(
-                    status=jax.device_get(outcome.status), rough=jax.device_get(outcome.rough)
-                )
-            ):
-                outcome = run(kind, call, outcome, limit)
+            status, needs_polish = jax.device_get((outcome.status, outcome.needs_polish))
+            if kind.takes(outcome._replace(status=status, needs_polish=needs_polish)):
+                outcome = run(kind, call, outcome, limit, last)
         elif is_traced(needed := any_member(kind.takes(outcome))) or needed:
-            outcome = compiled(_if_needed, options, "kind", "limit")(kind, call, outcome, limit)
+            outcome = compiled(_if_needed, options, *static)(kind, call, outcome, limit, last)
     return outcome

@@ -4,10 +4,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.numerics import NO, where
-from qfpjax._problem import Problem
+from qfpjax._lifted import Lifted
+from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
 
 RUNNING = -1
@@ -36,11 +38,12 @@ class Outcome(NamedTuple):
     conflict: tuple[Array, ...]  # by constraint
     value: Array
     bound: Array
-    rough: Array  # a minimum that still waits for its polish
+    needs_polish: Array  # a minimum that still waits for its polish
     differentiable: Array
-    trail: Array | None  # the recorded iterates
+    trail: Array | None  # a row for each step: see `trail_row`
     multipliers: Array | None  # by row, in the order of `Problem`; positive at an upper side
     kinks: Kinks | None
+    lifted: Array | None = None  # the extra variables and subgradients of lifted kinks
 
 
 class Run(NamedTuple):
@@ -65,7 +68,7 @@ class Stage:
     @staticmethod
     def takes(outcome: Outcome) -> Array:
         """Whether it works on a member that an earlier stage left. The arrays may be NumPy's."""
-        return (outcome.status >= int(Status.STALLED)) | outcome.rough
+        return (outcome.status >= int(Status.STALLED)) | outcome.needs_polish
 
     def start(self, outcome: Outcome) -> Run:
         raise NotImplementedError
@@ -75,6 +78,19 @@ class Stage:
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         raise NotImplementedError
+
+    def compromises(self) -> bool:
+        """Whether a failed run returns the least-violating point seen, which has no derivative."""
+        problem, call = self.problem, self.problem.call
+        # The rows of `Sublevels` change with the level, so their violations cannot be compared.
+        comparable = bool(problem.blocks or problem.domains) and not isinstance(
+            call.objective, Sublevels
+        )
+        return comparable and call.method is None and not self.differentiable
+
+    def seen(self, run: Run) -> list[tuple[Array, Array]]:
+        """Points that a failed run may return in place of its last, with their violations."""
+        return [(self.problem.start, self.problem.violation(self.problem.start))]
 
     def most_turns(self, max_steps: int) -> int:
         """A limit that reverse mode needs."""
@@ -101,26 +117,38 @@ def begin_run(outcome: Outcome, own: Any, status: Any = RUNNING) -> Run:
     return Run(outcome.x, outcome.steps, code(status), own)
 
 
+def trail_row(problem: Problem, x: Array) -> Array:
+    """What a history keeps of an iterate."""
+    return x if problem.call.records_x else problem.violation(x)[None]
+
+
+def trail_size(call: Call) -> int:
+    return call.history * (call.layout.size if call.records_x else 1)
+
+
 def first_outcome(problem: Problem) -> Outcome:
     """Nothing is decided yet."""
     x, call = problem.start, problem.call
-    zero, no = x.dtype.type(0), NO
     rows = problem.smooth_size + problem.polyhedron_size
     fields: Any = {
         "x": x,
         "status": code(Status.STALLED),
-        "violation": zero + np.inf,
+        "violation": problem.infinity,
         "steps": np.int32(0),
-        "radius": zero,
-        "conflict": tuple(np.zeros(block.size, bool) for block in problem.blocks),
-        "value": zero + np.inf,
-        "bound": zero - np.inf,
-        "rough": no,
-        "differentiable": no,
-        "trail": jnp.broadcast_to(x, (call.history, x.size)) if call.history else None,
+        "radius": problem.zero,
+        "conflict": tuple(np.zeros(count, bool) for count in problem.counts),
+        "value": problem.infinity,
+        "bound": -problem.infinity,
+        "needs_polish": NO,
+        "differentiable": NO,
+        "trail": lax.broadcast(trail_row(problem, x), (call.history,)) if call.history else None,
         "multipliers": jnp.zeros(rows, x.dtype) if call.multipliers else None,
-        "kinks": no_kinks(x, kink_samples(problem)) if call.keeps_kinks else None,
+        "kinks": None,
     }
+    if call.keeps_kinks and call.lifts:
+        fields["lifted"] = jnp.zeros(Lifted(problem).other_unknowns, x.dtype)
+    elif call.keeps_kinks:
+        fields["kinks"] = no_kinks(x, kink_samples(problem))
     return Outcome(**fields)
 
 
@@ -131,7 +159,8 @@ _SPARE_SAMPLES = 8
 def kink_samples(problem: Problem) -> int:
     """One for each cut that can be active, and enough at random to meet n kinks, in each scale."""
     size = problem.start.size
-    sampled = problem.smooth and problem.call.fallback and size <= _MOST_KINKED_VARIABLES
+    may_kink = problem.smooth and not problem.call.is_smooth
+    sampled = may_kink and problem.call.fallback and size <= _MOST_KINKED_VARIABLES
     scales = 1 if problem.objective is None else 2
     return size + 1 + scales * (size + _SPARE_SAMPLES) if sampled else 1
 

@@ -21,6 +21,7 @@ from qfpjax._core.numerics import (
     joined,
     nan_to_inf,
     take,
+    taken,
     total,
     unit,
     where,
@@ -69,6 +70,10 @@ class Cuts:
         self._values: dict[int, Array] = {}
         self._starts = np.cumsum([0, *(block.size for block in blocks)]).tolist()
         self.size: int = self._starts[-1]
+        # A named method numbers the rows as the user does.
+        named = blocks is problem.blocks and problem.call.method is not None
+        self._origins = problem.origins if named else np.arange(self.size)
+        self._places = np.argsort(self._origins)
 
     def values_of(self, k: int) -> Array:
         if k not in self._values:
@@ -77,7 +82,7 @@ class Cuts:
 
     def values(self) -> Array:
         """f_i(x) for every row."""
-        return joined([self.values_of(k) for k in range(len(self.blocks))])
+        return taken(joined([self.values_of(k) for k in range(len(self.blocks))]), self._places)
 
     def most_violated(self) -> Array:
         return argmax(nan_to_inf(self.values()))
@@ -117,8 +122,14 @@ class Cuts:
 
         return [memory and following(memory) for memory in self.memories]
 
+    def placed(self, rows: Array) -> Array:
+        """Where some rows are among those of the blocks."""
+        in_order = np.array_equal(self._places, np.arange(self.size))
+        return rows if in_order else jnp.asarray(self._places, jnp.int32)[rows]
+
     def _located(self, index: Array) -> list[tuple[Array, Any]]:
         """For each block, the nearest of its rows, and whether that is the one meant."""
+        index = self.placed(index)
         if len(self.blocks) == 1:
             return [(index[None], YES)]
         places = [
@@ -129,18 +140,30 @@ class Cuts:
 
     def _stacked(self, sweeps: list[Sweep]) -> Sweep:
         def combine(weights: Array) -> Array:
+            weights = taken(weights, self._origins)
             pieces = jnp.split(weights, self._starts[1:-1]) if len(sweeps) > 1 else [weights]
             return total([sweep.combine(w) for sweep, w in zip(sweeps, pieces, strict=True)])
 
-        return Sweep(joined([sweep.depths for sweep in sweeps]), combine)
+        return Sweep(taken(joined([sweep.depths for sweep in sweeps]), self._places), combine)
+
+    def _keep(self, k: int, values: Array | None) -> None:
+        """Values that came with the cuts. Within bounds, those were made just beside x."""
+        if values is not None and not self.problem.bounded:
+            self._values.setdefault(k, values)
+
+    def _depths(self, block: Block, rows: Any, values: Array, slopes: Array, wanted: Any) -> Array:
+        """Of cuts that need no search."""
+        wanted &= block.violated(values, 0)
+        self.flat |= jnp.any(wanted & (slopes == 0))
+        depths = divide(values, slopes) if block.searches else block.depth(values, slopes, rows)
+        return where(wanted & (slopes > 0) & (values < np.inf), depths, 0)
 
     def _linearised(self, k: int) -> Sweep:
         block = self.blocks[k]
         if isinstance(block, LinearBlock):
             return block.linearised(self.x, self.step)
         sweep = block.linearised(self.problem.inside(self.x), self.step, self._slopes[k])
-        if sweep.values is not None and not self.problem.bounded:
-            self._values.setdefault(k, sweep.values)
+        self._keep(k, sweep.values)
         self.flat |= jnp.any(self.values_of(k) > self.problem.tol) & ~jnp.any(sweep.depths > 0)
         return sweep
 
@@ -148,7 +171,11 @@ class Cuts:
         block = self.blocks[k]
         if isinstance(block, LinearBlock) or (block.convex and not exact):
             return self._linearised(k)
-        if exact or not block.searches or block.size <= _MOST_ROWS_SEARCHED:
+        if self.memories[k] is None:
+            values, slopes, combine = block.tangent_planes(self.problem.inside(self.x))
+            self._keep(k, block.from_cut(values, self.x))
+            return Sweep(self._depths(block, np.arange(block.size), values, slopes, YES), combine)
+        if exact or block.size <= _MOST_ROWS_SEARCHED:
             normals, depths = self._cut(k, None, YES)
             return Sweep(depths, lambda weights: weights @ normals)
         rows = block.worst_rows(self.values_of(k), _MOST_ROWS_SEARCHED)
@@ -162,18 +189,10 @@ class Cuts:
         block, problem = self.blocks[k], self.problem
         rows = jnp.arange(block.size, dtype=jnp.int32) if chosen is None else chosen
         if self.memories[k] is None:
-            values, gradients = jax.vmap(block.function.tangent, (None, 0))(
-                problem.inside(self.x), rows
-            )
+            tangents = jax.vmap(block.function.tangent, (None, 0))
+            values, gradients = tangents(problem.inside(self.x), rows)
             normals, slopes = unit(gradients)
-            wanted &= block.violated(values, 0)
-            self.flat |= jnp.any(wanted & (slopes == 0))
-            depths = (
-                jax.vmap(block.depth)(values, slopes, rows)
-                if block.convex or not block.searches
-                else divide(values, slopes)
-            )
-            return normals, where(wanted & (slopes > 0) & (values < np.inf), depths, 0)
+            return normals, self._depths(block, rows, values, slopes, wanted)
 
         def own(array: Array) -> Array:
             return array if chosen is None else take(array, chosen)
@@ -181,6 +200,8 @@ class Cuts:
         # Aiming at tol / 2 gives a set without interior one that a search can find.
         level = 0 * problem.tol if block.strict else problem.tol / 2
         wanted &= block.violated(own(self.values_of(k)), level)
+        if block.reported:
+            level = own(jnp.broadcast_to(block.give(level), block.size))
         memory, stepped = self.memories[k], np.bool_(bool(block.function.direction))
         rays = Rays(
             problem,

@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._constraints.block import Sweep
-from qfpjax._core.numerics import divide, dot, epsilon, norm, root, where
+from qfpjax._core.numerics import divide, dot, norm, root, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._methods.base import Method, Relaxation
 from qfpjax._methods.cuts import Cuts
 
@@ -90,5 +91,5 @@ class Extrapolated(Method):
 
     def direction(self, cuts: Cuts, state: Any) -> tuple[Array, Any]:
         cut = summed_cut(cuts, cuts.sweep(exact=False))
-        step = onto_both(cut, state.seen_from(cuts.x), epsilon(cuts.x) ** 0.5)
+        step = onto_both(cut, state.seen_from(cuts.x), tolerances(cuts.x).root)
         return step, remember(step, cuts.x)

@@ -21,7 +21,6 @@ from qfpjax._core.numerics import (
     YES,
     divide,
     dot,
-    epsilon,
     finite,
     length,
     norm,
@@ -30,6 +29,7 @@ from qfpjax._core.numerics import (
     unit,
     where,
 )
+from qfpjax._core.tolerances import tolerances
 from qfpjax._problem import Problem
 
 MOST_PROBES = 24
@@ -38,7 +38,6 @@ _SHORTFALL = 1e-3  # of a Newton step, so that it ends outside the set
 _NARROW_BRACKET = 0.8  # low / high, at which a ray that misses the set has been followed enough
 _RETREAT = 16  # by how much a first probe that went too far is shortened
 _LONGEST_LEAP = 256  # in units of the size of x
-_NOISE = 16  # rounding errors by which two values must differ to be told apart
 
 
 class Search(NamedTuple):
@@ -106,7 +105,7 @@ class Rays(NamedTuple):
         cosine = dot(normal, heading) / firmness
 
         outside = where(allowed, (slope > 0) & (first | (excess > 0)), NO)
-        noise = _NOISE * epsilon(x) * jnp.abs(values)
+        noise = tolerances(x).cutoff * jnp.abs(values)
         falls = where(
             self.stepped, YES, first | (excess < search.excess - noise) | (excess == np.inf)
         )
@@ -123,7 +122,7 @@ class Rays(NamedTuple):
 
         ahead = jnp.minimum(divide(excess, slope * cosine), np.finfo(x.dtype).max ** 0.5)
         reach = self._next_reach(search.reach, ahead, low, high)
-        resolution = 4 * epsilon(x) * dot(jnp.abs(normal), jnp.abs(points / scale))
+        resolution = tolerances(x).rounding * dot(jnp.abs(normal), jnp.abs(points / scale))
         responsive = search.responsive | (
             ~(first | search.done) & (jnp.abs(excess - search.excess) > noise)
         )
@@ -175,7 +174,9 @@ class Rays(NamedTuple):
 
 def _length(headings: Array) -> Array:
     """Never zero, so that it can be divided by, and differentiated."""
-    return jnp.sqrt(dot(headings, headings) + epsilon(headings) ** 3)
+    return jnp.sqrt(
+        dot(headings, headings) + tolerances(headings).machine * tolerances(headings).tiny
+    )
 
 
 def bent(search: Search) -> Array:
@@ -187,4 +188,4 @@ def bent(search: Search) -> Array:
     heading, turn = search.heading, search.beyond - search.heading
     heading += jnp.clip(divide(-dot(heading, turn), dot(turn, turn)), 0, 1)[:, None] * turn
     jammed = (search.depth < search.remaining / 16) & jnp.any(search.beyond != 0, axis=1)
-    return where((jammed & (norm(heading) > epsilon(heading) ** 0.5))[:, None], heading, 0)
+    return where((jammed & (norm(heading) > tolerances(heading).root))[:, None], heading, 0)

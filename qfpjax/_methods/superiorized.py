@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.node import PyTree, static
-from qfpjax._core.numerics import divide, epsilon, unit, where
+from qfpjax._core.numerics import divide, unit, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._methods.base import Method
 from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.extrapolated import Extrapolated
@@ -18,7 +19,7 @@ from qfpjax._model.validate import as_count, as_scalar
 from qfpjax._problem import Problem
 
 
-class State(NamedTuple):
+class Perturbations(NamedTuple):
     method: PyTree
     tried: Array  # how many terms of the series of lengths are used up
 
@@ -72,13 +73,13 @@ class Superiorized(Method):
     def cycle(self, rows: int) -> int:
         return self.method.cycle(rows)
 
-    def init(self, x: Array) -> State:
-        return State(self.method.init(x), jnp.zeros((), jnp.int32))
+    def init(self, x: Array) -> Perturbations:
+        return Perturbations(self.method.init(x), jnp.zeros((), jnp.int32))
 
     def step_size(self, step: Array) -> Any:
         return self.method.step_size(step)
 
-    def direction(self, cuts: Cuts, state: State) -> tuple[Array, State]:
+    def direction(self, cuts: Cuts, state: Perturbations) -> tuple[Array, Perturbations]:
         problem, due = cuts.problem, cuts.step % self.cycle(cuts.size) == 0
         # While searches are pending the state stays, so each of their turns finds this point again.
         point, tried = lax.fori_loop(
@@ -91,7 +92,7 @@ class Superiorized(Method):
         direction, method = self.method.direction(there, state.method)
         cuts.memories, cuts.pending, cuts.flat = there.memories, there.pending, there.flat
         size = jnp.asarray(self.step_size(cuts.step), point.dtype)
-        return direction + divide(cuts.x - point, size), State(method, tried)
+        return direction + divide(cuts.x - point, size), Perturbations(method, tried)
 
     def _perturbed(
         self, problem: Problem, x: Array, tried: Array, due: Array
@@ -106,7 +107,9 @@ class Superiorized(Method):
 
         def is_worthwhile(term: Array) -> Array:
             in_all, here = (decay ** count.astype(x.dtype) for count in (term, term - tried))
-            return due & (slope > 0) & (in_all > epsilon(x)) & (here > epsilon(x) ** 0.5)
+            return (
+                due & (slope > 0) & (in_all > tolerances(x).machine) & (here > tolerances(x).root)
+            )
 
         def is_refused(term: Array) -> Array:
             point = trial(term)

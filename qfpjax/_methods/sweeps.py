@@ -9,7 +9,8 @@ from jax import Array, lax
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import when
 from qfpjax._core.node import PyTree, static
-from qfpjax._core.numerics import added_up, between, divide, dot, epsilon, take, total, where
+from qfpjax._core.numerics import added_up, between, divide, dot, take, total, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._methods.base import Method, Relaxation, read_weights, require_weight_count
 from qfpjax._methods.cuts import Cuts
 from qfpjax._methods.search import MOST_PROBES
@@ -25,7 +26,7 @@ class GroupCuts(Cuts):
 
     def weighted_step(self, rows: Array, weights: Array) -> Array:
         """The sum of weight * depth * normal."""
-        steps = []
+        steps, rows = [], self.placed(rows)
         for k, block in enumerate(self.blocks):
             places = rows - self._starts[k]
             own = where((places >= 0) & (places < block.size), weights, 0)
@@ -83,7 +84,7 @@ def _direction(cuts: Cuts, walk: Walk, shift: Array, relaxation: Array) -> Array
     """The sweep was relaxed already, and the loop relaxes a direction again."""
     cuts.memories, cuts.flat = walk.searches, cuts.flat | walk.flat
     # Among rows that conflict, a sweep comes back to x, and rounding must not pass for headway.
-    returned = jnp.all(jnp.abs(shift) <= epsilon(shift) * jnp.abs(cuts.x))
+    returned = jnp.all(jnp.abs(shift) <= tolerances(shift).machine * jnp.abs(cuts.x))
     return where(returned, 0, divide(shift, relaxation))
 
 

@@ -82,6 +82,23 @@ class Vector:
         # One row as a function of x. Its data is looked up once, however often it is called.
         self.at = at or (lambda index: lambda x: pick(values(x), index))
         self.direction: Callable[[Array, Array], Array] | None = None
+        self._rows: tuple[Callable[[Array, PyTree], Array], PyTree] | None = None
+
+    def with_rows(
+        self, row: Callable[[Array, PyTree], Array], data: PyTree, wide: bool
+    ) -> "Vector":
+        """The same function, whose rows are `row(x, a slice of data)`.
+
+        Unless they are `wide`, matrix products serve all rows far better than their gradients do.
+        """
+
+        def at(index: Array) -> Callable[[Array], Array]:
+            own = jax.tree.map(lambda array: pick(array, index), data)
+            return lambda x: row(x, own)
+
+        twin = Vector(self.size, self.values, at, self.has_forward_mode)
+        twin.by_row, twin._rows = wide, (row, data)
+        return twin
 
     def row(self, x: Array, index: Array) -> Array:
         return self.at(index)(x)
@@ -103,6 +120,9 @@ class Vector:
 
     def tangents(self, x: Array) -> tuple[Array, Array]:
         """The values and gradients of all rows."""
+        if self._rows and not self.direction:
+            row, data = self._rows
+            return jax.vmap(jax.value_and_grad(row), (None, 0), axis_size=self.size)(x, data)
         return jax.vmap(self.tangent, (None, 0))(x, np.arange(self.size, dtype=np.int32))
 
     def negated(self) -> "Vector":
@@ -110,7 +130,7 @@ class Vector:
         return negative.directed(lambda x, index: -direction(x, index)) if direction else negative
 
 
-def pick(rows: Array, index: Array) -> Array:
+def pick(rows: Any, index: Array) -> Array:
     """`rows[index]` for an index that is known to be in range."""
     if len(rows) == 1:
         return rows.reshape(rows.shape[1:])
@@ -154,11 +174,14 @@ def as_vector(function: Any, scope: Scope) -> Vector:
         return jax.vmap(lambda row: apply(x, row))(function.data).ravel()
 
     def at(index: Array) -> Callable[[Array], Array]:
-        outer, inner = (index, index) if width == 1 else jnp.divmod(index, width)
+        outer, inner = jnp.divmod(index, width)
         row = jax.tree.map(lambda data: pick(data, outer), function.data)
         return lambda x: pick(apply(x, row), inner)
 
-    return Vector(size, values, at, traced.program.has_forward_mode)
+    vector = Vector(size, values, at, traced.program.has_forward_mode)
+    if width > 1:
+        return vector
+    return vector.with_rows(lambda x, row: apply(x, row).reshape(()), function.data, True)
 
 
 def as_direction(given: Any, scope: Scope, rows: int) -> Callable[[Array, Array], Array]:

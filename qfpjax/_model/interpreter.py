@@ -6,8 +6,11 @@ from by comparing with the result, which fails when XLA computes that entry twic
 two ways. The values here are JAX's own; only those derivatives differ.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -19,6 +22,19 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import argmax, where
 from qfpjax._core.sharding import without_mesh
+from qfpjax._model.library import library_function
+
+is_verbatim = contextvars.ContextVar("is_verbatim", default=False)
+
+
+@contextlib.contextmanager
+def verbatim() -> Iterator[None]:
+    """Keep JAX's own steps meanwhile, for a trace that is to be read."""
+    token = is_verbatim.set(True)
+    try:
+        yield
+    finally:
+        is_verbatim.reset(token)
 
 
 def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
@@ -29,7 +45,7 @@ def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for step in jaxpr.eqns:
-        known.update(zip(step.outvars, _apply(step, list(map(read, step.invars))), strict=True))
+        known.update(zip(step.outvars, apply(step, list(map(read, step.invars))), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
@@ -37,17 +53,25 @@ def _closed(inner: ClosedJaxpr, *inputs: Any) -> list[Any]:
     return evaluate(inner.jaxpr, *inner.consts, *inputs)
 
 
-def _apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
     name, params = step.primitive.name, step.params
+    if name == "jit" and library_function(step) == "hypot":
+        return [hypot(*jnp.broadcast_arrays(*inputs))]
+    if name == "remat2":
+        body = functools.partial(evaluate, params["jaxpr"])
+        saving = {key: params[key] for key in ("prevent_cse", "policy")}
+        return jax.checkpoint(body, **saving)(*inputs)
     if name == "jit":
         return _closed(params["jaxpr"], *inputs)
     if name == "cond" and params.get("branches_platforms") is None:
         return lax.switch(
             inputs[0], [functools.partial(_closed, b) for b in params["branches"]], *inputs[1:]
         )
-    if name in _RULES and all(jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars):  # type: ignore[attr-defined]
+    guards = not is_verbatim.get()
+    real = (jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars)  # type: ignore[attr-defined]
+    if guards and name in _RULES and all(real):
         return [_RULES[name](*inputs, *([params["axes"]] if "axes" in params else []))]
-    if name == "abs" and jnp.iscomplexobj(inputs[0]):
+    if guards and name == "abs" and jnp.iscomplexobj(inputs[0]):
         return [_modulus(inputs[0])]
     # Solvers run without the mesh under which the function may have been traced.
     if name in ("pvary", "reshard"):
@@ -93,6 +117,23 @@ def _modulus(z: Array) -> Array:
     return lax.abs(z + where(z == 0, _tiny(jnp.asarray(z)), jnp.zeros_like(z)))
 
 
+def hypot(a: Array, b: Array) -> Array:
+    return jnp.hypot(a, b) if is_verbatim.get() else _hypot(a, b)
+
+
+@jax.custom_jvp
+def _hypot(a: Array, b: Array) -> Array:
+    return jnp.hypot(a, b)
+
+
+@_hypot.defjvp
+@own_settings()
+def _hypot_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = _hypot(*primals)
+    size = where(result > 0, result, _tiny(result))
+    return result, primals[0] / size * tangents[0] + primals[1] / size * tangents[1]
+
+
 def _of_two(function: Callable[..., Array], wins: Callable[..., Array]) -> Any:
     @jax.custom_jvp
     def guarded(a: Array, b: Array) -> Array:
@@ -132,6 +173,7 @@ def _of_many(function: Callable[..., Array], sign: int) -> Any:
 _RULES = {
     "sqrt": _with_slope(lax.sqrt, lambda x, y: 0.5 / where(y > 0, y, _tiny(y))),
     "log": _with_slope(lax.log, lambda x, y: 1 / where(x > 0, x, _tiny(y))),
+    "log2": _with_slope(jnp.log2, lambda x, y: math.log2(math.e) / where(x > 0, x, _tiny(y))),
     "exp": _with_slope(lax.exp, lambda x, y: where(y < np.inf, y, 1 / _tiny(y))),
     "pow": _power,
     "max": _of_two(lax.max, jnp.greater),

@@ -16,6 +16,7 @@ from qfpjax._model.functions import pick
 from qfpjax._model.validate import as_array
 
 _LONGEST_PIECE = 16
+SPARSE_COST = 16  # a product takes as long for a sparse entry as for so many dense ones
 
 
 class Matrix(Protocol):
@@ -209,11 +210,20 @@ class Scaled(Node):
         return Scaled(self.matrix.map(function), function(self.rows), function(self.columns))
 
 
+def product_cost(matrix: Dense | Sparse) -> int:
+    """In entries of a dense matrix."""
+    return matrix.entries.size * (SPARSE_COST if isinstance(matrix, Sparse) else 1)
+
+
 def as_dense(matrix: Matrix, like: Array) -> Array:
     if isinstance(matrix, Dense):
         return matrix.entries
     if isinstance(matrix, Diagonal):
         return jnp.diag(matrix.entries)
+    if isinstance(matrix, Sparse):
+        rows = np.arange(len(matrix.entries)) if matrix.rows is None else matrix.rows
+        zeros = jnp.zeros(matrix.shape, like.dtype)
+        return zeros.at[rows[:, None], matrix.columns].add(matrix.entries)
     if isinstance(matrix, Stack):
         return joined([as_dense(part, like) for part in matrix.parts])
     return jax.vmap(matrix.times, out_axes=1)(jnp.eye(matrix.shape[1], dtype=like.dtype))
@@ -230,7 +240,12 @@ def read_matrix(matrix: Any, name: str) -> Any:
     if not isinstance(matrix, jax_sparse.BCOO) or matrix.ndim != 2:
         raise TypeError(f"{name}: a JAX sparse matrix must be a two-dimensional BCOO or BCSR.")
     matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    if not matrix.unique_indices:
+    # As for `todense`, a negative index counts from the end, and one before the start is padding.
+    ends = np.array([matrix.shape]).astype(matrix.indices.dtype)
+    indices = where(matrix.indices < 0, matrix.indices + ends, matrix.indices)
+    unique, indices = matrix.unique_indices, where(indices < 0, ends, indices)
+    matrix = jax_sparse.BCOO((matrix.data, indices), shape=matrix.shape)
+    if not unique:
         matrix = matrix.sum_duplicates(nse=matrix.nse, remove_zeros=False)
     rows, columns = matrix.indices.T
     stored = (rows < matrix.shape[0]) & (columns < matrix.shape[1])  # the rest is padding

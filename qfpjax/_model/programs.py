@@ -1,10 +1,12 @@
 """The operations of a traced function. Functions that do the same share one compiled solver."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import hashlib
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -37,11 +39,24 @@ class Program:
 
 
 _known: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+_is_sharing = contextvars.ContextVar("is_sharing", default=True)
+
+
+@contextlib.contextmanager
+def unshared() -> Iterator[None]:
+    """Give each function that is traced meanwhile a program of its own."""
+    token = _is_sharing.set(False)
+    try:
+        yield
+    finally:
+        _is_sharing.reset(token)
 
 
 def program_of(jaxpr: Jaxpr, of_x: slice) -> Program:
     """An earlier program with exactly these operations and literals, or else a new one."""
     program = Program(jaxpr)
+    if not _is_sharing.get():
+        return program
     try:
         has_rules = not program.operations.isdisjoint(_CUSTOM_RULES)
         return _known.setdefault((_key(jaxpr), has_rules and _rules(jaxpr, of_x)), program)

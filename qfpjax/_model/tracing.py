@@ -1,5 +1,6 @@
 """Trace a user's function afresh for each call, and make the arrays that it reads explicit."""
 
+import re
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -21,6 +22,8 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+_OF_ANY_OBJECT = "setting an array element with a sequence"  # NumPy's, also for a ragged list
+_OF_SPARSE = rf"scipy\.sparse|'(bsr|coo|csc|csr|dia|dok|lil)_(array|matrix)'|{_OF_ANY_OBJECT}"
 
 
 class Constant(Node):
@@ -103,7 +106,13 @@ def trace(
 
 
 def _explained(error: Exception, name: str, inputs: tuple[PyTree, ...]) -> Exception:
-    if table := _table_at_fault(error):
+    if matrix := _at_fault(error, "scipy.sparse", "SciPy", _OF_SPARSE):
+        return TypeError(
+            f"{name} reads {matrix}, and JAX cannot compute with SciPy's sparse matrices. For "
+            "linear rows, use qfp.Linear(A, lower, upper). Otherwise convert it outside the "
+            "function, with jax.experimental.sparse.BCOO.from_scipy_sparse(A)."
+        )
+    if table := _at_fault(error, "pandas", "pandas", "pandas|Series|DataFrame"):
         return TypeError(
             f"{name} reads {table}, which JAX cannot compute with. Pass it in args, or convert it "
             "with .to_numpy()."
@@ -120,22 +129,20 @@ def _explained(error: Exception, name: str, inputs: tuple[PyTree, ...]) -> Excep
     )
 
 
-def _table_at_fault(error: Exception) -> str | None:
-    """A pandas object that the user's code reads, if pandas has a part in the error."""
+def _at_fault(error: Exception, package: str, title: str, words: str) -> str | None:
+    """An object of the package that the user's code reads, if it has a part in the error."""
 
-    def package(name: Any) -> str:
-        return str(name).partition(".")[0]
+    def within(module: Any, *packages: str) -> bool:
+        return f"{module}.".startswith(tuple(f"{name}." for name in packages))
 
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
-    owners = [package(frame.f_globals.get("__name__")) for frame in frames]
-    if "pandas" not in owners and not any(
-        w in str(error) for w in ("pandas", "Series", "DataFrame")
-    ):
+    owners = [frame.f_globals.get("__name__") for frame in frames]
+    if not any(within(o, package) for o in owners) and not re.search(words, str(error)):
         return None
     for frame, owner in zip(frames[::-1], owners[::-1], strict=True):
-        if owner not in ("jax", "jaxlib", "numpy", "pandas", "qfpjax"):
+        if not within(owner, "jax", "jaxlib", "numpy", "qfpjax", package):
             read = {name: frame.f_globals.get(name) for name in frame.f_code.co_names}
             for label, value in (read | dict(frame.f_locals)).items():
-                if package(type(value).__module__) == "pandas":
-                    return f"the pandas {type(value).__name__} `{label}`"
-    return "a pandas object"
+                if within(type(value).__module__, package):
+                    return f"the {title} {type(value).__name__} `{label}`"
+    return None if _OF_ANY_OBJECT in str(error) else f"a {title} object"

@@ -68,6 +68,7 @@ class Layout:
     def unflatten(self, flat: Any) -> PyTree:
         """Split the last axis of a JAX or NumPy array back into the variable."""
         leaves, start = [], 0
+        flat = flat if flat.shape[-1] == self.size else flat[..., : self.size]  # without slacks
         for shape, dtype in zip(self.shapes, self.dtypes, strict=True):
             stop = start + _reals_in(shape, dtype)
             leaf = flat if len(self.shapes) == 1 else flat[..., start:stop]

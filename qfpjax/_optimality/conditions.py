@@ -20,13 +20,13 @@ from qfpjax._core.numerics import (
     diagonal,
     divide,
     dot,
-    epsilon,
     finite,
     joined,
     length,
     take,
     where,
 )
+from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Kinks
 from qfpjax._model.matrices import Stack, as_dense
 from qfpjax._optimality.terms import smooth_terms
@@ -34,11 +34,10 @@ from qfpjax._problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the forces over the size of x
 _FEW_TIES = 12  # more are worth a branch that leaves them out where no member has a kink
-_CUTOFF = 16  # rounding errors of the largest eigenvalue, below which one counts as zero
 
 
 class Unknowns(NamedTuple):
-    """Also the Lagrangian's derivatives: the force, the rows' misses, the samples' values."""
+    """Also the Lagrangian's derivatives: the force, the rows' residuals, the samples' values."""
 
     x: Array
     multipliers: Array
@@ -52,6 +51,18 @@ def typical_size(problem: Problem, x: Array) -> Array:
     return where(size > 0, size, 1) if problem.bounded else size
 
 
+def tempered(problem: Problem, pulls: Array, x: Array) -> Array:
+    """The forces by which to scale the variables of a soft projection.
+
+    Beside heavy forces its distance would count as flat, and beside the distance heavy rows would
+    count as dependent. Half-way between, neither does.
+    """
+    if not problem.light_part:
+        return pulls
+    size = typical_size(problem, x)
+    return jnp.sqrt(pulls) * jnp.sqrt(problem.gap_scale(pulls * size, x) / size)
+
+
 def is_equality(problem: Problem) -> Any:
     if not problem.polyhedron_size:
         return np.zeros(problem.smooth_size, bool)
@@ -59,13 +70,13 @@ def is_equality(problem: Problem) -> Any:
     return joined([np.zeros(problem.smooth_size, bool), lower == upper])
 
 
-def is_held(problem: Problem, multipliers: Array) -> Array:
+def is_active(problem: Problem, multipliers: Array) -> Array:
     """The rows that count as equalities."""
     pressed = multipliers != 0
     return pressed | is_equality(problem) if problem.polyhedron_size else pressed
 
 
-def linear_misses(problem: Problem, x: Array, multipliers: Array) -> Array:
+def linear_residuals(problem: Problem, x: Array, multipliers: Array) -> Array:
     """By how much each row of the polyhedron exceeds the side that its multiplier points to."""
     matrix, lower, upper = problem.polyhedron()
     # An equality has both sides to answer to; splitting its derivative keeps their sum right.
@@ -83,9 +94,9 @@ class Conditions:
 
     def __init__(self, problem: Problem, x: Array, multipliers: Array, kinks: Kinks) -> None:
         self.problem, self.sampled = problem, len(kinks.shares) > 1
-        self.held, self.size = is_held(problem, multipliers), typical_size(problem, x)
+        self.active, self.size = is_active(problem, multipliers), typical_size(problem, x)
         smooth, self.general = problem.smooth_size, problem.smooth_size + problem.linear_size
-        self.free = ~self.held[self.general :] if problem.bounded else YES
+        self.free = ~self.active[self.general :] if problem.bounded else YES
         self.kinked = self._any_kinked(kinks)
         self.terms = terms = smooth_terms(problem, x, multipliers[:smooth], kinks, self.kinked)
         self.gradients, self.hessian = terms.gradients, terms.hessian
@@ -98,7 +109,7 @@ class Conditions:
             self.gradients = joined([self.gradients, linear])
             self.pulls += jnp.abs(multipliers[smooth : self.general]) @ jnp.abs(linear)
         self.curvatures = jnp.abs(diagonal(self.hessian))
-        self.scale, self.stiffest = self._scale()
+        self.scale, self.stiffest = self._scale(x)
 
         normals, lengths = self._rows(multipliers)
         if self.sampled:
@@ -108,7 +119,7 @@ class Conditions:
         sizes, self.axes = self._eigenpairs()
         # Least squares, where rows repeat or minimisers tie
         self.magnitudes = jnp.abs(sizes)
-        self.cutoff = _CUTOFF * epsilon(x) * self.magnitudes.max()
+        self.cutoff = tolerances(x).cutoff * self.magnitudes.max()
         self.inverses = where(self.magnitudes > self.cutoff, 1 / sizes, 0)
 
     def _any_kinked(self, kinks: Kinks) -> Any:
@@ -124,13 +135,14 @@ class Conditions:
         """With their scaled lengths."""
         return kinks.normals, length(kinks.normals * self.scale)
 
-    def _scale(self) -> tuple[Array, Array]:
+    def _scale(self, x: Array) -> tuple[Array, Array]:
         """Variables are scaled by their curvature, so that a stiff one cannot hide a soft one."""
-        eps, size = epsilon(self.size), self.size
-        bends = where(self.free, (self.curvatures * size + _FLAT_CURVATURE * self.pulls) * size, 0)
+        eps, size = tolerances(self.size), self.size
+        pulls = tempered(self.problem, self.pulls, x)
+        bends = where(self.free, (self.curvatures * size + _FLAT_CURVATURE * pulls) * size, 0)
         stiffest = jnp.max(bends)
-        flat = where(stiffest > 0, eps**2 * stiffest, 1)
-        bends = where(bends > eps**2 * flat, bends, flat)
+        flat = where(stiffest > 0, eps.tiny * stiffest, 1)
+        bends = where(bends > eps.tiny * flat, bends, flat)
         return where(self.free, size * lax.rsqrt(bends), 0), stiffest
 
     def _eigenpairs(self) -> Any:
@@ -147,7 +159,7 @@ class Conditions:
 
     def _rows(self, multipliers: Array) -> tuple[Array, Array]:
         """The normals of the rows that hold x, and their lengths. Those of others are zero."""
-        problem, gradients, held = self.problem, self.gradients, self.held[: self.general]
+        problem, gradients, active = self.problem, self.gradients, self.active[: self.general]
         lengths = length(gradients * self.scale)
         if problem.objective is not None:
             # The objective's rows tie with its weightiest, which takes the rest of the weight.
@@ -159,13 +171,13 @@ class Conditions:
             )
             gradients -= self._levelled[:, None] * dot(gradients.T, self._lead)
             lengths = jnp.maximum(lengths, self._levelled * dot(lengths, self._lead))
-            held &= ~self._lead
-        lengths, most = where(held, lengths, 0), 2 * self.size.size + 2
+            active &= ~self._lead
+        lengths, most = where(active, lengths, 0), 2 * self.size.size + 2
         self._chosen = None
         if self.general <= most:
             return gradients, lengths
         self._chosen = lax.top_k(
-            where(held, 1 + lengths * jnp.abs(multipliers[: self.general]), 0), most
+            where(active, 1 + lengths * jnp.abs(multipliers[: self.general]), 0), most
         )[1]
         return take(gradients, self._chosen), take(lengths, self._chosen)
 
@@ -174,13 +186,17 @@ class Conditions:
 
         Both have the samples' entries mixed, into one for each of the kinks' normals.
         """
-        problem, force, misses = self.problem, right.x, where(self.held, right.multipliers, 0)
+        problem, force, row_residuals = (
+            self.problem,
+            right.x,
+            where(self.active, right.multipliers, 0),
+        )
         fixed: Any = 0
         if problem.bounded:
-            misses, fixed = jnp.split(misses, [self.general])
+            row_residuals, fixed = jnp.split(row_residuals, [self.general])
         if problem.objective is not None:
-            misses -= self._levelled * dot(misses, self._lead)
-        parts = [misses if self._chosen is None else take(misses, self._chosen)]
+            row_residuals -= self._levelled * dot(row_residuals, self._lead)
+        parts = [row_residuals if self._chosen is None else take(row_residuals, self._chosen)]
         parts += [right.shares] if self.sampled else []
         both = joined([force, *parts])
         if problem.bounded:

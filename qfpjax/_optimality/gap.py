@@ -6,24 +6,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import dot, epsilon, where
+from qfpjax._core.numerics import dot, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, first_status
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 LEAST_SIZE = 1e-3  # in units, of a variable near zero, where an optimum of zero has no other
 GAP_USED = 0.85  # the rest is for the rounding of the value, and for its polish
-RESOLUTION = 14  # rounding errors of x, within which no two points are told apart
 
 
 def relative_gap(problem: Problem) -> Array:
     x = problem.start
-    return jnp.maximum(jnp.asarray(problem.call.gap, x.dtype), 32 * epsilon(x))
+    return jnp.maximum(jnp.asarray(problem.call.gap, x.dtype), tolerances(x).least_gap)
 
 
 def extent(normal: Array, x: Array, unit: Any) -> Array:
     """The size of x along a direction, entry by entry, so that rescaling a variable cancels."""
-    return dot(jnp.abs(normal), jnp.abs(x) + epsilon(x) * unit)
+    return dot(jnp.abs(normal), jnp.abs(x) + tolerances(x).machine * unit)
 
 
 def plateau_width(problem: Problem) -> Array:
@@ -45,11 +45,11 @@ def allowed_gap(
     """
 
     def floor(size: Array) -> Array:
-        return RESOLUTION * epsilon(x) * dot(slopes, size)
+        return tolerances(x).resolution * dot(slopes, size)
 
-    least = LEAST_SIZE * problem.unit()
-    bend = jnp.minimum(dot(bends * least, least), epsilon(x) ** -0.25 * first_slope)
-    at_zero = floor(jnp.abs(x) + least) + epsilon(x) ** 1.5 * bend
+    least = LEAST_SIZE * problem.fine_unit(x)
+    bend = jnp.minimum(dot(bends * least, least), first_slope / tolerances(x).coarse)
+    at_zero = floor(jnp.abs(x) + least) + tolerances(x).negligible * bend
     rounding = where(jnp.abs(value) <= at_zero, at_zero, floor(jnp.abs(x)))
     return jnp.maximum(GAP_USED * relative_gap(problem) * jnp.abs(value), rounding)
 
@@ -58,11 +58,14 @@ def reported(problem: Problem, outcome: Outcome, bound: Array, radius: Any) -> O
     """A minimum stands only if the objective is of the kind for which a local one is global."""
     assert problem.objective is not None
     credible = problem.objective.is_credible(outcome.x, problem.lower, problem.upper)
+    value = outcome.value
+    bound = jnp.minimum(bound, value - tolerances(value).product * jnp.abs(value))
+    if problem.light_part:  # a projection is asked for x, which a heavy value hardly fixes
+        credible &= outcome.differentiable | problem.is_fixed_by(value - bound, outcome.x)
     status = first_status(
         ((outcome.status == Status.SUCCESS) & ~credible, Status.STALLED), default=outcome.status
     )
-    optimal, value = status == Status.SUCCESS, outcome.value
-    bound = jnp.minimum(bound, value - 2 * epsilon(value) * jnp.abs(value))
+    optimal = status == Status.SUCCESS
     return outcome._replace(
         status=status,
         bound=where(optimal, bound, -np.inf),

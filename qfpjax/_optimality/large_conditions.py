@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.krylov import minimal_residuals
-from qfpjax._core.numerics import divide, epsilon, joined, length, where
-from qfpjax._optimality.conditions import is_held, typical_size
+from qfpjax._core.numerics import divide, joined, length, where
+from qfpjax._core.tolerances import tolerances
+from qfpjax._optimality.conditions import is_active, typical_size
 from qfpjax._optimality.products import AllRows, Products, positive
 from qfpjax._problem import Problem
 
@@ -24,23 +25,23 @@ class LargeConditions:
     def __init__(self, problem: Problem, x: Array, multipliers: Array) -> None:
         self.problem, self.rows = problem, AllRows(problem)
         count, self.at = self.rows.size, Products(self.rows, x)
-        held = is_held(problem, multipliers)
-        self.held, self.weights = held[:count], multipliers[:count]
-        self.free = ~held[count:] if problem.bounded else jnp.ones(x.size, bool)
+        active = is_active(problem, multipliers)
+        self.active, self.weights = active[:count], multipliers[:count]
+        self.free = ~active[count:] if problem.bounded else jnp.ones(x.size, bool)
         self.hessian = self.at.hessian(self.weights)
         diagonal = self.at.diagonal(self.hessian, jnp.ones_like(x))
         diagonal += _LEAST_CURVATURE * self.at.stand_in(self.weights)
         self.columns = self.free * lax.rsqrt(positive(diagonal))
-        slopes, level = self.at.slopes(self.columns), self.held & self.rows.of_objective
+        slopes, level = self.at.slopes(self.columns), self.active & self.rows.of_objective
         # One factor for all the objective's rows, so that scaling keeps them level.
         slopes = where(level, jnp.max(level * slopes), slopes)
-        self.scale = joined([self.columns, self.held * divide(1, slopes)])
-        self.accuracy = max(epsilon(x) ** 0.8, 8 * epsilon(x))
+        self.scale = joined([self.columns, self.active * divide(1, slopes)])
+        self.accuracy = max(tolerances(x).finest, tolerances(x).comparison)
 
     def _apply(self, change: Array) -> Array:
         x, weights = jnp.split(change, [self.free.size])
-        force = self.hessian(x) + self.at.combine(self.rows.tied(self.held, weights))
-        return joined([force, self.rows.tied(self.held, self.at.times(x))])
+        force = self.hessian(x) + self.at.combine(self.rows.tied(self.active, weights))
+        return joined([force, self.rows.tied(self.active, self.at.times(x))])
 
     def _scaled(self, change: Array) -> Array:
         return where(self.scale > 0, self.scale * self._apply(self.scale * change), 0)
@@ -64,8 +65,8 @@ class LargeConditions:
     def solve(self, right: Array) -> tuple[Array, Array]:
         """The changes of x and of all multipliers, joined as `right` is; and whether they fit."""
         size, count = self.free.size, self.rows.size
-        force, misses, moved = jnp.split(right, [size, size + count])
-        right = joined([force, self.rows.tied(self.held, misses)])
+        force, row_residuals, moved = jnp.split(right, [size, size + count])
+        right = joined([force, self.rows.tied(self.active, row_residuals)])
         change = jnp.zeros_like(right)
         if self.problem.bounded:
             change = jnp.pad(where(self.free, 0, moved), (0, count))
@@ -74,7 +75,7 @@ class LargeConditions:
         change += self.scale * found
         if self.problem.bounded:
             change = joined([change, where(self.free, 0, force - self._apply(change)[:size])])
-        return change, residual <= epsilon(right) ** 0.45 * length(right)
+        return change, residual <= tolerances(right).stationary * length(right)
 
     def is_trusted(self) -> Array:
         """Whether x answers a random force in every direction, and no kink runs through it."""
@@ -82,14 +83,14 @@ class LargeConditions:
         return (self._solve_scaled(force)[1] <= _LARGEST_RESIDUAL) & self._is_smooth()
 
     def _is_smooth(self) -> Array:
-        at, eps = self.at, epsilon(self.at.x)
+        at, eps = self.at, tolerances(self.at.x)
         size = typical_size(self.problem, at.x)
         room = jnp.minimum(at.x - self.problem.lower, self.problem.upper - at.x)
-        offset = jnp.minimum(eps**0.7 * size, room / 64) * self.free * self.rows.noise[: size.size]
+        offset = jnp.minimum(eps.fine * size, room / 64) * self.free * self.rows.noise[: size.size]
         beside = Products(self.rows, at.x + offset)
         expected = self.hessian(beside.x - at.x)
         jump = beside.force(self.weights) - at.force(self.weights) - expected
         forces = jnp.abs(at.combine(self.weights * self.rows.of_objective) + self.rows.pull(at.x))
-        rounding = 64 * eps * size * divide(1, self.columns**2)
-        allowed = jnp.abs(expected) / 2 + eps**0.4 * (forces + jnp.mean(forces)) + rounding
+        rounding = eps.noise * size * divide(1, self.columns**2)
+        allowed = jnp.abs(expected) / 2 + eps.stationary * (forces + jnp.mean(forces)) + rounding
         return jnp.all((jnp.abs(jump) <= allowed) | ~self.free)

@@ -16,11 +16,6 @@ _PROBES = 8  # random directions behind an estimate
 _MOST_KEPT_GRADIENTS = 4  # of smooth rows; the sizes of more are estimated
 
 
-def has_products(problem: Problem) -> bool:
-    functions = [block.function for block in problem.smooth]
-    return all(function.has_forward_mode and not function.direction for function in functions)
-
-
 class AllRows:
     """lower <= values(x) <= upper: the smooth rows and then the linear ones, without the bounds.
 
@@ -56,9 +51,9 @@ class AllRows:
         problem = self.problem
         return problem.weighted(x - problem.given) if problem.call.projecting else 0 * x
 
-    def tied(self, held: Array, by_row: Array) -> Array:
+    def tied(self, active: Array, by_row: Array) -> Array:
         """The part that held rows must answer for: those of the objective need only stay level."""
-        by_row, level = where(held, by_row, 0), held & self.of_objective
+        by_row, level = where(active, by_row, 0), active & self.of_objective
         if self.problem.objective is None:
             return by_row
         return by_row - level * divide(dot(by_row, level), jnp.sum(level, dtype=by_row.dtype))
@@ -116,16 +111,16 @@ class Products:
             parts.append(jnp.sqrt(rows.matrix.map(jnp.square).times(scale**2)))
         return joined(parts)
 
-    def column_squares(self, held: Array, weights: Array) -> Array:
+    def column_squares(self, active: Array, weights: Array) -> Array:
         """The diagonal of J' W J for the held rows: exact for linear ones, else an estimate."""
         rows, count, squares = self.rows, self.problem.smooth_size, jnp.zeros_like(self.x)
         if count > _MOST_KEPT_GRADIENTS:
             roots = jnp.sqrt(weights) * (np.arange(rows.size) < count)
             squares += rows.mean_square(
-                lambda z: self.combine(roots * rows.tied(held, z)), rows.size
+                lambda z: self.combine(roots * rows.tied(active, z)), rows.size
             )
         if self.problem.linear:
-            squares += rows.matrix.map(jnp.square).combine((held * weights)[count:])
+            squares += rows.matrix.map(jnp.square).combine((active * weights)[count:])
         return squares
 
     def terms(self) -> Array:

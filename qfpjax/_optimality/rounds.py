@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import between, divide, epsilon, is_double, where
+from qfpjax._core.numerics import between, divide, is_double, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import RUNNING, first_status
-from qfpjax._optimality.gap import GAP_USED, LEAST_SIZE, RESOLUTION, plateau_width, relative_gap
+from qfpjax._optimality.gap import GAP_USED, LEAST_SIZE, plateau_width, relative_gap
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
@@ -66,17 +67,15 @@ class Rounds:
         (Konnov). Twice the slope at the cuts stands in for L. `size` and `unit` are those of x,
         across the cuts.
         """
-        eps, padded = epsilon(size), size + LEAST_SIZE * unit
+        eps, padded = tolerances(size), size + LEAST_SIZE * unit
         if self.stepped:
-            return RESOLUTION * eps * padded
+            return eps.resolution * padded
         relative = divide(GAP_USED * self.gap * jnp.abs(best.value), 2 * slope)
         relative = jnp.minimum(relative, plateau_width(self.problem) * padded)
         # A minimum of zero has no relative error, and if smooth no slope to measure rounding by.
-        smooth = divide(eps**1.5 * (best.first - best.value), 2 * slope)
-        at_zero = between(smooth, RESOLUTION * eps * padded, eps**0.7 * padded)
-        rounding = where(
-            jnp.abs(best.value) <= 2 * slope * at_zero, at_zero, RESOLUTION * eps * size
-        )
+        smooth = divide(eps.negligible * (best.first - best.value), 2 * slope)
+        at_zero = between(smooth, eps.resolution * padded, eps.fine * padded)
+        rounding = where(jnp.abs(best.value) <= 2 * slope * at_zero, at_zero, eps.resolution * size)
         return jnp.maximum(relative, rounding)
 
     def has_improved(self, best: Best, now: Round) -> Array:
@@ -106,7 +105,9 @@ class Rounds:
         confirmed = later & ~improved
         last = (now.radius >= 0.999 * self.last_radius) & jnp.any(corner == np.inf)
         # Any fall below the last bound may be the start of a long, gentle slope.
-        level = last | (best.value >= now.bound - 4 * epsilon(best.value) * jnp.abs(best.value))
+        level = last | (
+            best.value >= now.bound - tolerances(best.value).rounding * jnp.abs(best.value)
+        )
         unspent = ending != Status.MAX_STEPS
         status = first_status(
             (best.value == -np.inf, Status.UNBOUNDED),

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.factors import svd
-from qfpjax._core.numerics import NO, YES, diagonal, divide, dot, epsilon, joined, length, where
+from qfpjax._core.numerics import NO, YES, diagonal, divide, dot, joined, length, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Kinks, no_kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, linear_misses
+from qfpjax._optimality.conditions import Conditions, Unknowns, linear_residuals
 from qfpjax._problem import Problem
 
 _MOST_DOUBT = 0.1  # of the forces, by which carrying a sample's gradient on to x may err
@@ -29,7 +30,7 @@ class SampledConditions(Conditions):
         self.kinks = no_kinks(x)  # with their normals
         self.ties: Any = np.zeros((1, x.size), x.dtype)  # by column, mixes of the samples
         self.carries: Any = YES  # the samples lie on pieces that can be carried on to x
-        self.vague: Any = NO  # they may have missed a kink, or made one up
+        self.ambiguous: Any = NO  # they may have missed a kink, or made one up
         super().__init__(problem, x, multipliers, kinks)
         self._x_axes = self.axes[: x.size]
 
@@ -39,8 +40,8 @@ class SampledConditions(Conditions):
     def _with_kinks(self, pulls: Array, kinks: Kinks) -> Array:
         return pulls + jnp.mean(jnp.abs(self.terms.forces), axis=0)
 
-    def _scale(self) -> tuple[Array, Array]:
-        scale, stiffest = super()._scale()
+    def _scale(self, x: Array) -> tuple[Array, Array]:
+        scale, stiffest = super()._scale(x)
         self._smooth_pulls = self.smooth_pulls * scale
         self._pull = length(self.pulls * scale if self.problem.linear else self._smooth_pulls)
         return scale, stiffest
@@ -67,7 +68,7 @@ class SampledConditions(Conditions):
         self.carries = length(doubts) <= _MOST_DOUBT * self._pull
         # Each direction is judged by its own variables, since the scale shrinks those of a tip.
         along, pulls = jnp.abs(right), self._smooth_pulls
-        doubt, rounding = along @ doubts, _LEAST_JUMP + _FORCE_ERRORS * epsilon(x)
+        doubt, rounding = along @ doubts, _LEAST_JUMP + _FORCE_ERRORS * tolerances(x).machine
         least = doubt + rounding * (length(pulls) if self.problem.linear else self._pull)
         if self.problem.objective is None:
             signs, unsure = doubt, doubt + _LEAST_TIP * (along @ pulls)
@@ -76,7 +77,9 @@ class SampledConditions(Conditions):
                 along @ (jnp.mean(jnp.abs(part), axis=0) * self.scale)
                 for part in (bends, kinks.offsets @ self.hessian)
             )
-            noise = epsilon(x) * length(dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale)
+            noise = tolerances(x).machine * length(
+                dot(jnp.abs(self.hessian), jnp.abs(x)) * self.scale
+            )
             # The curvature around a tip overstates that noise. It shows by bending no force.
             noise, signs = jnp.minimum(noise, 2 * bent), jnp.maximum(doubt, foretold - 2 * bent)
             least += noise
@@ -86,7 +89,7 @@ class SampledConditions(Conditions):
         ties = centring @ left * shown
         # If a side of a tip stays hidden, only a curvature that is mostly rounding holds x there.
         unshown = where(shown, 0, jnp.minimum(sizes, signs))
-        self.vague = jnp.any((unshown > _HIDDEN * unsure) | (jnp.abs(ties) >= _LONE_TIE))
+        self.ambiguous = jnp.any((unshown > _HIDDEN * unsure) | (jnp.abs(ties) >= _LONE_TIE))
         self._unshown = unshown, right
         return ties
 
@@ -98,10 +101,10 @@ class SampledConditions(Conditions):
         if problem.polyhedron_size:
             linear = multipliers[problem.smooth_size :]
             force += problem.polyhedron()[0].combine(linear)
-            values = joined([values, linear_misses(problem, x, linear)])
+            values = joined([values, linear_residuals(problem, x, linear)])
         return Unknowns(force, values, self.terms.pieces @ self.ties)
 
-    def is_blurred(self, reach: Array) -> Any:
+    def is_inconsistent(self, reach: Array) -> Any:
         """Whether the samples are so wide that they disagree about where x belongs."""
         if not self.sampled:
             return NO
@@ -117,7 +120,7 @@ class SampledConditions(Conditions):
         softening = -jnp.sum(self.terms.bends * self._offsets)
         return softening > _LEAST_SOFTENING * jnp.sum(self.pulls * jnp.abs(self._offsets))
 
-    def is_drowned(self) -> Any:
+    def is_ill_conditioned(self) -> Any:
         """Whether samples are so close to a tip that its curvature hides that along the kink."""
         if not self.sampled:
             return NO
@@ -127,18 +130,18 @@ class SampledConditions(Conditions):
         foretold = offsets * jnp.abs(diagonal(self.terms.hessian))
         straight = jnp.sum(offsets * (4 * self.terms.bends - foretold)) < 0
         # Unless the tip is far stiffer than the forces, a direction without curvature is flat.
-        close = dot(self.pulls, self.size) < epsilon(offsets) ** (1 / 3) * self.stiffest
+        close = dot(self.pulls, self.size) < tolerances(offsets).coarse / 4 * self.stiffest
         return (jnp.max(shares) > _LEAST_LOST) & straight & close
 
     def explains(self, force: Array) -> Array:
         """Whether a step can cancel a force, as it cannot along a flat direction."""
         unmet = ((force * self.scale) @ self._x_axes) * (self.inverses == 0)
-        return length(unmet) <= epsilon(force) ** 0.5 * self._pull
+        return length(unmet) <= tolerances(force).root * self._pull
 
     def value_rounding(self) -> Array:
         """A quadratic's terms cancel only if it is multiplied out, and then its samples scatter."""
         x, weights = self.at.x, self.at.multipliers[: self.problem.smooth_size]
-        cancelled = epsilon(x) * dot(self.curvatures, x * x)
+        cancelled = tolerances(x).machine * dot(self.curvatures, x * x)
         if self.sampled:
             cancelled = jnp.fmin(cancelled, jnp.ptp(self.terms.rounded @ weights))
-        return epsilon(x) * dot(self.pulls, jnp.abs(x)) + cancelled
+        return tolerances(x).machine * dot(self.pulls, jnp.abs(x)) + cancelled

@@ -36,7 +36,7 @@ def second_order(
     return jax.vmap(along, out_axes=(None, 1, 0))(np.eye(x.size, dtype=x.dtype))
 
 
-class Terms(NamedTuple):
+class SecondOrder(NamedTuple):
     """The smooth rows, each sample's piece carried on to x. Derivatives need the first two."""
 
     gradients: Array  # the mean over the samples
@@ -48,7 +48,9 @@ class Terms(NamedTuple):
     bends: Any = None  # by how much carrying changed each force
 
 
-def smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinked: Any) -> Terms:
+def smooth_terms(
+    problem: Problem, x: Array, weights: Array, kinks: Kinks, kinked: Any
+) -> SecondOrder:
     """Where the kinks are known, `kinked` says whether any member has one."""
     (samples, size), stepping = kinks.offsets.shape, kinks.normals is None
 
@@ -57,7 +59,7 @@ def smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinke
         return gradients, hessian, width and jnp.zeros((samples, width), x.dtype)
 
     if not problem.smooth:
-        return Terms(*zeros(size), weights, kinks.shares)
+        return SecondOrder(*zeros(size), weights, kinks.shares)
 
     def at(point: Array) -> tuple[Array, Array, Array]:
         values, *slopes = second_order(problem.smooth_values, problem.inside(point), weights)
@@ -65,7 +67,7 @@ def smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinke
 
     if samples == 1:
         values, gradients, hessian = at(x)
-        return Terms(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
+        return SecondOrder(gradients, hessian, (weights @ gradients)[None], values, kinks.shares)
 
     def carried(offset: Array) -> tuple[Array, Array, Any]:
         values, gradients, hessian = at(x + offset)
@@ -86,7 +88,7 @@ def smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinke
     if not stepping:
         count = where(kinked, np.int32(samples), 1)
         gradients, hessian, _ = lax.fori_loop(np.int32(0), count, add, zeros(None))
-        return Terms(gradients, hessian)
+        return SecondOrder(gradients, hessian)
     if samples * size * (weights.size + size) <= _MOST_AT_ONCE:
         *each, lines = jax.vmap(carried)(kinks.offsets)
         gradients, hessian = (jnp.tensordot(kinks.shares, part, 1) for part in each)
@@ -99,4 +101,4 @@ def smooth_terms(problem: Problem, x: Array, weights: Array, kinks: Kinks, kinke
     # another row's kink.
     apart = _MOST_PARTING * jnp.max(jnp.abs(rises - jnp.inner(kinks.offsets, gradients)), axis=0)
     pieces = between(values - values[:1], -apart, apart) @ weights + dot(bends, kinks.offsets) / 2
-    return Terms(gradients, hessian, forces, kinks.shares @ values, pieces, values, bends)
+    return SecondOrder(gradients, hessian, forces, kinks.shares @ values, pieces, values, bends)

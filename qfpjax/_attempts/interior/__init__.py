@@ -1,0 +1,1 @@
+"""The interior-point method: one loop, and the stages that use it."""

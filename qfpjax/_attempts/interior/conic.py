@@ -1,0 +1,279 @@
+"""The interior-point method where kinks are lifted: its start, and when the finish takes over."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._attempts.augmented.loop import has_fallback
+from qfpjax._attempts.interior.barrier import Direction, Inequalities
+from qfpjax._attempts.interior.cones import ConePoint
+from qfpjax._attempts.interior.eliminated import (
+    Anchor,
+    EliminatedSystem,
+    LiftedExpansion,
+    expansion,
+    kept,
+)
+from qfpjax._attempts.interior.emptiness import refuted
+from qfpjax._attempts.interior.loop import FURTHEST_GUESS, InteriorPoint, PathState, Trial
+from qfpjax._core.cones import column_maxima, column_sums
+from qfpjax._core.control import select
+from qfpjax._core.numerics import NO, divide, finite, joined, length, total, where
+from qfpjax._core.tolerances import tolerances
+from qfpjax._lifted import Image, Lifted
+from qfpjax._loop.stage import Outcome, Run, first_status
+from qfpjax._model.matrices import row_norms
+from qfpjax._optimality.conditions import typical_size
+from qfpjax._optimality.conic import PrimalDual, all_multipliers, packed
+from qfpjax._optimality.finish import MOST_STEPS, finished, guessed, is_settled, last_gap
+from qfpjax._optimality.gap import reported
+from qfpjax._optimality.model import squares
+from qfpjax._optimality.multipliers import from_warm
+from qfpjax._problem import Problem
+from qfpjax._solution import Status
+
+_MOST_WARM_STEPS = 12
+_FIRST_GAP = 4  # times the guessed change of the cost; too small a gap costs more steps
+_TIE = 0.01  # of a kink's reach, within which the pieces of a warm start count as tied
+_IDLE = 4  # first margins, that a kink without a price is given
+
+
+class Scales(NamedTuple):
+    size: Array  # of a step in each variable
+    energy: Array  # of the cost, along such a step
+    margins: list[Array]  # by kink, of its element
+
+
+class Conic(InteriorPoint):
+    polishes: ClassVar[bool] = True
+
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        self.lifted = lifted = Lifted(problem)
+        degree = sum(a.degree * b for a, b in zip(lifted.cones, lifted.columns, strict=True))
+        super().__init__(problem, Inequalities(problem, lifted=True), degree)
+
+    def numbers_held(self) -> int:
+        lifted = self.lifted
+        size = lifted.size + sum(kept(lifted, lifted.columns, True))
+        form = lifted.form(size)
+        columns = 8 * ((form.width or 0) + size * form.is_dense + 16)
+        if form.is_slack_free:
+            columns += 2 * self.problem.call.layout.size
+        return columns * (size + lifted.image_size)
+
+    def start(self, outcome: Outcome) -> Run:
+        problem, lifted, rows, y = self.problem, self.lifted, self.rows, outcome.x
+        exact, point = lifted.unlifted(problem.inside(y))
+        values = rows.sides(exact.rows) - rows.limits
+        excess = rows.excess(values)
+        scales, least, compliances = self._scales(exact, point, excess)
+
+        x = self.inset(y, scales.size)
+        room = where(rows.of_bounds, self._room(x), -values)
+        slacks = where(rows.of_bounds, room, jnp.maximum(room, least))
+        product = _FIRST_GAP * scales.energy / self.count
+        slacks = where(slacks > 0, slacks, 1)
+        own = [
+            slack + margin * cone.unit(x.dtype)
+            for cone, slack, margin in zip(lifted.cones, exact.slacks, scales.margins, strict=True)
+        ]
+        frames = [cone.frame(slack) for cone, slack in zip(lifted.cones, own, strict=True)]
+        cones = ConePoint(point[x.size :], own, [a.compose(product / a.values) for a in frames])
+        first = x, where(rows.inequality, product / slacks, 0), cones
+
+        done: Any = NO
+        if problem.objective is None:
+            done = self.start_is_nearest(excess)
+            targets = problem.weighted(problem.given - y)[: y.size * problem.bounded]
+            multipliers = jnp.pad(targets, (exact.rows.size - targets.size, 0))
+            first = select(done, (y, rows.duals_of(multipliers), cones), first)
+        if problem.call.warm is not None:
+            usable, warm, multipliers = from_warm(problem)
+            near = guessed(lifted, warm, multipliers, [_TIE * a for a in scales.margins])
+            most = where(usable & ~done, jnp.minimum(_MOST_WARM_STEPS, self.max_steps), -1)
+            found = finished(lifted, near, most)
+            at, done = found.at, done | found.solved
+            cones = cones._replace(extra=at.point[x.size :], duals=at.subgradients)
+            arrived = at.point[: x.size], rows.duals_of(at.multipliers), cones
+            first = select(found.solved, arrived, first)
+            outcome = outcome._replace(steps=outcome.steps + jnp.minimum(found.steps, most + 1))
+        x, duals, cones = first
+        status = first_status((done, Status.SUCCESS))
+        size = lifted.size + sum(kept(lifted, lifted.columns, True))
+        # A projection has a curvature in every direction, and can do without axes.
+        carried = problem.objective is not None and lifted.form(size).is_dense
+        axes = np.eye(size, dtype=x.dtype) if carried else None
+        return self.first_run(outcome, x, slacks, duals, axes, scales, status, cones, compliances)
+
+    def _room(self, x: Array) -> Any:
+        """By side; it counts only for the bounds."""
+        rows = self.rows
+        if not self.problem.bounded:
+            return 0.0
+        return rows.limits - rows.sides(
+            jnp.pad(x, (self.lifted.curved + self.problem.linear_size, 0))
+        )
+
+    def _scales(self, exact: Image, point: Array, excess: Array) -> tuple[Scales, Array, Array]:
+        """Beside them, by side, the least slack to start with, and how it gives way."""
+        problem, lifted, rows = self.problem, self.lifted, self.rows
+        size, one = problem.start.size, jnp.ones((), point.dtype)
+        centres = [a.share(0 * b) for a, b in zip(lifted.cones, exact.slacks, strict=True)]
+        offsets = [column_sums(a * b) for a, b in zip(centres, exact.slacks, strict=True)]
+        forward = jax.linearize(lambda own: lifted.image(own, offsets, centres), point)[1]
+        raised = jax.linearize(lambda own: lifted.image(point, own, centres)[:2], offsets)[1]
+        unit = problem.unit() if problem.objective else jnp.ones(size, point.dtype)
+        if problem.soft:
+            unit = self._widened(unit)
+        if problem.metric is not None:
+            unit = (
+                jnp.diag(problem.metric) if problem.metric.ndim == 2 else problem.metric
+            ) ** -0.5
+        changes = squares(forward, jnp.pad(unit, (0, point.size - size)))
+        margins = [jnp.sqrt(column_maxima(a)) for a in changes.slacks]
+        margins = [where(a > 0, a, jnp.max(a) + ~jnp.any(a > 0)) for a in margins]
+        # What the margins add to each row and the cost: in all, and as a sum of squares
+        added = raised(margins)
+        prices = jax.linear_transpose(raised, offsets)((jnp.ones_like(exact.rows), one))[0]
+        squared = raised([a * b**2 for a, b in zip(prices, margins, strict=True)])
+        reach = rows.sides(jnp.sqrt(changes.rows + jnp.abs(squared[0])), 1)
+        least = where(added[0] > 0, divide(squared[0], added[0]), jnp.sqrt(changes.rows))
+
+        distance = jnp.max(divide(excess, reach), initial=0)
+        extent = length(divide(problem.start, unit))
+        if problem.objective is None:
+            distance = jnp.minimum(distance, FURTHEST_GUESS * (extent + 1))
+            distance = jnp.maximum(distance, tolerances(point).root * extent)
+            distance += length((problem.start - problem.given) / unit)
+            step, energy = where(distance > 0, distance, 1) / size**0.5, distance**2
+        else:
+            step = jnp.maximum(distance / size**0.5, 1)
+            energy = step * (jnp.abs(added[1]) + jnp.sqrt(size * changes.cost))
+        scales = Scales(step * unit, where(energy > 0, energy, 1), [step * a for a in margins])
+        return scales, step * rows.sides(least, 1), reach**2
+
+    def _widened(self, unit: Array) -> Array:
+        """x may have to mend what soft rows are violated by, or other rows to share that."""
+        soft, x = self.problem.soft, self.problem.inside(self.problem.start)
+        assert soft is not None
+        rows, forward = jax.linearize(soft.rows, x)
+        rises = where(rows > 0, squares(forward, unit), 0)
+        way = finite(divide(length(jnp.maximum(rows, 0)), jnp.sqrt(jnp.sum(rises))))
+        return jnp.maximum(unit, way * soft.without_slacks(unit) + soft.shared(x))
+
+    def expand(self, x: Array, duals: Array, cones: ConePoint, state: PathState) -> LiftedExpansion:
+        cost_weight = state.relaxation.cost_weight if state.relaxation else 1
+        return expansion(self.lifted, self.rows, x, duals, cones, cost_weight)
+
+    def cost(self, trial: Trial) -> Array:
+        """A trial that rounding has put outside a cone is rejected."""
+        inside = jnp.all(jnp.isfinite(joined([*trial.local.firmness, trial.x[:0]])))
+        return where(inside, trial.local.model.image.cost, np.inf)
+
+    def newton_system(
+        self, local: LiftedExpansion, slacks: Array, duals: Array, gap: Array, state: PathState
+    ) -> tuple[LiftedExpansion, EliminatedSystem]:
+        problem, lifted, rows, scales = self.problem, self.lifted, self.rows, state.point.own
+        x, product = lifted.x_of(local.model.point), gap / self.count
+        springs: Any = 0.0
+        if not isinstance(rows.equal, np.ndarray):  # else it is known that no row is an equality
+            lengths = row_norms(rows.matrix, scales.size) * x.size**0.5
+            rise = local.terms(scales.size).cost * x.size**0.5 + tolerances(x).root * scales.energy
+            usual = divide(rise + gap, jnp.pad(lengths, (lifted.curved, 0)))
+            springs = self.springs(rows.sides(usual, 1), duals, gap / jnp.sqrt(self.count))
+
+        idle = [1 / (_IDLE * margin) for margin in scales.margins]
+        means = jnp.array(list(map(jnp.mean, scales.margins)), x.dtype)
+        extra = local.cones.at.extra
+        sizes = where(scales.size > 0, scales.size, 1)
+        if problem.objective is None:
+            stiffness, pull = state.damping * scales.energy / x.size / sizes**2, 0 * x
+        else:
+            firmness = 1 / (_IDLE * sizes + jnp.abs(x - problem.start)) ** 2
+            stiffness = (gap + state.damping * scales.energy) / x.size * firmness
+            pull = self.count / x.size * firmness * (x - problem.start)
+        loose = 1 / (_IDLE * means[lifted.cone_of_extra] + jnp.abs(extra)) ** 2
+        nested = kept(lifted, idle, True)
+        anchor = Anchor(
+            joined([pull, 0 * extra, *nested]),
+            joined([stiffness, product * loose, *map(jnp.zeros_like, nested)]),
+            kept(lifted, idle, False),
+        )
+        stiffness = self.stiffness(slacks, duals, springs, state)
+        return local, EliminatedSystem(local, duals, stiffness, anchor, state.point.axes)
+
+    def test_convergence(self, trial: Trial, state: PathState) -> tuple[Array, Array, Any]:
+        """It is plain enough what holds x, or rounding keeps the gap from closing."""
+        problem, local, x, eps = self.problem, trial.local, trial.x, tolerances(trial.x)
+        error = trial.gap + trial.infeasibility + trial.decrement
+        size = jnp.abs(x) + (eps.finest * problem.unit() if problem.objective else 0)
+        terms = jax.tree.map(
+            lambda a, b: jnp.sum(a * jnp.abs(b)), local.terms(size), local.model.weights
+        )
+        rounding = eps.machine * problem.gap_scale(total(jax.tree.leaves(terms)), x)
+        cost = jnp.abs(local.model.image.cost)
+        if problem.objective:  # which may hold any constant
+            cost = problem.gap_scale(jnp.minimum(cost, rounding / eps.machine), x)
+        reached = error <= 8 * rounding + last_gap(x) * cost
+        if problem.soft and problem.soft.is_alone:
+            reached |= problem.costs_nothing(x)
+        return reached, error, state.point.own
+
+    def planned_cost(self, trial: Trial, direction: Direction, cost: Array) -> Array:
+        """While the forces are far from balance, a sound step may raise an objective."""
+        if self.problem.objective is None:
+            return cost
+        rise = trial.local.model.forward(trial.local.widened(direction.x)).cost
+        return cost + jnp.maximum(rise, 0)
+
+    def affine_point(self, trial: Trial) -> Array:
+        return trial.gap + 2 * (trial.infeasibility + trial.decrement)
+
+    def no_affine_point(self, x: Array, zeros: Array) -> Array:
+        return jnp.full((), np.inf, x.dtype)
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        problem, lifted, point = self.problem, self.lifted, run.own.point
+        shares = [a.share(b) for a, b in zip(lifted.cones, point.cones.duals, strict=True)]
+        near = PrimalDual(joined([point.x, point.cones.extra]), self.rows.rows(point.duals), shares)
+        most, relaxation = jnp.minimum(MOST_STEPS, self.max_steps - run.steps), run.own.relaxation
+        refused = (run.status == Status.INFEASIBLE) | (run.status == Status.NON_FINITE)
+        hopeful = ~(refused | relaxation.is_on) if relaxation else ~refused
+        gap, free = point.affine_point, NO
+        if problem.soft and problem.soft.is_alone:
+            free = hopeful & problem.costs_nothing(point.x)
+            idle = joined([problem.soft.without_slacks(point.x), point.cones.extra])
+            near = select(free, PrimalDual(idle, 0 * near.multipliers, shares), near)
+            gap, hopeful = where(free, 0, gap), hopeful & ~free
+        found = finished(lifted, near, where(hopeful, most, -1))
+        at = select(found.solved, found.at, near)
+        solved = found.solved | free | (hopeful & is_settled(lifted, near, gap))
+        x = lifted.x_of(at.point)
+        if problem.objective and has_fallback(problem):  # which needs a sound start
+            sound = jnp.isfinite(problem.value(x)) & (problem.violation(x) <= problem.tol)
+            x = where(solved | (sound & (run.status != Status.STALLED)), x, outcome.x)
+        steps = jnp.minimum(run.steps + found.steps, self.max_steps)
+        suboptimality = where(found.solved, found.suboptimality, gap * lifted.slope(x))
+        status = first_status(
+            (solved, Status.SUCCESS),
+            (refused, run.status),
+            (steps >= self.max_steps, Status.MAX_STEPS),
+            default=Status.STALLED,
+        )
+        outcome = outcome._replace(
+            x=x,
+            status=status,
+            violation=problem.violation(x),
+            steps=steps,
+            differentiable=found.differentiable,
+            multipliers=all_multipliers(lifted, at) if problem.call.multipliers else None,
+            lifted=packed(lifted, at) if problem.call.keeps_kinks else None,
+        )
+        if problem.objective is None:
+            return refuted(lifted, self.rows, relaxation, point, outcome) if relaxation else outcome
+        outcome = outcome._replace(value=problem.reported_value(x, outcome.violation))
+        radius = where(found.solved, found.radius, jnp.min(typical_size(problem, x)))
+        return reported(problem, outcome, outcome.value - suboptimality, radius)

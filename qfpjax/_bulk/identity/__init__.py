@@ -1,0 +1,1 @@
+"""What identifies a run: the hashes and probes that its manifest holds."""

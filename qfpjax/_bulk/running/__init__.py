@@ -1,0 +1,1 @@
+"""Running members on the devices of one process."""

@@ -1,0 +1,168 @@
+"""How many members a device works on at a time, and how many wait in its queue."""
+
+import os
+from typing import Any, NamedTuple
+
+import jax
+
+from qfpjax._bulk.running import slots
+from qfpjax._bulk.running.compiling import Devices
+from qfpjax._bulk.running.slots import Limits
+from qfpjax._bulk.running.task import Task, bytes_in, member_of
+from qfpjax._core.compaction import CACHE_BYTES
+from qfpjax._core.node import cached
+
+_DEFAULT_MEMORY = 1 << 30
+_DEVICE_SHARE, _HOST_SHARE = 0.75, 0.25  # of their memory, by default, with an accelerator
+_WIDEST_CPU, _WIDEST_ACCELERATOR = 1 << 10, 1 << 22
+_DEPTH_CPU, _DEPTH_ACCELERATOR = 16, 4  # the members in a full queue for each slot
+_PROBE_WIDTH = 256  # enough for the members' memory to outweigh a program's own
+_NARROWING = 8  # between one coarse width and the next
+_DEEPENING = 4  # between one depth and the next
+_LEAST_SAVING = 0.75  # of its memory, that a narrower program must stay below
+_SERIAL_QUEUE_BYTES = 1 << 21
+# A launch ends after so many turns, or bytes of turns. The host can then be interrupted.
+_FEWEST_TURNS, _MOST_TURNS = 16, 2048
+_LAUNCH_BYTES_CPU, _LAUNCH_BYTES_ACCELERATOR = 1 << 33, 1 << 40
+
+
+class Size(NamedTuple):
+    width: int | None  # None if members run one after another
+    capacity: int  # of the queue
+
+
+def device_memory(device: Any) -> int | None:
+    """The bytes that an accelerator can allocate; None for a CPU."""
+    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    return "RESOURCE_EXHAUSTED" in str(error)
+
+
+def _host_memory() -> int:
+    if not hasattr(os, "sysconf"):
+        return _DEFAULT_MEMORY
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
+def power_above(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
+def _power_below(count: int) -> int:
+    return 1 << max(0, count.bit_length() - 1)
+
+
+class Widths:
+    """Sizes follow from shapes and memory, never from the clock, so that a run is repeatable."""
+
+    def __init__(self, devices: Devices, threads: int, memory: int | None, shared: int) -> None:
+        """`shared` is the bytes that each device holds for all members."""
+        own = min(device_memory(device) or 0 for device in devices)
+        self.has_own_memory = own > 0
+        if self.has_own_memory:
+            self.host = memory or int(min(_host_memory() * _HOST_SHARE, own * len(devices)))
+            usable = int(max(0, own - shared) * _DEVICE_SHARE)
+            self.budget = min(memory or usable, usable) // threads
+        else:
+            self.host = memory or _DEFAULT_MEMORY
+            self.budget = self.host // (2 * threads * len(devices))  # the chunks take the rest
+        self.depth = _DEPTH_ACCELERATOR if self.has_own_memory else _DEPTH_CPU
+        self._ceilings: dict[Task, Size] = {}
+
+    def widest(self, task: Task, count: int) -> int:
+        """The width for a device that has `count` members or more."""
+        held, queued = member_of(task).held, _queued_bytes(task)
+        width = _power_below(self.budget // (held + self.depth * queued))
+        if not self.has_own_memory:
+            return min(width, _WIDEST_CPU, _power_below(CACHE_BYTES // (held + 2 * queued)))
+        if count <= _PROBE_WIDTH:
+            return min(width, _PROBE_WIDTH)
+        return min(_WIDEST_ACCELERATOR, _power_below(self.budget // self.slot_bytes(task, width)))
+
+    def slot_bytes(self, task: Task, guess: int) -> int:
+        """What a slot and its share of a full queue need, by XLA's figure for a narrow program."""
+        width = min(guess, _PROBE_WIDTH)
+        return -(-self.needs(task, width, self.depth * width) // width)
+
+    def needs(self, task: Task, width: int, capacity: int) -> int:
+        """The bytes of a launch on one device, apart from the shared arrays."""
+        used = _memory_of(self.advancing(task, width, capacity))
+        if used is None:  # the back end does not say
+            return width * member_of(task).held + capacity * _queued_bytes(task)
+        passed = used.argument_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
+        return max(1, used.temp_size_in_bytes + passed - bytes_in(task.shared))
+
+    def for_slots(self, task: Task, count: int, varies: bool) -> Size:
+        """For so many members on a device. A count that `varies` gets one of few sizes."""
+        widest = self.widest(task, count)
+        if varies:  # a CPU gains little from width, and pays for every idle slot
+            needed = count if self.has_own_memory else -(-count // self.depth)
+            width, depth = min(self.coarse(task, needed), widest), self.depth
+        else:
+            width, depth = min(power_above(count), widest), 1
+        while depth < self.depth and depth * width < count:
+            depth *= _DEEPENING
+        while True:
+            size = self._allowed(task, Size(width, depth * width))
+            try:
+                return self._within_budget(task, size)
+            except jax.errors.JaxRuntimeError as error:  # compilers try out kernels on the device
+                if not (is_out_of_memory(error) and self.halve(task, size)):
+                    raise
+
+    def _within_budget(self, task: Task, size: Size) -> Size:
+        """Only the compiled program shows what the user's functions and their derivatives take."""
+        width, capacity = size.width or 1, size.capacity
+        while width > 1 and (needed := self.needs(task, width, capacity)) > self.budget:
+            factor = width // _power_below(width * self.budget // needed)
+            if self.needs(task, width // factor, capacity // factor) > _LEAST_SAVING * needed:
+                break  # the memory goes to what members share
+            width, capacity = width // factor, capacity // factor
+        return Size(width, capacity)
+
+    def for_serial(self, task: Task, most: int) -> Size:
+        """For a device that never has more than `most` members."""
+        fitting = min(self.budget // 4, _SERIAL_QUEUE_BYTES) // _queued_bytes(task)
+        return self._allowed(task, Size(None, min(_power_below(fitting), power_above(most))))
+
+    def coarse(self, task: Task, count: int) -> int:
+        """The least of a few widths that holds so many members. A large one may run alone."""
+        if count == 1 and member_of(task).held * _NARROWING > CACHE_BYTES // 2:
+            return 1
+        width = _NARROWING
+        while width < count:
+            width *= _NARROWING
+        return width
+
+    def few(self, task: Task, width: int) -> int:
+        """The most members that are worth moving from this width to a coarse one."""
+        counts = (_NARROWING**power for power in range(width.bit_length()))
+        return max((count for count in counts if 4 * self.coarse(task, count) <= width), default=0)
+
+    def advancing(self, task: Task, width: int, capacity: int) -> Any:
+        work = _LAUNCH_BYTES_ACCELERATOR if self.has_own_memory else _LAUNCH_BYTES_CPU
+        turns = min(max(work // (width * member_of(task).held), _FEWEST_TURNS), _MOST_TURNS)
+        return slots.advancing(task, width, capacity, Limits(turns, self.few(task, width)))
+
+    def halve(self, task: Task, size: Size) -> bool:
+        """Stay below a size for which memory ran out. False if there is no smaller one."""
+        self._ceilings[task] = Size(max(1, (size.width or 1) // 2), max(1, size.capacity // 2))
+        return size.capacity > 1
+
+    def _allowed(self, task: Task, size: Size) -> Size:
+        most = self._ceilings.get(task, size)
+        width = size.width and min(size.width, most.width or 1)
+        return Size(width, min(size.capacity, most.capacity))
+
+
+@cached
+def _memory_of(program: Any) -> Any:
+    """XLA takes longer over this than over a small batch."""
+    return program.memory_analysis()
+
+
+def _queued_bytes(task: Task) -> int:
+    """Of a member's data, its result, and its result from the stage before."""
+    return bytes_in(task.own) + (2 - task.is_first) * bytes_in(member_of(task).outcome)

@@ -1,0 +1,154 @@
+"""`explain`: what is read of a problem's functions, and which stages would answer it."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from qfpjax._constraints.base import Constraint
+from qfpjax._constraints.convex import Convex
+from qfpjax._constraints.read import goals_of, source_of
+from qfpjax._constraints.soft import Soft, hardened
+from qfpjax._core.node import PyTree
+from qfpjax._model.functions import Scope
+from qfpjax._model.programs import unshared
+from qfpjax._planning import outline, plan_of
+from qfpjax._prepare import make_call
+from qfpjax._problem import Call
+from qfpjax._reading.reader import Reader
+from qfpjax._reading.reading import Terms, terms_of
+from qfpjax._reading.rules import RULES
+from qfpjax._reading.source import Source
+from qfpjax._reading.terms import LINEAR_KINDS, Kind, Options
+from qfpjax._reading.words import described
+from qfpjax._types import Bounds, Constraints, Objective
+
+_DECLARED = {
+    "Linear": "affine, as declared",
+    "LinearFractional": "a ratio of affine functions, as declared",
+    "Ratio": "a ratio, as declared",
+    "Convex": "convex, as declared",
+    "Semidefinite": "convex, a matrix inequality, as declared",
+    "Sublevels": "given by its sublevel sets",
+}
+_STAGES = {
+    "Persistent": "subgradient projections, to the end",
+    "Projections": "subgradient projections",
+    "Splitting": "operator splitting on the polyhedron",
+    "DualAscent": "dual ascent on the polyhedron",
+    "Conic": "an interior-point method, with kinks as cones",
+    "InteriorPoint": "an interior-point method",
+    "NearestByProducts": "an augmented Lagrangian, without matrices",
+    "MinimumByProducts": "an augmented Lagrangian, without matrices",
+    "EllipsoidMethod": "the ellipsoid method",
+    "Bisection": "bisection on the level",
+    "CuttingPlanes": "cutting planes",
+}
+_MOST_RUNS = 20  # of one constraint
+
+
+class Explanation(str):
+    """Text that shows as itself in a notebook too."""
+
+    __repr__ = str.__str__
+
+
+def explain(
+    constraints: Constraints,
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    objective: Objective | None = None,
+    bounds: Bounds | None = None,
+) -> str:
+    """Say what is known of each row, and which route a call would take. It solves nothing.
+
+    For a row that is only assumed quasiconvex, it names the step and the source line at which
+    reading stopped. The arguments are those of `solve`, or with `objective`, of `minimize`.
+    """
+    goal: dict[str, Any] = {} if objective is None else {"objective": objective}
+    return explanation(functools.partial(make_call, x0, args, constraints, bounds, **goal))
+
+
+def explanation(prepare: Callable[..., Call]) -> str:
+    """`prepare` takes more options of `make_call`."""
+    with unshared():  # an earlier function with the same steps has other source lines
+        call = prepare()
+        calls = {"maximize" if call.maximizing else "minimize": call}
+        if not goals_of(call.objective):
+            calls = {"solve": call}
+        if "solve" in calls and call.method is None:
+            calls["project"] = prepare(projecting=True)
+    lines = [*_of_constraints(call), *_of_objective(call)]
+    for name, each in calls.items():
+        first, *others = map(_title, plan_of(each))
+        lines.append((f"route of {name}", ", then if need be ".join([first, *others])))
+    width = max(len(label) for label, _ in lines)
+    return Explanation("\n".join(f"{label:{width}}  {words}" for label, words in lines))
+
+
+def _of_constraints(call: Call) -> Iterator[tuple[str, str]]:
+    first, equalities = 0, _paired_equalities(call)
+    for owner, (item, count) in enumerate(zip(call.constraints, outline(call).rows, strict=True)):
+        source = source_of(item, Scope(call.layout, call.args), call.bounds)
+        words = _by_row(hardened(item)[0], source, call.reading.terms[owner], count)
+        words[equalities[owner]] = "equality, as two opposed affine rows"
+        words += "; soft" * isinstance(item, Soft)
+        runs = [(text, len(list(same))) for text, same in itertools.groupby(words)]
+        for text, length in runs[:_MOST_RUNS]:
+            yield _label(first, length), text
+            first += length
+        if rest := sum(length for _, length in runs[_MOST_RUNS:]):
+            yield _label(first, rest), "in turn: " + " | ".join(dict.fromkeys(words[-rest:]))
+            first += rest
+
+
+def _of_objective(call: Call) -> Iterator[tuple[str, str]]:
+    for item in goals_of(call.objective):
+        source = source_of(item, Scope(call.layout, call.args), call.bounds)
+        options = Options(False, True, source.copies if source else 1, call.maximizing)
+        terms = terms_of(source, options, None) if source else None
+        count = source.copies * source.width if source else 1
+        for text in dict.fromkeys(_by_row(item, source, terms, count)):
+            yield (
+                "objective",
+                text.replace("quasiconvex", "quasiconcave") if call.maximizing else text,
+            )
+
+
+def _by_row(item: Constraint, source: Source | None, terms: Terms | None, count: int) -> np.ndarray:
+    declared = _DECLARED.get(type(item).__name__, "assumed quasiconvex, and cut as declared")
+    words = np.full(count, declared, object)
+    words[[k for k in getattr(item, "_equalities", None) or () if k < count]] = (
+        "equality, as declared"
+    )
+    if source is None or terms is None:
+        return words
+    with np.errstate(all="ignore"):
+        reader = Reader(source.graph, source, RULES, thorough=True)
+        for term in terms.terms:
+            if not isinstance(item, Convex) or term.kind in (*LINEAR_KINDS, Kind.CONVEX):
+                words[source.rows(term.rows)] = described(reader, term)
+    return words
+
+
+def _paired_equalities(call: Call) -> list[list[int]]:
+    """By constraint, the rows that make an equality with another."""
+    found: list[list[int]] = [[] for _ in call.constraints]
+    for group in call.reading.groups:
+        terms: Any = call.reading.terms
+        entries = [(owner, row) for owner, k in group.members for row in terms[owner].terms[k].rows]
+        for entry in group.lines()[group.lines()[:, 2] == 1, :2].ravel():
+            found[entries[entry][0]].append(entries[entry][1])
+    return found
+
+
+def _title(stage: type) -> str:
+    names = [kind.__name__ for kind in stage.__mro__]
+    return next((_STAGES[name] for name in names if name in _STAGES), names[0])
+
+
+def _label(first: int, count: int) -> str:
+    return f"row {first}" if count == 1 else f"rows {first} to {first + count - 1}"

@@ -1,0 +1,104 @@
+"""Terms as functions of x and of the data, for use inside a solver."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.numerics import joined, taken, where
+from qfpjax._reading.graph import Value, evaluate
+from qfpjax._reading.links import Pick, level_of
+from qfpjax._reading.source import Source
+from qfpjax._reading.storage import at_zero, linearised
+from qfpjax._reading.terms import Term
+
+
+class Part:
+    """Some terms of one function, end to end. In `Rows`, each term has all its copies together.
+
+    Inner arrays, and their levels, have the sign for which the rows hold below the level.
+    """
+
+    def __init__(self, source: Source, terms: Sequence[Term], shortcuts: Any = None) -> None:
+        self.source, self.terms, self.dtype = source, terms, source.scope.layout.dtype
+        self.sizes = [source.copies * term.rows.size for term in terms]
+        self.origins = np.concatenate([source.rows(term.rows) for term in terms])
+        self._shortcuts = []
+        if shortcuts:
+            zero = jnp.zeros(source.scope.layout.size, self.dtype)
+            offsets = at_zero(list(shortcuts), source.inputs(zero))
+            self._shortcuts = list(zip(shortcuts, shortcuts.values(), offsets, strict=True))
+
+    def by_entry(self, fact: Callable[[Term], Any]) -> np.ndarray:
+        return np.repeat(list(map(fact, self.terms)), self.sizes)
+
+    def picked(self, picks: Sequence[Pick], x: Array, row: Any) -> list[Array]:
+        given = {
+            value: jnp.inner(x, matrix).reshape(value.shape).astype(value.dtype) + offset
+            for value, matrix, offset in self._shortcuts
+        }
+        arrays = evaluate([pick.value for pick in picks], self.source.inputs(x, row), given)
+        return [
+            pick.taken(jnp.asarray(a)).astype(self.dtype)
+            for pick, a in zip(picks, arrays, strict=True)
+        ]
+
+    def tops(self, x: Array) -> Array:
+        """The rows in the user's units."""
+        picks = [term.top for term in self.terms]
+        return joined(self.source.each(functools.partial(self.picked, picks, x)))
+
+    def levels(self, top: Any) -> list[tuple[Array, Any]]:
+        """By term: the level at which the rows have the value `top`, and whether it exists."""
+
+        def of_term(term: Term, row: Any) -> tuple[Array, Array]:
+            def read(value: Value) -> Any:
+                return evaluate([value], self.source.inputs(None, row))[0]
+
+            given = jnp.full(term.rows.size, top, term.top.value.dtype)
+            level, sound = level_of(term.links, jnp, given, read)
+            level = (level if term.capped else -level).astype(self.dtype)
+            return level, jnp.broadcast_to(sound, level.shape)
+
+        return self.source.each(lambda row: [of_term(term, row) for term in self.terms])
+
+    def level(self, top: Any) -> tuple[Array, Array]:
+        levels, sound = zip(*self.levels(top), strict=True)
+        return joined(list(levels)), joined(list(sound))
+
+    def level_slope(self) -> Array:
+        """How fast the level rises with the rows' value; one where that has no meaning."""
+        zero = jnp.zeros((), self.dtype)
+        slope = jax.jvp(lambda top: self.level(top)[0], (zero,), (zero + 1,))[1]
+        return where((slope > 0) & (slope < np.inf), slope, 1)
+
+    def give(self, tol: Array) -> Array:
+        """How far past its level an inner array may be, for the row to hold to `tol`."""
+        (low, _), (high, sound) = self.level(0.0), self.level(tol)
+        return jax.lax.stop_gradient(
+            where(sound & (high > low) & (high - low < np.inf), high - low, 0)
+        )
+
+    def linearised(self, dense: bool, side: int = 0) -> tuple[Any, Array]:
+        """The matrix, if wanted, and the offset of the inner arrays, or their denominators."""
+        picks, layout = [term.inner[side] for term in self.terms], self.source.scope.layout
+        values = list(dict.fromkeys(pick.value for pick in picks))
+        starts = dict(zip(values, np.cumsum([0, *(a.size for a in values)]), strict=False))
+
+        unused = {a: np.zeros(a.shape, a.dtype) for term in self.terms for a in term.unused}
+
+        def of_row(row: Any) -> list[Any]:
+            whole = linearised(values, lambda x: self.source.inputs(x, row), unused, layout, dense)
+            found = []
+            for term, pick in zip(self.terms, picks, strict=True):
+                own = jax.tree.map(
+                    functools.partial(taken, places=starts[pick.value] + pick.places), whole
+                )
+                found.append(own if term.capped or side else jax.tree.map(jnp.negative, own))
+            return found
+
+        return jax.tree.map(lambda *pieces: joined(list(pieces)), *self.source.each(of_row))

@@ -1,0 +1,159 @@
+"""A traced function as one flat graph: calls are inlined, and equal steps are merged."""
+
+import dataclasses
+import math
+import weakref
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+
+from qfpjax._model import interpreter
+from qfpjax._model.library import is_from_jax, library_function
+from qfpjax._model.programs import Program
+
+_ATOMS: dict[str, Callable[..., Any]] = {"hypot": interpreter.hypot, "logaddexp": jnp.logaddexp}
+_CALLS = ("jit", "remat2", "closed_call")
+_IDENTITIES = ("pvary", "reshard", "sharding_constraint", "name", "copy", "optimization_barrier")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Value:
+    """One array of the graph."""
+
+    index: int  # later than those of its inputs
+    op: str  # a primitive's name, one of `_ATOMS`, "input" or "literal"
+    shape: tuple[int, ...]
+    dtype: Any
+    moves: bool  # with x; all else is data
+    inputs: tuple["Value", ...] = ()
+    step: Any = None
+    place: int = 0  # among the function's inputs, or among its step's results
+    literal: Any = None
+    call: Any = None  # the step in the user's own code that it comes from
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return self.step.params
+
+    @property
+    def is_real(self) -> bool:
+        return jnp.issubdtype(self.dtype, jnp.floating)
+
+
+class Graph:
+    def __init__(self, traced: Any, moving: Sequence[bool]) -> None:
+        """`traced` is a jaxpr, and `moving` marks the inputs that x enters by."""
+        self.values: list[Value] = []
+        self._made: dict[Any, list[Value]] = {}
+        variables = getattr(traced, "jaxpr", traced).invars
+        self.inputs = [
+            self._add("input", variable.aval, flag, place=k)
+            for k, (variable, flag) in enumerate(zip(variables, moving, strict=True))
+        ]
+        self.of_x = [value for value in self.inputs if value.moves]
+        self.outputs = self._inline(traced, self.inputs)
+        self.values = ancestors(self.outputs)
+        self.has_empty_arrays = any(value.moves and not value.size for value in self.values)
+
+    def _add(self, op: str, kind: Any, moves: bool, **fields: Any) -> Value:
+        shape, dtype = getattr(kind, "shape", ()), getattr(kind, "dtype", np.dtype(bool))
+        self.values.append(Value(len(self.values), op, shape, dtype, moves, **fields))
+        return self.values[-1]
+
+    def _literal(self, number: Any, kind: Any) -> Value:
+        scalar = not kind.shape and jnp.issubdtype(kind.dtype, jnp.number)
+        plain = scalar and not isinstance(number, jax.core.Tracer)
+        key = (kind, np.asarray(number).tobytes()) if plain else id(number)
+        if key not in self._made:
+            self._made[key] = [self._add("literal", kind, False, literal=number)]
+        return self._made[key][0]
+
+    def _inline(self, traced: Any, inputs: list[Value], call: Any = None) -> list[Value]:
+        jaxpr = getattr(traced, "jaxpr", traced)
+        known = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, number in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
+            known[variable] = self._literal(number, variable.aval)
+
+        def read(atom: Any) -> Value:
+            return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+
+        for step in jaxpr.eqns:
+            results = self._results(step, list(map(read, step.invars)), call or step)
+            known.update(zip(step.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _results(self, step: JaxprEqn, inputs: list[Value], call: JaxprEqn) -> list[Value]:
+        op, function = step.primitive.name, library_function(step)
+        if op in _IDENTITIES:
+            return inputs
+        if function in _ATOMS:
+            op = function
+        elif op in _CALLS or function:
+            body = step.params["jaxpr" if "jaxpr" in step.params else "call_jaxpr"]
+            return self._inline(
+                body, inputs, call if call is not step or is_from_jax(step) else None
+            )
+        settings = () if op in _ATOMS else tuple(step.params.items())
+        key: Any = op, settings, *inputs
+        try:
+            hash(key)
+        except TypeError:
+            key = object()
+        if key not in self._made:
+            moves, shared = any(a.moves for a in inputs), {"inputs": tuple(inputs), "step": step}
+            self._made[key] = [
+                self._add(op, result.aval, moves, place=k, call=call, **shared)
+                for k, result in enumerate(step.outvars)
+            ]
+        return self._made[key]
+
+
+_graphs: weakref.WeakKeyDictionary[Program, dict[range, Graph]] = weakref.WeakKeyDictionary()
+
+
+def graph_of(program: Program, of_x: range) -> Graph:
+    graphs = _graphs.setdefault(program, {})
+    if of_x not in graphs:
+        graphs[of_x] = Graph(program.jaxpr, [k in of_x for k in range(len(program.jaxpr.invars))])
+    return graphs[of_x]
+
+
+def ancestors(values: Iterable[Value], given: Any = ()) -> list[Value]:
+    """The values and all that they are made from, in order, up to those that are given."""
+    found, waiting = set(), list(values)
+    while waiting:
+        if (value := waiting.pop()) not in found:
+            found.add(value)
+            waiting += () if value in given else value.inputs
+    return sorted(found, key=lambda value: value.index)
+
+
+def computed(value: Value, inputs: list[Any], **changes: Any) -> list[Any]:
+    """All results of the value's step, with some of its parameters changed."""
+    if value.op in _ATOMS:
+        return [_ATOMS[value.op](*jnp.broadcast_arrays(*inputs))]
+    step = value.step.replace(params=value.params | changes) if changes else value.step
+    return interpreter.apply(step, inputs)
+
+
+def evaluate(wanted: Sequence[Value], inputs: Any, given: Any = None) -> list[Any]:
+    """Only the steps that lead to the wanted values. `inputs` is indexed by place."""
+    known, results = dict(given or {}), {}
+    for value in ancestors(wanted, known):
+        if value in known:
+            continue
+        if value.step is None:
+            known[value] = inputs[value.place] if value.op == "input" else value.literal
+            continue
+        if (first := value.index - value.place) not in results:
+            results[first] = computed(value, [known[a] for a in value.inputs])
+        known[value] = results[first][value.place]
+    return [known[value] for value in wanted]
