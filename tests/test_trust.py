@@ -56,10 +56,10 @@ def test_planted_answers_under_jit_and_vmap(family):
 def test_planted_projections_with_kinks_that_move_or_only_just_hold():
     """Only a few problems in hundreds would show it if a derivative did not follow its kinks."""
     assert_right(verdicts.trial(SHARED, range(320), seed=2), 0.98)
-    for shape in None, "groups":
+    # Beside a tip, float32 can miss by some per cent (docs/kinks.md). By how much varies by CPU.
+    for shape, near_misses in (None, 0), ("groups", 1):
         close = members(SHARED.form, 64, shape, "nearly degenerate")
-        # Beside a tip, float32 can miss by 3% (docs/kinks.md). Where it does varies by CPU.
-        assert_right(verdicts.trial(SHARED, close, seed=3), 0.95, near_misses=1)
+        assert_right(verdicts.trial(SHARED, close, seed=3), 0.95, near_misses)
 
 
 @pytest.mark.slowest
