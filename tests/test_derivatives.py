@@ -196,8 +196,11 @@ TIPS = [
 
 @pytest.mark.slowest
 def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
+    def cost(x, centre, kind):
+        return jax.lax.switch(kind, TIPS, x - centre) + centre[0]
+
     def answer(centre, start, kind):
-        result = qfp.minimize(lambda x: jax.lax.switch(kind, TIPS, x - centre) + centre[0], start)
+        result = qfp.minimize(cost, start, (centre, np.int32(kind)))
         return jnp.append(result.x, result.value), result.success
 
     jacobian, draws = jax.jacrev(answer, has_aux=True), np.random.default_rng(1)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from quick import quick_jit
 
 import qfpjax as qfp
 from qfpjax._fallback.cutting_planes import CuttingPlanes
@@ -35,7 +36,8 @@ def test_a_set_is_called_empty_exactly_when_it_is(name, double, monkeypatch):
         return jnp.stack([*PAIRS[name](x, unit, gap), x[0] - 50])
 
     with jax.enable_x64(double):
-        run = jax.jit(jax.vmap(lambda y, *args: qfp.project(rows, y, args)))
+        jit = quick_jit if double else jax.jit
+        run = jit(jax.vmap(lambda y, *args: qfp.project(rows, y, args)))
         found = jax.device_get(run(2 * ys, units, gaps))
     true = np.where(gaps > 0, qfp.Status.INFEASIBLE, qfp.Status.SUCCESS)
     decided = found.status != qfp.Status.STALLED
@@ -58,6 +60,6 @@ def test_a_set_that_is_only_far_away_is_reached():
         return jnp.stack([jnp.abs(x[1:]).sum() + 1 - angle * x[0], x[1] - 5])
 
     angles = np.geomspace(1e-5, 0.1, 5)
-    found = jax.jit(jax.vmap(lambda angle: qfp.project(rows, jnp.zeros(3), (angle,))))(angles)
+    found = quick_jit(jax.vmap(lambda angle: qfp.project(rows, jnp.zeros(3), (angle,))))(angles)
     assert found.success.all()
     np.testing.assert_allclose(found.x[:, 0], 1 / angles, rtol=1e-8)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from quick import quick_jit
 
 import qfpjax as qfp
 
@@ -24,7 +25,7 @@ CALLS = {
     "cyclic": lambda **k: qfp.solve(discs, START, method=qfp.Cyclic(), **k),
     "project": lambda **k: qfp.project(discs, START, **k),
     "minimize": lambda **k: qfp.minimize(height, START, constraints=discs, **k),
-    "vmap": lambda **k: jax.jit(jax.vmap(lambda x: qfp.solve(discs, x, **k)))(CENTRES + START),
+    "vmap": lambda **k: quick_jit(jax.vmap(lambda x: qfp.solve(discs, x, **k)))(CENTRES + START),
     "batch": lambda **k: qfp.project_batch(discs, CENTRES + START, multipliers=True, **k),
     "empty": lambda **k: qfp.solve_batch(discs, np.zeros((0, 2)), **k),
     "infeasible": lambda **k: qfp.project(discs, START, bounds=(2, 5), **k),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from kinked_functions import FUNCTIONS, N
+from quick import quick_jit
 
 import qfpjax as qfp
 from benchmarks import kinked_sets
@@ -66,7 +67,9 @@ def test_each_spelling_projects_as_clarabel_does_and_has_its_derivative(group):
     def rows(x, limits):
         return jnp.stack([FUNCTIONS[name][0](x) for name in names]) - limits
 
-    run = jax.jit(layer(lambda y, limits: qfp.project(rows, y, (limits,), fallback=False), weights))
+    run = quick_jit(
+        layer(lambda y, limits: qfp.project(rows, y, (limits,), fallback=False), weights)
+    )
     for name in names:
         limits = np.tile(np.where(names == name, 1.0, 1e3), (8, 1))
         gradients, found = run(ys, limits)
@@ -169,7 +172,7 @@ def test_a_cost_under_a_logarithm_has_the_derivatives_of_its_value_and_multiplie
     def true(a, shift):
         return jnp.stack([jnp.log(1 / a + shift), 1 / (1 + a * shift)])
 
-    ours, theirs = (jax.jit(jax.hessian(f, (0, 1)))(2.0, 0.3) for f in (least, true))
+    ours, theirs = (quick_jit(jax.hessian(f, (0, 1)))(2.0, 0.3) for f in (least, true))
     np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 

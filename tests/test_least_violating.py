@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from quick import quick_jit
 
 import qfpjax as qfp
 
@@ -75,7 +76,7 @@ def test_in_a_batch(fallback, copies):
 @slowest
 @pytest.mark.parametrize("name", ["solve", "project", "minimize"])
 def test_under_jit_and_vmap(name):
-    check(jax.jit(jax.vmap(lambda a, b: CALLS[name](a, b, bounds=BOUNDS)))(A, B))
+    check(quick_jit(jax.vmap(lambda a, b: CALLS[name](a, b, bounds=BOUNDS)))(A, B))
 
 
 def test_the_best_iterate_of_the_fallback_is_kept():

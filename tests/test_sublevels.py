@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from quick import quick_jit
 
 import qfpjax as qfp
 
@@ -162,7 +163,7 @@ def test_derivatives_of_the_level_and_the_point():
         return jnp.linalg.norm(y) - 1 + y[0] / jnp.linalg.norm(y)
 
     points = np.array([[2.0, 1.0], [-1.0, 3.0], [20.0, 0.0]])
-    gradients = jax.jit(jax.vmap(jax.grad(ours)))(points)
+    gradients = quick_jit(jax.vmap(jax.grad(ours)))(points)
     np.testing.assert_allclose(gradients[:2], jax.vmap(jax.grad(exact))(points[:2]), atol=1e-5)
     assert not gradients[2].any()  # it is out of range
 

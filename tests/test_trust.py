@@ -3,8 +3,10 @@
 import itertools
 
 import cvxpy as cp
+import jax
 import numpy as np
 import pytest
+from quick import quick_jit
 
 import qfpjax as qfp
 from benchmarks.planted import penalty, problems, runs, verdicts
@@ -49,7 +51,8 @@ def assert_right(run, least_share, near_misses=0):
 def test_planted_answers_under_jit_and_vmap(family):
     hard = members(family.form, 32, "groups" if family.form != "polytope" else None, "scaled")
     hard += members(family.form, 32, style="stiff" if family.form in MINIMA else None)
-    assert_right(verdicts.trial(family, [*MEMBERS, *hard]), 0.95)
+    jit = quick_jit if family.form == "constrained" else jax.jit  # these take the longest
+    assert_right(verdicts.trial(family, [*MEMBERS, *hard], jit=jit), 0.95)
 
 
 @pytest.mark.slowest

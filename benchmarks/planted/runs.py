@@ -103,8 +103,8 @@ def _answer(family: Family, problem: Problem, eager: bool = False) -> Answers:
 
 
 @cache
-def _mapped(family: Family) -> Any:
-    return jax.jit(jax.vmap(partial(_answer, family)))
+def _mapped(family: Family, jit: Any) -> Any:
+    return jit(jax.vmap(partial(_answer, family)))
 
 
 def stack(members: Iterable[Any]) -> Any:
@@ -121,7 +121,7 @@ def draw(family: Family, members: Iterable[int], seed: int = 0) -> tuple[Problem
     return jax.tree.map(lambda leaf: leaf.astype(family.precision), batch), truth
 
 
-def solve(family: Family, batch: Problem, eager: bool = False) -> Answers:
+def solve(family: Family, batch: Problem, eager: bool = False, jit: Any = jax.jit) -> Answers:
     """Answers under `jit(vmap(grad(...)))`, or one at a time with no `jit`."""
     count = len(batch.start)
     with jax.enable_x64(family.precision == "float64"):
@@ -130,5 +130,5 @@ def solve(family: Family, batch: Problem, eager: bool = False) -> Answers:
         # The last call is filled with repeats, so that every call has one shape.
         width = min(WIDTH, count)
         indices = np.resize(np.arange(count), (-(-count // width), width))
-        parts = [_mapped(family)(pick(batch, index)) for index in indices]
+        parts = [_mapped(family, jit)(pick(batch, index)) for index in indices]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -51,10 +51,13 @@ class Trial(NamedTuple):
         ]
 
 
-def trial(family: Family, members: Sequence[int], seed: int = 0, eager: bool = False) -> Trial:
-    """Draw, solve and judge these members. Any one of them can be run again alone."""
+def trial(family: Family, members: Sequence[int], seed: int = 0, **how: Any) -> Trial:
+    """Draw, solve and judge these members. Any one of them can be run again alone.
+
+    `how` goes to `runs.solve`.
+    """
     batch, truth = runs.draw(family, members, seed)
-    answers = runs.solve(family, batch, eager)
+    answers = runs.solve(family, batch, **how)
     shape, style = np.array([problems.labels(family.form, k) for k in members]).T
     verdicts = judge(family, batch, truth, answers)
     return Trial(np.array(members), shape, style, batch, truth, answers, verdicts)
