@@ -88,6 +88,7 @@ def test_the_oldest_entries_make_room(folder, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_second_command_adds_nothing_and_is_silent(folder, tmp_path):
     (tmp_path / "p.py").write_text(
         "import qfpjax\nshape = 2\nconstraints = qfpjax.Linear([1, 1], 3)"

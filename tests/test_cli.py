@@ -49,6 +49,7 @@ def command(tmp_path, capsys, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_no_arguments_on_a_terminal():
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 80))
@@ -149,7 +150,7 @@ def test_wrong_calls(command, text, options, message):
     assert (code, out) == (2, "") and message in err and "Traceback" not in err
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_killed_runs_end_as_an_unbroken_one(tmp_path):
     """QFPJAX_KILLS=20 runs the long form."""
     kills = int(os.environ.get("QFPJAX_KILLS", 3))

@@ -43,6 +43,7 @@ POLYTOPE = np.array([3.0, 1.5, -2.0, 0.5, 0.1, 0.5, 0.2, 0.4])
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_polytope_under_every_transformation():
     layer = jax.jit(polytope_layer)
     thetas = POLYTOPE + 0.01 * rng.normal(size=(3, 8))
@@ -58,7 +59,7 @@ def ball(x, radius):
     return x @ x - radius**2
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_second_derivative():
     def first_entry(t):
         return qfp.project(qfp.Convex(ball), jnp.array([t, 2.0]), (t,)).x[0]
@@ -85,6 +86,7 @@ def gauge(x, theta, order):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 @pytest.mark.parametrize("order", [1, 2])
 def test_projection_onto_a_plain_function(order):
     def function(x, theta):
@@ -97,7 +99,7 @@ def test_projection_onto_a_plain_function(order):
     assert_jacobian(nearest, np.array([1.3, 0.1, 1.0, 2.0, 2.4, 0.3]), jax.jacfwd)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_unbounded_curvature_on_a_bound_leaves_the_other_entries_alone():
     def ball(x):
         return jnp.sum(jnp.abs(x) ** 1.5) - 1
@@ -114,6 +116,7 @@ def test_unbounded_curvature_on_a_bound_leaves_the_other_entries_alone():
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_closed_over_arrays_and_failed_members():
     def loss(centre, radii):
         def nearest(radius):
@@ -131,6 +134,7 @@ def test_closed_over_arrays_and_failed_members():
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_feasible_inputs_ties_and_repeated_rows():
     repeated = qfp.Linear([[1, 0], [1, 0], [2, 0], [0, 1], [1, 1]], upper=[1, 1, 2, 1, 2])
     jacobian = jax.jit(jax.jacrev(lambda y: qfp.project(repeated, y).x))
@@ -145,6 +149,7 @@ def test_feasible_inputs_ties_and_repeated_rows():
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_sparse_entries():
     pattern = BCOO.from_scipy_sparse(scipy.sparse.coo_array(np.triu(G)))
 
@@ -170,7 +175,7 @@ def test_derivative_of_a_maximiser():
     assert_close(jacobian, [[0.05278640, -0.05278640, 0.89442719]] * 2)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_minimum_at_a_kink_a_bound_and_along_a_curve():
     def worst(x, theta):
         far = jnp.sum((x - theta[:3]) ** 2)
@@ -194,7 +199,7 @@ TIPS = [
 ]
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
     def cost(x, centre, kind):
         return jax.lax.switch(kind, TIPS, x - centre) + centre[0]
@@ -212,7 +217,7 @@ def test_a_minimum_at_the_tip_of_a_norm_moves_with_it():
                 np.testing.assert_allclose(found, success * np.eye(3)[[0, 1, 2, 0]], atol=1e-4)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_minimum_on_a_curved_ridge():
     """The norm holds x on a curve, and the smooth terms choose the place along it."""
 
@@ -239,7 +244,7 @@ def test_a_minimum_on_a_curved_ridge():
         np.testing.assert_allclose(jacobian(theta), differences(exact, theta), atol=1e-4)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.parametrize("by_minimize", [False, True])
 def test_a_group_norm_constraint_that_zeroes_one_group(by_minimize):
     def groups(x, _):
@@ -270,7 +275,7 @@ def test_solve_with_a_plain_function():
     assert_jacobian(answer, np.array([3.0, 4.0, 0.0, 0.1, 1.9, -0.2]))
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_solve_under_grad_of_vmap_with_a_failed_member():
     def answers(theta, uppers):
         def one(upper):
@@ -289,7 +294,7 @@ def test_solve_under_grad_of_vmap_with_a_failed_member():
     assert_close(jax.grad(answers)(theta, uppers), differences(lambda t: answers(t, uppers), theta))
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_solve_through_the_hand_over():
     """Beyond its pole, only the cutting-plane solver brings a linear-fractional row back."""
 

@@ -91,6 +91,7 @@ def assert_same(folder, reference):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_four_devices(alone, tmp_path):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     assert (
@@ -117,12 +118,14 @@ def run_two_processes(folder, program):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_hosts_refuse_together(tmp_path):
     run_two_processes(tmp_path / "run", DISAGREEMENTS)
     assert len(list(tmp_path.glob("run-*/done"))) == 2
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_two_processes(alone, tmp_path):
     run_two_processes(tmp_path / "run", PROGRAM)
     assert_same(tmp_path / "run", alone)
@@ -144,7 +147,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("name", CALLS)
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_lowering_for_accelerators(name):
     with jax.enable_x64(False):
         gradients = jax.vmap(jax.value_and_grad(lambda a, x: CALLS[name](a, x).sum()))

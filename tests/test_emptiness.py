@@ -9,7 +9,7 @@ from quick import quick_jit
 import qfpjax as qfp
 from qfpjax._fallback.cutting_planes import CuttingPlanes
 
-SIZE, slowest = 5, pytest.mark.slowest
+SIZE, slow = 5, pytest.mark.slow
 # The first two rows of each conflict exactly where the gap is positive; the last never matters.
 PAIRS = {
     "balls": lambda x, u, gap: (x @ x - 1, jnp.sum((x - (2 + gap) * u) ** 2) - 1),
@@ -22,9 +22,9 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("double", [False, pytest.param(True, marks=slowest)])
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=slow)])
 @pytest.mark.parametrize(
-    "name", [name if name == "balls" else pytest.param(name, marks=slowest) for name in PAIRS]
+    "name", [name if name == "balls" else pytest.param(name, marks=slow) for name in PAIRS]
 )
 def test_a_set_is_called_empty_exactly_when_it_is(name, double, monkeypatch):
     monkeypatch.setattr(CuttingPlanes, "turn", None)
@@ -52,7 +52,7 @@ def test_a_set_is_called_empty_exactly_when_it_is(name, double, monkeypatch):
     )
 
 
-@slowest
+@slow
 def test_a_set_that_is_only_far_away_is_reached():
     """Two rows that are nearly opposed meet where x0 = 1 / angle."""
 

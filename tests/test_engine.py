@@ -50,14 +50,7 @@ def used_bytes(job, size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("rows", "variables"),
-    [
-        (50, 20),
-        pytest.param(200, 100, marks=pytest.mark.slowest),
-        pytest.param(1000, 200, marks=pytest.mark.slowest),
-    ],
-)
+@pytest.mark.parametrize(("rows", "variables"), [(50, 20), (200, 100), (1000, 200)])
 def test_widths_fill_a_large_device(monkeypatch, rows, variables):
     monkeypatch.setattr(widths, "device_memory", lambda device: 80 * GB)
     monkeypatch.setattr(engine, "_cpu_threads", lambda *_: engine._ACCELERATOR_THREADS)

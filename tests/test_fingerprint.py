@@ -169,6 +169,7 @@ json.dump([now, released], open(sys.argv[1], "w"))
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_run_begun_in_a_terminal_resumes_without_one(tmp_path):
     ends, file = pytest.importorskip("pty").openpty(), tmp_path / "entries.json"
     settings = os.environ | {"TERM": "xterm", "PYTHONPATH": os.pathsep.join(sys.path)}

@@ -9,7 +9,7 @@ from quick import quick_jit
 import qfpjax as qfp
 
 CENTRES, START = np.array([[0.0, 0.0], [1.9, 0.0]]), np.array([4.0, 3.0])
-slowest = pytest.mark.slowest
+slow = pytest.mark.slow
 
 
 def discs(x, xp=jnp):
@@ -33,7 +33,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize(
-    "name", [n if n == "solve" else pytest.param(n, marks=slowest) for n in CALLS]
+    "name", [n if n == "solve" else pytest.param(n, marks=slow) for n in CALLS]
 )
 def test_violations_are_those_of_the_iterates(name):
     whole, bare = (CALLS[name](history=kind, max_steps=60) for kind in (True, "violation"))

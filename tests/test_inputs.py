@@ -65,6 +65,7 @@ def test_strict_settings():
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 @pytest.mark.parametrize("rule", ["custom_jvp", "custom_vjp"])
 def test_a_custom_rule_may_close_over_data(rule):
     def ball_around(centre):

@@ -11,14 +11,14 @@ import pytest
 
 import qfpjax as qfp
 
-slowest = pytest.mark.slowest
+slow = pytest.mark.slow
 
 
 def ball(params, square):
     return jnp.sum(params["w"] ** 2) + params["b"][0] ** 2 - square
 
 
-@pytest.mark.parametrize("double", [pytest.param(True, marks=slowest), False])
+@pytest.mark.parametrize("double", [pytest.param(True, marks=slow), False])
 def test_training_under_scan_survives_an_empty_set_and_a_nan(double):
     optimiser = optax.chain(optax.sgd(0.5), qfp.keep_feasible(qfp.Convex(ball), fallback=False))
 
@@ -54,7 +54,7 @@ def test_rounding_breaks_no_bound():
     np.testing.assert_allclose(landed, nearest, atol=1e-5)
 
 
-@slowest
+@slow
 @pytest.mark.parametrize("count", [6, 60])  # fewer rows than variables, and more
 @pytest.mark.parametrize("kind", ["linear", "curved"])
 def test_a_warm_state_saves_steps(kind, count):
@@ -72,7 +72,7 @@ def test_a_warm_state_saves_steps(kind, count):
     np.testing.assert_allclose(again, 0, atol=1e-6)
 
 
-@slowest
+@slow
 def test_complex_parameters_and_a_gradient_through_the_update():
     keep = qfp.keep_feasible(lambda z: jnp.sum(jnp.abs(z) ** 2) - 1, bounds=(-2 - 2j, 2 + 2j))
     params = jnp.zeros(1, complex)

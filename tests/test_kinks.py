@@ -13,9 +13,8 @@ from quick import quick_jit
 import qfpjax as qfp
 from benchmarks import kinked_sets
 
-slowest = pytest.mark.slowest
+slow = pytest.mark.slow
 GROUPS = 5
-BOTH = pytest.mark.parametrize("double", [False, pytest.param(True, marks=slowest)])
 
 
 def by_clarabel(cost, constraints, x):
@@ -41,7 +40,7 @@ def onto_ball(y, radius):
     return jnp.sign(y) * jax.nn.relu(jnp.abs(y) - level)
 
 
-@pytest.mark.slow
+@slow
 def test_a_one_norm_ball_is_reached_in_float32_from_near_and_far():
     def ball(x):
         return jnp.abs(x).sum() - 1
@@ -55,7 +54,7 @@ def test_a_one_norm_ball_is_reached_in_float32_from_near_and_far():
         np.testing.assert_allclose(found.x, onto_ball(y.astype(float), 1), atol=1e-5 * (1 + offset))
 
 
-@slowest
+@slow
 @pytest.mark.parametrize("group", range(GROUPS))
 def test_each_spelling_projects_as_clarabel_does_and_has_its_derivative(group):
     """A group of spellings shares a program. One row is active at a time."""
@@ -81,7 +80,7 @@ def test_each_spelling_projects_as_clarabel_does_and_has_its_derivative(group):
         np.testing.assert_allclose(slopes, (ahead - behind) / 2e-6, atol=1e-6, err_msg=name)
 
 
-@slowest
+@slow
 @pytest.mark.parametrize("make", kinked_sets.SETS)
 def test_a_float32_layer_with_default_options_agrees_with_clarabel(make):
     kinked = make(np.random.default_rng(3), 32)
@@ -101,8 +100,8 @@ def test_a_float32_layer_with_default_options_agrees_with_clarabel(make):
     np.testing.assert_allclose(np.asarray(gradients)[0], change, atol=0.02)
 
 
-@pytest.mark.slow
-@BOTH
+@slow
+@pytest.mark.parametrize("double", [pytest.param(False, marks=pytest.mark.every_jax), True])
 def test_a_one_norm_ball_has_exact_zeros_and_derivatives_by_its_radius(double):
     y = np.random.default_rng(0).normal(size=40)
     true = np.asarray(onto_ball(y, 2.0)), *map(np.asarray, jax.jacrev(onto_ball, (0, 1))(y, 2.0))
@@ -119,7 +118,7 @@ def test_a_one_norm_ball_has_exact_zeros_and_derivatives_by_its_radius(double):
     np.testing.assert_allclose(found.multipliers, np.abs(y - true[0]).max(), rtol=1e-4)
 
 
-@slowest
+@slow
 @pytest.mark.parametrize(("double", "method"), [(False, None), (True, None), (False, qfp.Level())])
 def test_an_answer_just_beside_a_tip_does_not_land_on_it(double, method):
     draws = np.random.default_rng(0)
@@ -156,7 +155,7 @@ def test_a_hinge_of_any_weight_is_an_exact_penalty():
         np.testing.assert_allclose(found.x, [0.78, 0.26], atol=1e-9)
 
 
-@slowest
+@slow
 def test_a_cost_under_a_logarithm_has_the_derivatives_of_its_value_and_multiplier():
     """The least 1-norm with a x0 + x1 >= 1 is 1 / a, for a above one."""
 
@@ -176,7 +175,7 @@ def test_a_cost_under_a_logarithm_has_the_derivatives_of_its_value_and_multiplie
     np.testing.assert_allclose(ours, theirs, atol=1e-8)
 
 
-@slowest
+@slow
 def test_the_apex_of_the_semidefinite_cone_holds_the_symmetric_part():
     root, along = np.random.default_rng(0).normal(size=(2, 3, 3))
 
@@ -187,7 +186,7 @@ def test_the_apex_of_the_semidefinite_cone_holds_the_symmetric_part():
     np.testing.assert_allclose(change, (along - along.T) / 2, atol=1e-7)
 
 
-@slowest
+@slow
 def test_kinks_are_lifted_inside_rows_and_ratios_and_in_a_batch():
     draws, x = np.random.default_rng(2), cp.Variable(4)
     centres, ys = 0.3 * draws.normal(size=(3, 4)), 3 * draws.normal(size=(4, 4))
@@ -202,7 +201,7 @@ def test_kinks_are_lifted_inside_rows_and_ratios_and_in_a_batch():
         np.testing.assert_allclose(ours, by_clarabel(cp.sum_squares(x - y), model, x), atol=1e-6)
 
 
-@slowest
+@slow
 def test_a_kink_whose_traced_weight_is_negative_gives_no_false_minimum():
     """x² - |x| is stationary at zero for the subgradient zero, and least at ±1/2."""
 
@@ -214,7 +213,7 @@ def test_a_kink_whose_traced_weight_is_negative_gives_no_false_minimum():
     assert not found.success[1] or np.isclose(found.value[1], -0.25)
 
 
-@slowest
+@slow
 @pytest.mark.parametrize("double", [False, True])
 def test_large_problems_are_lifted_too(double):
     draws = np.random.default_rng(0)
@@ -240,7 +239,7 @@ def test_large_problems_are_lifted_too(double):
     np.testing.assert_allclose(safest.value, np.sort(-returns @ w)[-50:].mean(), rtol=1e-5)
 
 
-@slowest
+@slow
 def test_a_warm_start_saves_steps_even_where_ties_depend_on_each_other():
     def rows(x):
         return jnp.stack([jnp.abs(x).sum() - 3, jnp.abs(jnp.diff(x)).sum() - 2])

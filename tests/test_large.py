@@ -162,7 +162,7 @@ def test_an_empty_set_stalls_and_a_budget_is_kept():
     assert spent.status == qfp.Status.MAX_STEPS and spent.steps == 3 and not spent.differentiable
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_kink_that_is_not_read_is_left_to_the_fallback_where_that_fits():
     y = np.r_[3.0, 2.0, 0.1, np.zeros(1100)]
     found = qfp.project(qfp.Convex(lambda x: unread(jnp.abs(x[:3]).sum()) - 2), y)

@@ -11,7 +11,7 @@ import qfpjax as qfp
 RANDOM = np.random.default_rng(1)
 A, B = RANDOM.normal(size=(12, 30, 4)), RANDOM.normal(size=(12, 30))
 START, BOUNDS = np.array([0.0, 0.1, 0.0, 9.0]), ([-50, -50, -50, -50], [50, 50, 50, 0.25])
-slowest = pytest.mark.slowest
+slow = pytest.mark.slow
 
 
 def rows(x, a, b):
@@ -48,7 +48,7 @@ CASES += [("linear", False, False), ("polyhedron", True, False)]
 
 @pytest.mark.parametrize(
     ("name", "fallback", "double"),
-    [case if case in QUICK else pytest.param(*case, marks=slowest) for case in CASES],
+    [case if case in QUICK else pytest.param(*case, marks=slow) for case in CASES],
 )
 def test_a_failure_is_no_worse_than_its_start(name, fallback, double):
     with jax.enable_x64(double):
@@ -62,8 +62,8 @@ def test_a_failure_is_no_worse_than_its_start(name, fallback, double):
         np.testing.assert_allclose(found.value, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("fallback", [False, pytest.param(True, marks=slowest)])
-@pytest.mark.parametrize("copies", [1, pytest.param(200, marks=slowest)])  # in slots, and serially
+@pytest.mark.parametrize("fallback", [False, pytest.param(True, marks=slow)])
+@pytest.mark.parametrize("copies", [1, pytest.param(200, marks=slow)])  # in slots, and serially
 def test_in_a_batch(fallback, copies):
     starts, data = (
         np.tile(START, (12 * copies, 1)),
@@ -73,7 +73,7 @@ def test_in_a_batch(fallback, copies):
     check(jax.tree.map(lambda leaf: leaf[-12:], found))
 
 
-@slowest
+@slow
 @pytest.mark.parametrize("name", ["solve", "project", "minimize"])
 def test_under_jit_and_vmap(name):
     check(quick_jit(jax.vmap(lambda a, b: CALLS[name](a, b, bounds=BOUNDS)))(A, B))

@@ -43,7 +43,7 @@ NESTINGS = {
 }
 
 
-@pytest.mark.parametrize("order", ["rf", pytest.param("rrr", marks=pytest.mark.slowest)])
+@pytest.mark.parametrize("order", ["rf", pytest.param("rrr", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("nesting", NESTINGS)
 def test_a_rule_survives(nesting, order):
     def derivative(root):
@@ -55,7 +55,7 @@ def test_a_rule_survives(nesting, order):
     np.testing.assert_allclose(derivative(root), derivative(jnp.sqrt), rtol=1e-10)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slowest)])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_the_hessian_of_a_projection_in_a_loop(dtype):
     def cubed(r):  # r ** 1.5
         ball = qfp.Convex(lambda x, r: x @ x - r)

@@ -154,7 +154,7 @@ def test_variables_that_start_at_their_best_do_not_spoil_the_scale():
     np.testing.assert_allclose(found.value[found.success], optima[found.success], 1e-4, 1e-5)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_scale_learnt_in_a_corner_gives_no_false_minimum():
     """On the way out of the corner of x >= 0, the slopes of a product differ by many powers."""
     ys = 5 * np.random.default_rng(0).normal(size=(512, 5))

@@ -34,7 +34,7 @@ def test_ragged_rows_with_a_metric_a_history_and_a_folder(tmp_path):
     chex.assert_trees_all_equal(qfp.load(tmp_path), result)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_ragged_multipliers_pass_through_the_fallback():
     """The nearest point of each member's discs, where one member's do not meet."""
     centres = np.array([[0, 0], [0, 0], [1, 0], [0, 1], [0, 0], [5, 0], [0, 0], *[[0, 0]] * 4])

@@ -103,7 +103,7 @@ def test_a_named_method_numbers_the_rows_as_the_user_does(method):
     np.testing.assert_allclose(plain.history.x[1:3], iterates, atol=1e-12)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_traced_sign_is_tested_when_the_call_runs():
     """With a negative scale the row falls as the norm grows, and holds outside the unit ball."""
 
@@ -120,7 +120,7 @@ def test_a_ratio_is_not_cleared_of_a_negative_denominator():
     assert found.success and found.x[0] / found.x[1] <= -1 + 1e-6
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_sparse_plan_is_solved_as_soon_as_declared_and_proved_impossible():
     places, beams = np.linspace(-1, 1, 600), np.linspace(-0.8, 0.8, 40)
     dose = np.exp(-(((places[:, None] - beams) / 0.05) ** 2))
@@ -168,7 +168,7 @@ def test_new_data_compiles_nothing(compilations):
         compilations.clear()
 
 
-@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slowest)])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_a_flat_convex_objective_is_at_its_minimum(dtype):
     found = qfp.minimize(lambda x: jnp.maximum(x - 1, 0).sum() + 2, np.full(2, 3, dtype))
     assert found.success and found.value == 2 and np.isclose(found.bound, 2)

@@ -101,7 +101,7 @@ def test_objectives_that_move_in_steps():
     assert qfp.minimize(jnp.ceil, 14.5, bounds=(12, 17)).status == Status.ZERO_GRADIENT
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slowest)])
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
 def test_a_plateau_above_a_thin_level_is_no_success(dtype):
     """The place of the last nonzero entry, over a ball. Each lower level is a subspace."""
     places = np.arange(1, 9, dtype=dtype)
@@ -119,7 +119,7 @@ def test_a_plateau_above_a_thin_level_is_no_success(dtype):
     assert plain.success and plain.value == 8
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_level_that_begins_just_outside_the_set_is_no_success():
     weights = np.array([1, -2, 0.5, 1])
     objective = qfp.Quasiconvex(lambda x: jnp.floor(weights @ x - 0.5), direction=weights)
@@ -222,7 +222,7 @@ def test_a_gradient_that_is_all_rounding_shows_no_kink(method):
     np.testing.assert_allclose(-gradient, [0, 0.034 / 0.3], atol=1e-4)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.parametrize("smallest", [0.0, 2.0], ids=["some kinked", "all smooth"])
 def test_derivatives_onto_a_one_norm_ball_that_is_not_read(smallest):
     rng = np.random.default_rng(0)

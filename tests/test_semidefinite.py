@@ -19,7 +19,7 @@ def nearest(Y):
     return Y - (vectors * np.minimum(values, 0)) @ vectors.conj().T
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_projections_and_their_derivatives_where_eigenvalues_repeat():
     def loss(Y):
         result = qfp.project(CONE, Y)
@@ -35,7 +35,7 @@ def test_projections_and_their_derivatives_where_eigenvalues_repeat():
         np.testing.assert_allclose(gradient.ravel(), expected, atol=1e-5)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "start",
     [

@@ -17,11 +17,13 @@ def on_four_devices(*arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 def test_a_large_sharded_batch_is_solved():
     on_four_devices()
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 @pytest.mark.parametrize("call", ["solve", "closure", "polyhedron", "curved", "minimize"])
 def test_devices_share_a_batch_without_waiting_for_each_other(call):
     assert on_four_devices(call, *MODES).split() == MODES

@@ -22,7 +22,7 @@ def nearest(y, row, top, total):
 @pytest.mark.parametrize(
     ("size", "dtype"),
     [
-        pytest.param(300, np.float32, marks=pytest.mark.slowest),
+        pytest.param(300, np.float32, marks=pytest.mark.slow),
         (999, np.float64),
         (20_000, np.float32),
     ],
@@ -60,7 +60,7 @@ def test_a_warm_start_from_far_away_leaves_no_rounding_behind(dtype):
     np.testing.assert_allclose(near.x, np.maximum(y, 0), atol=10 * np.finfo(dtype).eps)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_derivatives_in_the_row_its_side_the_bounds_and_the_metric():
     y, row, metric, weights = np.random.default_rng(1).uniform(0.5, 2, (4, 12))
 
@@ -76,7 +76,7 @@ def test_derivatives_in_the_row_its_side_the_bounds_and_the_metric():
     np.testing.assert_allclose(jax.grad(loss)(np.zeros(6)), expected, rtol=1e-5)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_the_derivative_where_the_bounds_are_sparse_rows():
     y, along = np.random.default_rng(1).normal(size=(2, 20_000)).astype(np.float32)
     rows = [qfp.Linear(np.ones(y.size), 1, 1), qfp.Linear(scipy.sparse.eye(y.size), 0)]

@@ -37,8 +37,8 @@ def constraints(weight, power):
     [
         (1, np.float32),
         (2, np.float64),
-        pytest.param(1, np.float64, marks=pytest.mark.slowest),
-        pytest.param(2, np.float32, marks=pytest.mark.slowest),
+        (1, np.float64),
+        (2, np.float32),
     ],
 )
 def test_a_soft_layer_and_its_derivatives_agree_with_cvxpy(power, dtype):
@@ -59,7 +59,7 @@ def test_a_soft_layer_and_its_derivatives_agree_with_cvxpy(power, dtype):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("power", [1, pytest.param(2, marks=pytest.mark.slowest)])
+@pytest.mark.parametrize("power", [1, 2])
 def test_solve_gives_the_least_cost_and_a_gradient_that_leads_to_a_solution(power):
     def cost(b):
         found = qfp.solve(constraints(2.0, power), y, (b,), fallback=power == 2)
@@ -161,7 +161,7 @@ def test_many_soft_rows_give_the_least_cost(power, dtype):
         np.testing.assert_allclose([found.value / scale, cost.value], least, 1e-5, 1e-6)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_layer_of_many_soft_rows_beside_hard_ones_has_the_right_derivative():
     matrix, centres, weights, start = many_rows(1)
@@ -188,7 +188,7 @@ def test_a_layer_of_many_soft_rows_beside_hard_ones_has_the_right_derivative():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("power", [1, pytest.param(2, marks=pytest.mark.slowest)])
+@pytest.mark.parametrize("power", [1, 2])
 def test_a_heavy_conflict_hides_no_error_in_the_other_variables(power):
     both_sides = qfp.Linear(np.outer([1, -1], [1.0, 0, 0, 0]), upper=np.array([-3.0, -3]))
 
@@ -203,7 +203,7 @@ def test_a_heavy_conflict_hides_no_error_in_the_other_variables(power):
             np.testing.assert_allclose(found.x, [0, lead / 2, lead / 2 - 2, 0], atol=1e-6)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 2])
 def test_a_plan_far_from_its_start_is_found_in_float32(power):
     """Blurred beams, which must give one stretch a dose and spare its neighbours."""
@@ -224,7 +224,7 @@ def test_a_plan_far_from_its_start_is_found_in_float32(power):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("power", "order"),
-    [(2, 2), *(pytest.param(*case, marks=pytest.mark.slowest) for case in [(1, 2), (2, 1)])],
+    [(2, 2), (1, 2), (2, 1)],
 )
 def test_float32_keeps_the_distance_beside_a_heavy_conflict(power, order):
     """Along one axis of a rotated frame two wishes conflict, and the others lie in a ball."""

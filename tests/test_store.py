@@ -296,6 +296,7 @@ def press_ctrl_c(call, at):
 
 
 @pytest.mark.slow
+@pytest.mark.every_jax
 @pytest.mark.parametrize("resuming", [False, True])
 def test_ctrl_c_at_any_moment_is_a_keyboard_interrupt(tmp_path, resuming):
     whole = run(tmp_path / "whole")

@@ -36,7 +36,7 @@ def test_the_decay_rate_of_a_small_system(dtype, error):
     assert result.bound > max(2.5, result.value) and result.x.dtype == dtype
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_decay_rates_match_eigenvalues():
     for seed in range(4):
         A = np.random.default_rng(seed).normal(size=(4, 4)) - 3 * np.eye(4)
@@ -147,7 +147,7 @@ def test_a_rate_of_return_matches_cvxpy():
     assert result.value == pytest.approx(scipy.optimize.brentq(best_worth, 0, 1), abs=2e-6)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_derivatives_of_the_level_and_the_point():
     """The smallest ball around y that meets the unit ball has radius |y| - 1."""
 

@@ -17,7 +17,7 @@ def trusted_errors(answer, true, *members):
     return np.abs(found - true).max((1, 2))[np.asarray(trusted)], np.mean(trusted)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 @pytest.mark.parametrize("form", ["minimum", "cone"])
 def test_an_oblique_tip_holds_x_across_it_and_leaves_it_free_along_it(form, double):
@@ -49,7 +49,7 @@ def test_an_oblique_tip_holds_x_across_it_and_leaves_it_free_along_it(form, doub
     assert trusted > 0.9 and errors.max() < (1e-4 if double else 0.02)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_a_derivative_beside_a_tip_is_right_or_flagged():
     """One pair of a ball of group norms sits on its tip, so the one beside its tip is sampled."""
     draws = np.random.default_rng(0)

@@ -43,7 +43,7 @@ def maximize(theta):
 CALLS = [(call.__name__, call) for call in (solve, project, maximize)]
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 class TestDerivativesAgreeWithDifferences(chex.TestCase):
     def expected(self, call):
         found = np.stack([differences(call, theta, 1e-5) for theta in THETAS])

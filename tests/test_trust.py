@@ -46,7 +46,7 @@ def assert_right(run, least_share, near_misses=0):
     assert len(doubtful) <= (1 - least_share) * len(run.members), doubtful
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.parametrize("family", STAGED, ids="-".join)
 def test_planted_answers_under_jit_and_vmap(family):
     hard = members(family.form, 32, "groups" if family.form != "polytope" else None, "scaled")
@@ -55,7 +55,7 @@ def test_planted_answers_under_jit_and_vmap(family):
     assert_right(verdicts.trial(family, [*MEMBERS, *hard], jit=jit), 0.95)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 def test_planted_projections_with_kinks_that_move_or_only_just_hold():
     """Only a few problems in hundreds would show it if a derivative did not follow its kinks."""
     assert_right(verdicts.trial(SHARED, range(320), seed=2), 0.98)
@@ -65,7 +65,7 @@ def test_planted_projections_with_kinks_that_move_or_only_just_hold():
         assert_right(verdicts.trial(SHARED, close, seed=3), 0.95, near_misses)
 
 
-@pytest.mark.slowest
+@pytest.mark.slow
 @pytest.mark.parametrize("family", EAGER, ids="-".join)
 def test_planted_answers_without_jit(family):
     assert_right(verdicts.trial(family, range(0, 42, 7), eager=True), 0.8)
