@@ -45,6 +45,15 @@ def select(flag: Any, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else where(flag, a, b), yes, no)
 
 
+def computed_once(flag: Array) -> Array:
+    """A flag that many arrays depend on, worked out once.
+
+    On a CPU, XLA copies a chain of cheap steps into each kernel that reads its result, and then
+    compiles each copy. It never copies a root.
+    """
+    return jnp.sqrt(flag.astype(jnp.float32)) > 0
+
+
 def when(flag: Array, update: Callable[[T], T], state: T) -> T:
     """Update the state if the flag is set; do no work if no member's is."""
     return lax.cond(any_member(flag), lambda: select(flag, update(state), state), lambda: state)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
-from qfpjax._core.control import select, when
+from qfpjax._core.control import computed_once, select, when
 from qfpjax._core.numerics import divide, dot, finite, joined, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.conflict import Conflict, prove_empty, users_rows
@@ -65,7 +65,7 @@ class Relaxation(NamedTuple):
         # The relaxed rows can be met if Newton's step still promises to take their violation away.
         ended = stalled | (cost < tolerances(cost).machine * trial.gap)
         met = self.is_on & ended & (trial.decrement + trial.gap > cost)
-        again = (diverged | met) & (stalled | (status == RUNNING))
+        again = computed_once((diverged | met) & (stalled | (status == RUNNING)))
         faded = jnp.minimum(trial.gap / (count * self.first_gap), self.cost_weight)
         cost_weight = where(again, 1, where(self.is_on & accepted, faded, self.cost_weight))
         return again, self._replace(phase=self.phase + again, cost_weight=cost_weight)

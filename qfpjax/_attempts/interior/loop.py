@@ -16,7 +16,7 @@ from jax import Array
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
 from qfpjax._attempts.interior.cones import NO_CONES, ConePoint
 from qfpjax._attempts.interior.emptiness import Relaxation, RelaxedSystem
-from qfpjax._core.control import select
+from qfpjax._core.control import computed_once, select
 from qfpjax._core.numerics import (
     NO,
     YES,
@@ -217,8 +217,8 @@ class InteriorPoint(Stage):
         new = Point(*at, direction, self.affine_point(trial), penalties, merit_bound, own)
 
         decreases = cost + dot(old.penalties, violations) <= old.merit_bound
-        decreases = where(self.problem.in_domain(trial.x), decreases, NO)
-        accepted = decreases & jnp.isfinite(jnp.sum(direction.x))
+        decreases = computed_once(where(self.problem.in_domain(trial.x), decreases, NO))
+        accepted = computed_once(decreases & jnp.isfinite(jnp.sum(direction.x)))
         progress = state.progress.after(error, run.steps + patience, counts=accepted)
         undefined = ~decreases & (old.merit_bound == np.inf)
         stalled = undefined | progress.has_stalled(run.steps) | (run.steps >= _MOST_TURNS)
