@@ -13,6 +13,7 @@ from qfpjax._attempts.interior.barrier import has_barrier
 from qfpjax._attempts.interior.conic import Conic
 from qfpjax._attempts.interior.minimum import MinimumByNewton
 from qfpjax._attempts.interior.nearest import NearestByNewton
+from qfpjax._attempts.interior.point import PointByNewton
 from qfpjax._attempts.persistent import Persistent
 from qfpjax._attempts.polyhedral.ascent import DualAscent
 from qfpjax._attempts.polyhedral.reduced import is_small_and_dense
@@ -77,11 +78,13 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
     def describe(call: Call) -> Constant:
         problem = Problem(call)
         seeks_optimum = call.projecting or not isinstance(call.objective, Sublevels | None)
-        lifted = lifted_of(problem) if seeks_optimum else None
+        plain = call.objective is None and not problem.soft and not problem.domains
+        convex = plain and all(block.convex for block in problem.curved)
+        takes_stalled = convex and has_barrier(problem) and is_affordable(problem)
+        lifted = lifted_of(problem) if seeks_optimum or takes_stalled else None
         has_cones = lifted is not None and (lifted.needs_cones or _lifts_slacks(lifted))
-        plain = call.projecting and not problem.soft and not problem.domains
         is_read = lifted is not None and not lifted.has_tips and has_cones == lifted.has_kinks
-        convex = is_read and plain and all(block.convex for block in problem.curved)
+        proves = (call.projecting or takes_stalled) if not has_cones else call.projecting
         return Constant(
             Outline(
                 rows=tuple(problem.counts),
@@ -93,9 +96,9 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
                 falls_back_when_large=has_fallback(problem),
                 samples_kinks=kink_samples(problem) > 1,
                 constrained=bool(problem.blocks),
-                is_liftable=has_cones,
+                is_liftable=has_cones and seeks_optimum,
                 is_smooth=is_read and not has_cones and not problem.soft,
-                proves_emptiness=convex and (has_cones or has_barrier(problem)),
+                proves_emptiness=convex and is_read and proves and (has_cones or has_barrier(problem)),
             )
         )
 
@@ -136,6 +139,8 @@ def _for_point(call: Call, shape: Outline) -> Plan:
     falls_back = call.fallback and shape.affordable
     if call.method is not None and call.method.persists:
         return (Persistent, ProofOnly) if falls_back else (Persistent,)
+    if call.proves_emptiness:
+        return (Projections, PointByNewton, CuttingPlanes)[: 2 + falls_back]
     if falls_back:
         return Projections, CuttingPlanes
     return (Projections,) if shape.affordable else (Persistent,)

@@ -136,7 +136,7 @@ def make_call(
     return call.replace(
         lifts=shape.is_liftable,
         is_smooth=shape.is_smooth,
-        proves_emptiness=shape.proves_emptiness and bool(fallback),
+        proves_emptiness=shape.proves_emptiness and bool(fallback) and method is None,
         method=_read_method(method, call, scope, sum(rows)),
         warm=None if warm is None else _read_warm(warm, layout, sum(rows)),
     )

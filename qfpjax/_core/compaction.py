@@ -28,12 +28,16 @@ def compacted(
     most = max(1, budget // bytes_each)
     leaves, structure = jax.tree.flatten(inputs)
 
+    # Traced once: a rule for `vmap` may be called several times.
+    traced = jax.jit(lambda leaves, state: update(jax.tree.unflatten(structure, leaves), state))
+    converted, constants = jax.closure_convert(traced, leaves, state)
+
     def one(leaves: list[Array], state: T) -> T:
-        return update(jax.tree.unflatten(structure, leaves), state)
+        return converted(leaves, state, *constants)
 
     @jax.custom_batching.custom_vmap
     def run(needed: Array, leaves: list[Array], state: T) -> T:
-        return one(leaves, state)
+        return lax.cond(any_member(needed), lambda: one(leaves, state), lambda: state)
 
     @run.def_vmap
     def rule(size: int, batched: list[Any], needed: Array, leaves: list[Array], state: T) -> Any:
@@ -45,7 +49,11 @@ def compacted(
         everything = jax.tree.map(lambda _: True, state)
         width = jax.core.min_dim(size, most)  # for `jax.export`, the size may be a symbol
         if size == width:
-            return jax.vmap(select)(needed, several(leaves, state), state), everything
+
+            def updated() -> T:
+                return jax.vmap(select)(needed, several(leaves, state), state)
+
+            return lax.cond(any_member(needed), updated, lambda: state), everything
         (queue,) = jnp.nonzero(needed, size=size + width, fill_value=jnp.asarray(size))
 
         def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
@@ -60,4 +68,4 @@ def compacted(
         _, state = lax.while_loop(lambda c: any_member(c[0] < needed.sum()), turn, (0, state))
         return state, everything
 
-    return lax.cond(any_member(needed), lambda: run(needed, leaves, state), lambda: state)
+    return run(needed, leaves, state)

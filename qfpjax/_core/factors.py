@@ -83,7 +83,7 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
     """
     if len(matrix) <= _LARGEST_ELIMINATION:
         return _eliminated(matrix)
-    (inverse,) = _inverse_root(matrix)
+    inverse = _whitened(matrix)
     return inverse, jnp.isfinite(inverse[-1, -1])
 
 
@@ -95,6 +95,19 @@ def nearly_whitening(matrix: Array) -> tuple[Array, Array]:
     )
     axes, definite = whitening(matrix * scale * scale[:, None] + shift)
     return scale[:, None] * axes, definite
+
+
+@jax.custom_jvp
+def _whitened(matrix: Array) -> Array:
+    return _inverse_root(matrix)[0]
+
+
+@_whitened.defjvp
+def _whitened_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Reverse mode cannot pass through a custom `vmap`. W stays upper triangular."""
+    axes = _whitened(*primals)
+    upper = np.triu(np.ones(axes.shape, axes.dtype)) - np.eye(len(axes), dtype=axes.dtype) / 2
+    return axes, -axes @ (upper * (axes.T @ tangents[0] @ axes))
 
 
 @_member_by_member

@@ -144,7 +144,7 @@ class CuttingPlanes(Stage):
         moved = answer.solved & jnp.any(target != run.x)
         state, learnt, ending = self.respond(run, state, projection, found, moved)
 
-        empty, radius = self._frozen(prove_empty(self.problem, anchor, projection.conflict))
+        empty, radius = self.constant(prove_empty(self.problem, anchor, projection.conflict))
         failures = where(moved | learnt | no_cut, state.failures >> 1, state.failures + 1)
         stuck = (failures >= _MOST_FAILURES) | state.progress.has_stalled(run.steps)
         stuck |= run.steps >= state.first_step + _MOST_PATIENCES * self.patience
@@ -161,9 +161,6 @@ class CuttingPlanes(Stage):
         going = status == RUNNING
         x = where(going & answer.solved, target, where(going & no_cut, anchor, run.x))
         return Run(x, run.steps + going, status, state)
-
-    def _frozen(self, tree: Any) -> Any:
-        return lax.stop_gradient(tree) if self.differentiable else tree
 
     def _refreshed(self, run: Run, state: BundleState, no_cut: Any) -> BundleState:
         """A new scale or a failure empties the basis. A point without a cut uses up no patience."""
@@ -184,7 +181,7 @@ class CuttingPlanes(Stage):
         margins = self.margins(region, state, no_cut)
         inward = margins + self._push(region, state)
         target, answer = region.project(inward, wanted, self.differentiable)
-        margins, fixed, conflict = self._frozen((margins, target, examine(region, answer)))
+        margins, fixed, conflict = self.constant((margins, target, examine(region, answer)))
         return target, Projection(region, margins, fixed, answer, conflict)
 
     def _recorded(
@@ -355,6 +352,9 @@ class CuttingPlanes(Stage):
 
     def conclude(self, run: Run, status: Array, state: BundleState) -> tuple[Array, BundleState]:
         return status, state
+
+    def failures(self, last: bool) -> tuple[Status, ...]:
+        return super().failures(True)
 
     def seen(self, run: Run) -> list[tuple[Array, Array]]:
         return [(run.own.closest, run.own.lowest), *super().seen(run)]

@@ -1,5 +1,6 @@
 """The one loop. It runs any stage, alone, under `vmap`, or for a batch driven from the host."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -79,12 +80,14 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
     if soft := stage.problem.soft:
         trusted = ended.differentiable & ~soft.ignores_a_violation(ended.x)
         ended = ended._replace(violation=stage.problem.violation(ended.x), differentiable=trusted)
-    if (last or call.proves_emptiness) and stage.compromises():
-        return _least_violating(stage, state.run, ended, earlier)
+    if stage.failures(last) and stage.compromises():
+        return _least_violating(stage, state.run, ended, earlier, last)
     return ended
 
 
-def _least_violating(stage: Stage, run: Run, ended: Outcome, earlier: Outcome | None) -> Outcome:
+def _least_violating(
+    stage: Stage, run: Run, ended: Outcome, earlier: Outcome | None, last: bool
+) -> Outcome:
     """A point that is within `tol` stays, since it may be the best of a stalled minimisation."""
     problem = stage.problem
 
@@ -94,7 +97,7 @@ def _least_violating(stage: Stage, run: Run, ended: Outcome, earlier: Outcome | 
             x, violation = select(own < nan_to_inf(violation), (point, own), (x, violation))
         return x, violation, problem.reported_value(x, violation) if problem.objective else value
 
-    failed = (ended.status == Status.INFEASIBLE) | (ended.status == Status.STALLED)
+    failed = functools.reduce(jnp.logical_or, [ended.status == a for a in stage.failures(last)])
     failed &= ~(ended.violation <= problem.tol)
     x, violation, value = when(failed, least, (ended.x, ended.violation, ended.value))
     return ended._replace(x=x, violation=violation, value=value)

@@ -79,6 +79,14 @@ class Stage:
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         raise NotImplementedError
 
+    def constant(self, tree: Any) -> Any:
+        """Kept out of a derivative through the iterations."""
+        return lax.stop_gradient(tree) if self.differentiable else tree
+
+    def failures(self, last: bool) -> tuple[Status, ...]:
+        """The endings that it `compromises` on. Before the `last` stage, most are passed on."""
+        return (Status.INFEASIBLE, Status.STALLED) if last else ()
+
     def compromises(self) -> bool:
         """Whether a failed run returns the least-violating point seen, which has no derivative."""
         problem, call = self.problem, self.problem.call

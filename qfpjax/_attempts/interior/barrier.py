@@ -100,6 +100,11 @@ class Inequalities:
     def smooth_values(self, x: Array) -> Array:
         return joined([block.function.values(x) for block in self.smooth])
 
+    def values(self, x: Array) -> Array:
+        """By side."""
+        linear = [self.matrix.times(x)] if self.problem.polyhedron_size else []
+        return self.sides(joined([self.smooth_values(x), *linear])) - self.limits
+
     def evaluate(self, x: Array, duals: Array | None = None) -> tuple[Array, Array, Any]:
         """The sides' values, the rows' gradients, and with duals the sum of their Hessians."""
         values, gradients, hessian = [], [], 0.0

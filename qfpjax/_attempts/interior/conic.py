@@ -17,7 +17,7 @@ from qfpjax._attempts.interior.eliminated import (
     expansion,
     kept,
 )
-from qfpjax._attempts.interior.emptiness import refuted
+from qfpjax._attempts.interior.emptiness import IDLE, anchored, refuted
 from qfpjax._attempts.interior.loop import FURTHEST_GUESS, InteriorPoint, PathState, Trial
 from qfpjax._core.cones import column_maxima, column_sums
 from qfpjax._core.control import select
@@ -38,7 +38,6 @@ from qfpjax._solution import Status
 _MOST_WARM_STEPS = 12
 _FIRST_GAP = 4  # times the guessed change of the cost; too small a gap costs more steps
 _TIE = 0.01  # of a kink's reach, within which the pieces of a warm start count as tied
-_IDLE = 4  # first margins, that a kink without a price is given
 
 
 class Scales(NamedTuple):
@@ -69,7 +68,7 @@ class Conic(InteriorPoint):
         exact, point = lifted.unlifted(problem.inside(y))
         values = rows.sides(exact.rows) - rows.limits
         excess = rows.excess(values)
-        scales, least, compliances = self._scales(exact, point, excess)
+        scales, least = self._scales(exact, point, excess)
 
         x = self.inset(y, scales.size)
         room = where(rows.of_bounds, self._room(x), -values)
@@ -106,7 +105,8 @@ class Conic(InteriorPoint):
         # A projection has a curvature in every direction, and can do without axes.
         carried = problem.objective is not None and lifted.form(size).is_dense
         axes = np.eye(size, dtype=x.dtype) if carried else None
-        return self.first_run(outcome, x, slacks, duals, axes, scales, status, cones, compliances)
+        own = scales, status, cones, jnp.maximum(excess, 0)
+        return self.first_run(outcome, x, slacks, duals, axes, *own)
 
     def _room(self, x: Array) -> Any:
         """By side; it counts only for the bounds."""
@@ -117,8 +117,8 @@ class Conic(InteriorPoint):
             jnp.pad(x, (self.lifted.curved + self.problem.linear_size, 0))
         )
 
-    def _scales(self, exact: Image, point: Array, excess: Array) -> tuple[Scales, Array, Array]:
-        """Beside them, by side, the least slack to start with, and how it gives way."""
+    def _scales(self, exact: Image, point: Array, excess: Array) -> tuple[Scales, Array]:
+        """Beside them, by side, the least slack to start with."""
         problem, lifted, rows = self.problem, self.lifted, self.rows
         size, one = problem.start.size, jnp.ones((), point.dtype)
         centres = [a.share(0 * b) for a, b in zip(lifted.cones, exact.slacks, strict=True)]
@@ -153,7 +153,7 @@ class Conic(InteriorPoint):
             step = jnp.maximum(distance / size**0.5, 1)
             energy = step * (jnp.abs(added[1]) + jnp.sqrt(size * changes.cost))
         scales = Scales(step * unit, where(energy > 0, energy, 1), [step * a for a in margins])
-        return scales, step * rows.sides(least, 1), reach**2
+        return scales, step * rows.sides(least, 1)
 
     def _widened(self, unit: Array) -> Array:
         """x may have to mend what soft rows are violated by, or other rows to share that."""
@@ -165,7 +165,7 @@ class Conic(InteriorPoint):
         return jnp.maximum(unit, way * soft.without_slacks(unit) + soft.shared(x))
 
     def expand(self, x: Array, duals: Array, cones: ConePoint, state: PathState) -> LiftedExpansion:
-        cost_weight = state.relaxation.cost_weight if state.relaxation else 1
+        cost_weight = ~state.relaxation.is_on if state.relaxation else 1
         return expansion(self.lifted, self.rows, x, duals, cones, cost_weight)
 
     def cost(self, trial: Trial) -> Array:
@@ -179,23 +179,24 @@ class Conic(InteriorPoint):
         problem, lifted, rows, scales = self.problem, self.lifted, self.rows, state.point.own
         x, product = lifted.x_of(local.model.point), gap / self.count
         springs: Any = 0.0
-        if not isinstance(rows.equal, np.ndarray):  # else it is known that no row is an equality
+        if self.has_springs:
             lengths = row_norms(rows.matrix, scales.size) * x.size**0.5
             rise = local.terms(scales.size).cost * x.size**0.5 + tolerances(x).root * scales.energy
             usual = divide(rise + gap, jnp.pad(lengths, (lifted.curved, 0)))
             springs = self.springs(rows.sides(usual, 1), duals, gap / jnp.sqrt(self.count))
 
-        idle = [1 / (_IDLE * margin) for margin in scales.margins]
+        idle = [1 / (IDLE * margin) for margin in scales.margins]
         means = jnp.array(list(map(jnp.mean, scales.margins)), x.dtype)
         extra = local.cones.at.extra
         sizes = where(scales.size > 0, scales.size, 1)
-        if problem.objective is None:
-            stiffness, pull = state.damping * scales.energy / x.size / sizes**2, 0 * x
-        else:
-            firmness = 1 / (_IDLE * sizes + jnp.abs(x - problem.start)) ** 2
-            stiffness = (gap + state.damping * scales.energy) / x.size * firmness
-            pull = self.count / x.size * firmness * (x - problem.start)
-        loose = 1 / (_IDLE * means[lifted.cone_of_extra] + jnp.abs(extra)) ** 2
+        relaxed = state.relaxation.is_on if state.relaxation else NO
+        firmness = anchored(problem, x, sizes + relaxed * problem.unit())
+        stiffness = (gap + state.damping * where(relaxed, gap, scales.energy)) / x.size * firmness
+        pull = self.count / x.size * firmness * (x - problem.start)
+        if problem.objective is None:  # whose distance is anchor enough
+            damping = state.damping * scales.energy / x.size / sizes**2
+            stiffness, pull = where(relaxed, stiffness, damping), where(relaxed, pull, 0)
+        loose = 1 / (IDLE * means[lifted.cone_of_extra] + jnp.abs(extra)) ** 2
         nested = kept(lifted, idle, True)
         anchor = Anchor(
             joined([pull, 0 * extra, *nested]),
@@ -273,7 +274,7 @@ class Conic(InteriorPoint):
             lifted=packed(lifted, at) if problem.call.keeps_kinks else None,
         )
         if problem.objective is None:
-            return refuted(lifted, self.rows, relaxation, point, outcome) if relaxation else outcome
+            return refuted(self.rows, relaxation, point, outcome, lifted) if relaxation else outcome
         outcome = outcome._replace(value=problem.reported_value(x, outcome.violation))
         radius = where(found.solved, found.radius, jnp.min(typical_size(problem, x)))
         return reported(problem, outcome, outcome.value - suboptimality, radius)

@@ -6,7 +6,7 @@ the fallback.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
 from qfpjax._attempts.interior.cones import NO_CONES, ConePoint
-from qfpjax._attempts.interior.emptiness import Relaxation, RelaxedSystem
+from qfpjax._attempts.interior.emptiness import Phase, Phases, Relaxation, RelaxedSystem
 from qfpjax._core.control import computed_once, select
 from qfpjax._core.numerics import (
     NO,
@@ -36,7 +36,7 @@ from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _PATIENCE = 16  # turns in which the error must halve
-_MOST_TURNS = 100
+MOST_TURNS = 100
 _TO_BOUNDARY = 0.995  # of a slack or a dual, in one step
 _MERIT_SLACK = 0.1  # of the gap, by which centring may worsen the merit, beyond widening the gap
 _CAUTION = 0.1  # the share of a dual that a step spares, if the other errors equal the gap
@@ -95,6 +95,8 @@ class Trial(NamedTuple):
 class InteriorPoint(Stage):
     """The loop. A subclass says what is minimised, and when the answer is good enough."""
 
+    is_always_relaxed: ClassVar[bool] = False
+
     def __init__(self, problem: Problem, rows: Inequalities, degree: int = 0) -> None:
         """`degree` is that of the cones' barriers."""
         super().__init__(problem)
@@ -103,8 +105,13 @@ class InteriorPoint(Stage):
             self.rows.smooth + problem.linear, problem.start.size * problem.bounded
         )
         self.tolerances = self.rows.sides(tol, 1) if tol.ndim else tol
+        # For equalities. If their flags are NumPy's, it is known that there are none.
+        self.has_springs = not (isinstance(rows.equal, np.ndarray) or self.is_always_relaxed)
         count = jnp.sum(rows.inequality)
         self.count = (count + degree if degree else jnp.maximum(count, 1)).astype(problem.tol.dtype)
+
+    def failures(self, last: bool) -> tuple[Status, ...]:
+        return super().failures(last) or (Status.INFEASIBLE,) * self.problem.call.proves_emptiness
 
     def expand(self, x: Array, duals: Array, cones: ConePoint, state: PathState) -> Any:
         """The functions near x: their `values` and `cones`, and a step's `rises` and `spread`."""
@@ -179,11 +186,12 @@ class InteriorPoint(Stage):
         own: Any,
         status: Any = RUNNING,
         cones: ConePoint = NO_CONES,
-        compliances: Any = None,
+        excess: Any = 0.0,
+        sizes: Any = None,
     ) -> Run:
-        """`compliances` is by side: the rise that a unit of dual causes, through the cost alone."""
+        """`excess` is by side, at the start; `sizes` are those of the variables."""
         rows, zero, infinity = self.rows, self.problem.zero, self.problem.infinity
-        slacks = where(rows.inequality, slacks, 1)
+        widths, slacks = slacks + excess, where(rows.inequality, slacks, 1)
         kept = rows.inequality | rows.equal if self.problem.call.warm else rows.inequality
         duals = where(kept, duals, rows.of_objective.astype(x.dtype))
         none = jnp.zeros_like(slacks)
@@ -194,9 +202,13 @@ class InteriorPoint(Stage):
         relaxation = None
         if self.problem.call.proves_emptiness:
             may_give = (rows.inequality | rows.equal) & ~rows.of_bounds
-            compliances = where(may_give, finite(compliances), 0)
+            widths = where(may_give, finite(widths), 0)
             gap = total([dot(slacks, jnp.abs(duals)), *map(jnp.vdot, *cones[1:])])
-            relaxation = Relaxation(np.int32(0), zero + 1, compliances, point[:4], gap)
+            relaxation = Relaxation(outcome.steps, widths * divide(widths, gap), sizes)
+            if not self.is_always_relaxed:
+                allowances = jnp.minimum(self.tolerances / 2, tolerances(x).root * widths)
+                phases = Phases(code(Phase.FIRST), allowances, point[:4], gap)
+                relaxation = relaxation._replace(phases=phases)
         progress = Progress.first(zero, outcome.steps + _PATIENCE)
         state = PathState(point, zero + 1, zero, progress, YES, relaxation)
         return begin_run(outcome, state, status)
@@ -208,20 +220,24 @@ class InteriorPoint(Stage):
         reached, error, own = self.test_convergence(trial, state)
         direction, target_gap, errors = self._corrected(trial, state)
 
-        cost, patience = self.cost(trial), code(_PATIENCE)
+        cost = own_cost = self.cost(trial)
+        patience, most_turns = code(_PATIENCE), code(MOST_TURNS)
         if relaxation:
             cost, error, patience = relaxation.measures(trial, errors, (cost, error, patience))
-            reached &= ~relaxation.is_on
-        violations, penalties, merit_bound = self._merit(trial, direction, cost, target_gap)
-        at = trial.x, trial.slacks, trial.duals, trial.local.cones.at, trial.system.axes
+            most_turns += relaxation.began
+            reached = reached & ~relaxation.is_on if relaxation.phases else reached
+        violations, penalties, merit_bound = self.constant(
+            self._merit(trial, direction, cost, target_gap)
+        )
+        at = trial.x, trial.slacks, trial.duals, trial.local.cones.at, self.constant(trial.system.axes)
         new = Point(*at, direction, self.affine_point(trial), penalties, merit_bound, own)
 
         decreases = cost + dot(old.penalties, violations) <= old.merit_bound
         decreases = computed_once(where(self.problem.in_domain(trial.x), decreases, NO))
         accepted = computed_once(decreases & jnp.isfinite(jnp.sum(direction.x)))
-        progress = state.progress.after(error, run.steps + patience, counts=accepted)
+        progress = state.progress.after(self.constant(error), run.steps + patience, counts=accepted)
         undefined = ~decreases & (old.merit_bound == np.inf)
-        stalled = undefined | progress.has_stalled(run.steps) | (run.steps >= _MOST_TURNS)
+        stalled = undefined | progress.has_stalled(run.steps) | (run.steps >= most_turns)
         status = first_status(
             (reached & accepted & trial.system.definite, Status.SUCCESS),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
@@ -239,8 +255,10 @@ class InteriorPoint(Stage):
         )
         if relaxation:
             status = where(undefined, code(Status.NON_FINITE), status)
-            again, relaxation = relaxation.following(trial, cost, status, accepted, self.count)
-            state = select(again, self._restarted(state, run.steps), state)
+        if relaxation and relaxation.phases:
+            again, relaxation = relaxation.following(self.rows, trial, cost, status, accepted, run.steps)
+            restarted = self._restarted(state, run.steps, own_cost / trial.gap)
+            state = select(again, restarted, state)
             state, status = state._replace(relaxation=relaxation), where(again, RUNNING, status)
         return Run(state.point.x, run.steps + (status == RUNNING), status, state)
 
@@ -249,6 +267,9 @@ class InteriorPoint(Stage):
         problem, rows, old = self.problem, self.rows, state.point
         x = problem.inside(old.x + state.step_length * old.direction.x)
         duals = old.duals + state.step_length * old.direction.duals
+        planned = old.slacks + state.step_length * old.direction.slacks
+        if state.relaxation and rows.smooth:
+            planned, duals = state.relaxation.caught_up(rows, x, planned, duals)
         moved = jax.tree.map(lambda a, b: a + state.step_length * b, old.cones, old.direction.cones)
         local = self.expand(x, duals, moved, state)
         # Bounds hold exactly, but any other row must clear its own rounding.
@@ -256,9 +277,8 @@ class InteriorPoint(Stage):
         rounded = rows.inequality & ~rows.of_objective & ~rows.of_bounds
         values = local.values + where(rounded, problem.clearance(terms, self.tolerances), 0)
         if state.relaxation:
-            given = state.relaxation.compliance * duals
+            given = state.relaxation.give(rows, duals)
             values, terms = values - given, terms + jnp.abs(given)
-        planned = old.slacks + state.step_length * old.direction.slacks
         slacks, residuals = self._slacks(values, planned, duals)
         noise = tolerances(x).machine * terms
         residuals -= between(residuals, -2 * noise, 2 * noise)
@@ -345,10 +365,13 @@ class InteriorPoint(Stage):
         merit = self.planned_cost(trial, direction, cost) + dot(penalties, violations)
         return violations, penalties, merit + centring + rounding
 
-    def _restarted(self, state: PathState, steps: Array) -> PathState:
-        assert state.relaxation is not None
+    def _restarted(self, state: PathState, steps: Array, factor: Array) -> PathState:
+        """At the start; or after the relaxed phase at its end, with duals that suit the cost."""
+        assert state.relaxation and state.relaxation.phases
         point, endless = state.point, self.problem.infinity
-        point = Point._make((*state.relaxation.first, *point[4:]))._replace(
+        resumed = point.x, point.slacks, factor * point.duals, point.cones.scaled(1, factor)
+        at = select(state.relaxation.is_on, resumed, state.relaxation.phases.first)
+        point = Point._make((*at, *point[4:]))._replace(
             axes=None if point.axes is None else self.first_axes(),
             direction=jax.tree.map(jnp.zeros_like, point.direction),
             penalties=jnp.zeros_like(point.penalties),
@@ -387,7 +410,7 @@ class InteriorPoint(Stage):
         """How much of a step the slacks, and the duals, can take and lose at most so much."""
         used = trial.local.cones.used(direction.cones)
         if self.rows.size:
-            dual = jnp.max(where(self.rows.inequality, -direction.duals / trial.duals, 0))
+            dual = jnp.max(-direction.duals / where(self.rows.inequality, trial.duals, np.inf))
             used.append((jnp.max(-direction.slacks / trial.slacks), dual))
         primal, dual = (functools.reduce(jnp.maximum, own) for own in zip(*used, strict=True))
         return of_slack / jnp.maximum(primal, of_slack), of_weight / jnp.maximum(dual, of_weight)

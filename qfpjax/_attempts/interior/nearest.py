@@ -8,28 +8,24 @@ from jax import Array
 
 from qfpjax._attempts.interior.emptiness import refuted
 from qfpjax._attempts.interior.loop import FURTHEST_GUESS, INSET, PathState, Trial
-from qfpjax._attempts.interior.smooth import Smooth
+from qfpjax._attempts.interior.smooth import LEAST_SLACK, Smooth
 from qfpjax._core.control import select
 from qfpjax._core.numerics import bend_along, between, diagonal, divide, dot, length, where
 from qfpjax._core.tolerances import tolerances
-from qfpjax._lifted import Lifted
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._solution import Status
 
 _WARM_SHARE, _WARMEST = 0.2, 1e-3  # a warm start's distance over its error; over a cold one's
-_LEAST_SLACK = 0.3  # of the distance to the set, for a row that is about to bind
 
 
 class NearestByNewton(Smooth):
     def start(self, outcome: Outcome) -> Run:
         problem, rows, y = self.problem, self.rows, outcome.x
-        values, _, slopes, excess = self._seen_from(y)
-        size = length(y)
-        distance = jnp.minimum(jnp.max(divide(excess, slopes)), FURTHEST_GUESS * (size + 1))
-        distance = jnp.maximum(distance, tolerances(y).root * size) + length(y - problem.given)
+        values, gradients, slopes, excess = self._seen_from(y)
+        distance = self.distance_guess(y, excess, slopes) + length(y - problem.given)
         if problem.soft:  # rows that conflict leave a way as long as their slacks
             distance = jnp.maximum(distance, length(problem.soft.lifted(y) - y))
-        firmness, compliances = self._firmness(), slopes**2
+        firmness, sizes = self._firmness(), self.sizes(y, gradients, excess)
 
         warm, x, earlier = self.warmed(y)
         near = room = distance
@@ -49,7 +45,7 @@ class NearestByNewton(Smooth):
         x, before = self.inset(x, room), x
         if problem.call.warm is not None:
             values += rows.sides(dot(gradients, x - before))
-        slacks = jnp.maximum(jnp.abs(values), _LEAST_SLACK * near * slopes)
+        slacks = jnp.maximum(jnp.abs(values), LEAST_SLACK * near * slopes)
         slacks, duals = self.centred(slacks, product, warm, earlier)
         return self.first_run(
             outcome,
@@ -59,7 +55,8 @@ class NearestByNewton(Smooth):
             self.first_axes(),
             firmness * distance,
             first_status((self.start_is_nearest(excess), Status.SUCCESS)),
-            compliances=compliances / firmness,
+            excess=jnp.maximum(excess, 0),
+            sizes=sizes,
         )
 
     def _firmness(self) -> Any:
@@ -86,7 +83,7 @@ class NearestByNewton(Smooth):
         problem = self.problem
         pull, matrix = problem.weighted(x - problem.given), problem.metric_matrix()
         if relaxation := state.relaxation:
-            pull, matrix = relaxation.cost_weight * pull, relaxation.cost_weight * matrix
+            pull, matrix = select(relaxation.is_on, self.anchor(x, gap, state), (pull, matrix))
         return pull, hessian + matrix
 
     def slope(
@@ -126,7 +123,8 @@ class NearestByNewton(Smooth):
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, ended = self.problem, self.last_outcome(run, outcome, lambda x: True)
         if relaxation := run.own.relaxation:
-            ended = refuted(Lifted(problem), self.rows, relaxation, run.own.point, ended)
+            ended = refuted(self.rows, relaxation, run.own.point, ended)
+            ended = ended._replace(differentiable=ended.differentiable & ~relaxation.is_loose)
         if not problem.bounded or ended.multipliers is None:
             return ended
         clipped = jnp.pad(

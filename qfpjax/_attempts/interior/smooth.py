@@ -9,13 +9,16 @@ from jax import Array
 
 from qfpjax._attempts.interior.barrier import Inequalities, NewtonSystem
 from qfpjax._attempts.interior.cones import ConePoint, Cones
-from qfpjax._attempts.interior.loop import InteriorPoint, PathState, Trial
-from qfpjax._core.numerics import YES, divide, dot, finite, length, where
+from qfpjax._attempts.interior.emptiness import anchored
+from qfpjax._attempts.interior.loop import FURTHEST_GUESS, InteriorPoint, PathState, Trial
+from qfpjax._core.numerics import YES, between, divide, dot, finite, length, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _BEND = 0.01  # of a row's change in the last step, that its curvature may add
+LEAST_SLACK = 0.3  # of the distance to the set, for a row that is about to bind
 _UNSEEN = 1 / 16  # of `tol`: a smaller excess may be rounding inside the user's function
 
 
@@ -70,6 +73,24 @@ class Smooth(InteriorPoint):
     def least_gap(self, slope: Array) -> Array:
         raise NotImplementedError
 
+    def distance_guess(self, x: Array, excess: Array, slopes: Array) -> Array:
+        """From x to the set."""
+        size = length(x)
+        distance = jnp.minimum(jnp.max(divide(excess, slopes)), FURTHEST_GUESS * (size + 1))
+        return jnp.maximum(distance, tolerances(x).root * size)
+
+    def sizes(self, x: Array, gradients: Array, excess: Array) -> Array:
+        """Across its size, a variable could mend a violated row by itself."""
+        shares = jnp.abs(gradients) * divide(1, self.rows.rows(jnp.maximum(excess, 0), 1))[:, None]
+        least = jnp.maximum(jnp.abs(x), 1)
+        return between(finite(1 / jnp.max(shares, axis=0)), least, self.problem.default_radius())
+
+    def anchor(self, x: Array, gap: Array, state: PathState) -> tuple[Array, Array]:
+        """The pull and the Hessian that stand in for a cost, while the rows are relaxed."""
+        assert state.relaxation is not None
+        firmness = gap / x.size * anchored(self.problem, x, state.relaxation.sizes)
+        return firmness * (x - self.problem.start), firmness * np.eye(x.size, dtype=x.dtype)
+
     def expand(self, x: Array, duals: Array, cones: ConePoint, state: PathState) -> DenseExpansion:
         return DenseExpansion(self.rows, x, *self.rows.evaluate(x, duals))
 
@@ -77,10 +98,12 @@ class Smooth(InteriorPoint):
         self, local: DenseExpansion, slacks: Array, duals: Array, gap: Array, state: PathState
     ) -> tuple[DenseExpansion, NewtonSystem]:
         rows, gradients = self.rows, local.gradients
-        hessian = rows.convexified(local.hessian, gradients, where(local.values > 0, duals, 0))
+        hessian = local.hessian
+        if not state.relaxation:  # else all rows are convex
+            hessian = rows.convexified(hessian, gradients, where(local.values > 0, duals, 0))
         pull, hessian = self.model(local.x, gradients, hessian, duals, gap, state)
         springs: Any = 0.0
-        if not isinstance(rows.equal, np.ndarray):  # else it is known that no row is an equality
+        if self.has_springs:
             slope = self.slope(pull, gradients, hessian, duals, state)
             usual = divide(slope, rows.sides(length(gradients * self.scale()), 1))
             springs = self.springs(usual, duals, gap / self.count + self.least_gap(slope))
