@@ -13,7 +13,7 @@ from qfpjax._attempts.interior.barrier import has_barrier
 from qfpjax._attempts.interior.conic import Conic
 from qfpjax._attempts.interior.minimum import MinimumByNewton
 from qfpjax._attempts.interior.nearest import NearestByNewton
-from qfpjax._attempts.interior.point import PointByNewton
+from qfpjax._attempts.interior.point import PointByNewton, ProofByCones
 from qfpjax._attempts.persistent import Persistent
 from qfpjax._attempts.polyhedral.ascent import DualAscent
 from qfpjax._attempts.polyhedral.reduced import is_small_and_dense
@@ -57,8 +57,9 @@ class Outline(NamedTuple):
     samples_kinks: bool
     constrained: bool
     is_liftable: bool
+    has_cones: bool
     is_smooth: bool
-    proves_emptiness: bool
+    proves: bool
 
 
 def member_shapes(call: Call) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
@@ -68,7 +69,7 @@ def member_shapes(call: Call) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
 
 
 def outline(call: Call) -> Outline:
-    unknown = dict.fromkeys(("keeps_kinks", "lifts", "is_smooth", "proves_emptiness"), False)
+    unknown = dict.fromkeys(("keeps_kinks", "lifts", "is_smooth", "proves", "is_staged"), False)
     return _outline(*member_shapes(call.replace(method=None, warm=None, **unknown)))
 
 
@@ -78,13 +79,11 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
     def describe(call: Call) -> Constant:
         problem = Problem(call)
         seeks_optimum = call.projecting or not isinstance(call.objective, Sublevels | None)
-        plain = call.objective is None and not problem.soft and not problem.domains
-        convex = plain and all(block.convex for block in problem.curved)
-        takes_stalled = convex and has_barrier(problem) and is_affordable(problem)
-        lifted = lifted_of(problem) if seeks_optimum or takes_stalled else None
+        convex = _is_convex(problem)
+        lifted = lifted_of(problem) if seeks_optimum or convex else None
         has_cones = lifted is not None and (lifted.needs_cones or _lifts_slacks(lifted))
         is_read = lifted is not None and not lifted.has_tips and has_cones == lifted.has_kinks
-        proves = (call.projecting or takes_stalled) if not has_cones else call.projecting
+        proves = convex and is_read and not (lifted and lifted.is_straightened)
         return Constant(
             Outline(
                 rows=tuple(problem.counts),
@@ -97,13 +96,26 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
                 samples_kinks=kink_samples(problem) > 1,
                 constrained=bool(problem.blocks),
                 is_liftable=has_cones and seeks_optimum,
+                has_cones=has_cones,
                 is_smooth=is_read and not has_cones and not problem.soft,
-                proves_emptiness=convex and is_read and proves and (has_cones or has_barrier(problem)),
+                proves=proves and (has_barrier(problem) or (has_cones and call.projecting)),
             )
         )
 
     with without_mesh():
         return jax.eval_shape(describe, structure.unflatten(shapes)).value
+
+
+def _is_convex(problem: Problem) -> bool:
+    """Whether that is certain, and the interior-point method could give the call's proofs."""
+    call = problem.call
+    if problem.soft or problem.domains or isinstance(call.objective, Sublevels):
+        return False
+    if call.objective is None and not call.projecting:
+        fits = has_barrier(problem) and is_affordable(problem)
+    else:
+        fits = call.reading.convex_objective
+    return fits and all(block.convex for block in problem.curved)
 
 
 def _lifts_slacks(lifted: Lifted) -> bool:
@@ -116,17 +128,18 @@ def _lifts_slacks(lifted: Lifted) -> bool:
 
 
 def in_context(call: Call, traced: bool, staged: bool) -> Call:
-    """A `staged` call compiles its fallback even if no member needs it, so it goes where it can."""
-    return call.replace(
-        fallback=call.fallback and not (staged and call.proves_emptiness),
-        keeps_kinks=traced and call.multipliers,
-    )
+    return call.replace(is_staged=staged and call.proves, keeps_kinks=traced and call.multipliers)
 
 
 def plan_of(call: Call) -> Plan:
     if isinstance(call.objective, Sublevels):
         return (Bisection,)
-    shape = outline(call)
+    plan = _stages(call, outline(call))
+    # Where the interior-point method has the proofs, the last stage is for rare members only.
+    return plan[:-1] if call.is_staged and len(plan) > 1 else plan
+
+
+def _stages(call: Call, shape: Outline) -> Plan:
     if call.lifts and call.method is None:
         falls_back = call.fallback if shape.has_barrier else shape.falls_back_when_large
         return (Conic, NearestByCuts if call.projecting else LevelMethod)[: 1 + falls_back]
@@ -139,8 +152,10 @@ def _for_point(call: Call, shape: Outline) -> Plan:
     falls_back = call.fallback and shape.affordable
     if call.method is not None and call.method.persists:
         return (Persistent, ProofOnly) if falls_back else (Persistent,)
-    if call.proves_emptiness:
-        return (Projections, PointByNewton, CuttingPlanes)[: 2 + falls_back]
+    if call.proves and shape.has_cones:  # reverse mode cannot pass through a tip's scaling
+        return Projections, CuttingPlanes, ProofByCones
+    if call.proves:
+        return Projections, PointByNewton, CuttingPlanes
     if falls_back:
         return Projections, CuttingPlanes
     return (Projections,) if shape.affordable else (Persistent,)
@@ -164,6 +179,8 @@ def _for_minimum(call: Call, shape: Outline) -> Plan:
     if isinstance(call.objective, Penalised) and call.objective.is_alone and shape.has_products:
         # Its minima may fill a cone, along which a barrier would push x out of sight.
         return (MinimumByProducts, LevelMethod)[: 1 + shape.falls_back_when_large]
+    if call.proves:
+        return MinimumByNewton, Conic, LevelMethod
     if call.method is None:
         return _newton_first(call, shape, MinimumByNewton, MinimumByProducts, LevelMethod)
     name = f"{type(call.method).__name__}()"

@@ -120,7 +120,8 @@ def make_call(
         keeps_kinks=False,
         lifts=False,
         is_smooth=False,
-        proves_emptiness=False,
+        proves=False,
+        is_staged=False,
         history=recorded,
         records_x=records_x,
     )
@@ -136,7 +137,7 @@ def make_call(
     return call.replace(
         lifts=shape.is_liftable,
         is_smooth=shape.is_smooth,
-        proves_emptiness=shape.proves_emptiness and bool(fallback) and method is None,
+        proves=shape.proves and bool(fallback) and method is None,
         method=_read_method(method, call, scope, sum(rows)),
         warm=None if warm is None else _read_warm(warm, layout, sum(rows)),
     )

@@ -71,7 +71,8 @@ class Call(Node):
     keeps_kinks: bool = static()  # whether a derivative may be asked for, which needs them
     lifts: bool = static()  # whether it takes the stage for cones
     is_smooth: bool = static()  # whether it is known to have no kinks
-    proves_emptiness: bool = static()  # whether a first attempt can, as for a convex projection
+    proves: bool = static()  # whether all is convex, so that the interior-point method has proofs
+    is_staged: bool = static()  # whether a stage is compiled even if no member needs it
     history: int = static()  # how many iterates to record
     records_x: bool = static()  # or else only their violations
 

@@ -73,7 +73,7 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
     outcome = earlier or first_outcome(stage.problem)
     call = stage.problem.call
     ended = stage.finish(state.run, outcome._replace(trail=state.trail))
-    if not (call.fallback or call.proves_emptiness) and call.method is None:
+    if not call.fallback and call.method is None:
         # Only the fallback can tell a NaN or a plateau that matters from one on the way.
         ended = ended._replace(status=jnp.minimum(ended.status, int(Status.STALLED)))
     ended = jax.tree.map(jnp.asarray, ended)

@@ -350,7 +350,11 @@ def all_multipliers(lifted: Lifted, at: PrimalDual) -> Array:
     curved, linear = jnp.split(
         at.multipliers * lifted.slope(lifted.x_of(at.point)), [lifted.curved]
     )
-    return joined([jnp.pad(curved, _other_rows(lifted)), linear])
+    before, after = _other_rows(lifted)
+    if after and lifted.problem.call.is_smooth:  # the rule for smooth rows needs the objective's
+        shares = at.subgradients[0].ravel() if after > 1 else np.ones(1, lifted.dtype)
+        return joined([jnp.pad(curved, (before, 0)), shares, linear])
+    return joined([jnp.pad(curved, (before, after)), linear])
 
 
 def own_multipliers(lifted: Lifted, x: Array, multipliers: Array) -> Array:

@@ -69,10 +69,13 @@ def finished(lifted: Lifted, near: PrimalDual, most_steps: Any) -> Finish:
     """It takes no step for a member whose `most_steps` is negative."""
 
     def unfinished(state: Finish) -> Array:
-        return (
-            ~state.solved & (state.steps <= most_steps) & ~state.progress.has_stalled(state.steps)
-        )
+        hopeful = (state.steps <= most_steps) & ~state.progress.has_stalled(state.steps)
+        if lifted.problem.objective:  # far astray, rounding may leave its derivatives no digit
+            way = length(lifted.x_of(state.at.point - near.point))
+            hopeful &= tolerances(way).coarse * way <= extent
+        return hopeful & ~state.solved
 
+    extent = length(jnp.abs(lifted.x_of(near.point)) + lifted.problem.unit())
     none, endless = np.int32(0), jnp.full((), np.inf, lifted.dtype)
     aims = jnp.zeros(lifted.curved, lifted.dtype)
     first = Finish(

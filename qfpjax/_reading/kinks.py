@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.cones import Cone, Matrices, SecondOrder
-from qfpjax._core.numerics import joined, taken, where
+from qfpjax._core.cones import Cone, Matrices, SecondOrder, column_maxima
+from qfpjax._core.numerics import finite, joined, taken, where
 from qfpjax._reading import host
 from qfpjax._reading.choices import Bend, Extreme, Slope, choice_of, number_of
 from qfpjax._reading.curves import curve_of, exponent_of
@@ -93,17 +93,21 @@ def _extremes(reader: Reader, value: Value, sign: int) -> Pieces:
     return _whole(value, sign, sign)
 
 
-def _kept_finite(pieces: Array) -> Array:
-    """A piece that is masked, or an open side, stays far below the others."""
-    lowest = -(float(jnp.finfo(pieces.dtype).max) ** 0.3)
+def _kept_finite(pieces: Array, top: Any = 0.0) -> Array:
+    """A piece that is masked, or an open side, stays far below the `top` one."""
+    lowest = 2 * top - float(jnp.finfo(pieces.dtype).max) ** 0.3
     return where(pieces < lowest, lowest, pieces)
+
+
+def _below_the_top(pieces: Array) -> Array:
+    return _kept_finite(pieces, finite(jnp.minimum(column_maxima(lax.stop_gradient(pieces)), 0)))
 
 
 def _largest(reader: Reader, value: Value, sign: int) -> Kink | None:
     pieces = _extremes(reader, value, sign)
     if pieces.width < 2:
         return None
-    guard = _kept_finite if any(pieces.operands.values()) else lambda a: a
+    guard = _below_the_top if any(pieces.operands.values()) else lambda a: a
     return Kink(
         Cone(pieces.width),
         value.size,

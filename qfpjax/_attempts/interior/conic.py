@@ -19,6 +19,7 @@ from qfpjax._attempts.interior.eliminated import (
 )
 from qfpjax._attempts.interior.emptiness import IDLE, anchored, refuted
 from qfpjax._attempts.interior.loop import FURTHEST_GUESS, InteriorPoint, PathState, Trial
+from qfpjax._attempts.interior.unbounded import is_unbounded, reach
 from qfpjax._core.cones import column_maxima, column_sums
 from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, divide, finite, joined, length, total, where
@@ -43,6 +44,7 @@ _TIE = 0.01  # of a kink's reach, within which the pieces of a warm start count 
 class Scales(NamedTuple):
     size: Array  # of a step in each variable
     energy: Array  # of the cost, along such a step
+    tether: Array  # by variable, within which it is anchored to the start
     margins: list[Array]  # by kink, of its element
 
 
@@ -53,6 +55,9 @@ class Conic(InteriorPoint):
         self.lifted = lifted = Lifted(problem)
         degree = sum(a.degree * b for a, b in zip(lifted.cones, lifted.columns, strict=True))
         super().__init__(problem, Inequalities(problem, lifted=True), degree)
+        self.is_first = problem.call.lifts  # else it takes the members that another stage has left
+        self.turns *= 2 - self.is_first
+        self.proves_unbounded = problem.call.proves and problem.objective is not None
 
     def numbers_held(self) -> int:
         lifted = self.lifted
@@ -64,7 +69,7 @@ class Conic(InteriorPoint):
         return columns * (size + lifted.image_size)
 
     def start(self, outcome: Outcome) -> Run:
-        problem, lifted, rows, y = self.problem, self.lifted, self.rows, outcome.x
+        problem, lifted, rows, y = self.problem, self.lifted, self.rows, self.defined(outcome.x)
         exact, point = lifted.unlifted(problem.inside(y))
         values = rows.sides(exact.rows) - rows.limits
         excess = rows.excess(values)
@@ -85,11 +90,11 @@ class Conic(InteriorPoint):
 
         done: Any = NO
         if problem.objective is None:
-            done = self.start_is_nearest(excess)
+            done = self.start_is_nearest(y, excess)
             targets = problem.weighted(problem.given - y)[: y.size * problem.bounded]
             multipliers = jnp.pad(targets, (exact.rows.size - targets.size, 0))
             first = select(done, (y, rows.duals_of(multipliers), cones), first)
-        if problem.call.warm is not None:
+        if problem.call.warm is not None and self.is_first:
             usable, warm, multipliers = from_warm(problem)
             near = guessed(lifted, warm, multipliers, [_TIE * a for a in scales.margins])
             most = where(usable & ~done, jnp.minimum(_MOST_WARM_STEPS, self.max_steps), -1)
@@ -101,12 +106,18 @@ class Conic(InteriorPoint):
             outcome = outcome._replace(steps=outcome.steps + jnp.minimum(found.steps, most + 1))
         x, duals, cones = first
         status = first_status((done, Status.SUCCESS))
-        size = lifted.size + sum(kept(lifted, lifted.columns, True))
-        # A projection has a curvature in every direction, and can do without axes.
-        carried = problem.objective is not None and lifted.form(size).is_dense
-        axes = np.eye(size, dtype=x.dtype) if carried else None
         own = scales, status, cones, jnp.maximum(excess, 0)
-        return self.first_run(outcome, x, slacks, duals, axes, *own)
+        return self.first_run(outcome, x, slacks, duals, self.first_axes(), *own)
+
+    def first_axes(self) -> Any:
+        """A projection has a curvature in every direction, and can do without."""
+        lifted = self.lifted
+        size = lifted.size + sum(kept(lifted, lifted.columns, True))
+        carried = self.problem.objective is not None and lifted.form(size).is_dense
+        return np.eye(size, dtype=lifted.dtype) if carried else None
+
+    def resumed_gap(self, cost: Array, state: PathState) -> Array:
+        return _FIRST_GAP * state.point.own.energy if self.problem.objective else cost
 
     def _room(self, x: Array) -> Any:
         """By side; it counts only for the bounds."""
@@ -139,10 +150,10 @@ class Conic(InteriorPoint):
         added = raised(margins)
         prices = jax.linear_transpose(raised, offsets)((jnp.ones_like(exact.rows), one))[0]
         squared = raised([a * b**2 for a, b in zip(prices, margins, strict=True)])
-        reach = rows.sides(jnp.sqrt(changes.rows + jnp.abs(squared[0])), 1)
+        spans = rows.sides(jnp.sqrt(changes.rows + jnp.abs(squared[0])), 1)
         least = where(added[0] > 0, divide(squared[0], added[0]), jnp.sqrt(changes.rows))
 
-        distance = jnp.max(divide(excess, reach), initial=0)
+        distance = jnp.max(divide(excess, spans), initial=0)
         extent = length(divide(problem.start, unit))
         if problem.objective is None:
             distance = jnp.minimum(distance, FURTHEST_GUESS * (extent + 1))
@@ -152,7 +163,15 @@ class Conic(InteriorPoint):
         else:
             step = jnp.maximum(distance / size**0.5, 1)
             energy = step * (jnp.abs(added[1]) + jnp.sqrt(size * changes.cost))
-        scales = Scales(step * unit, where(energy > 0, energy, 1), [step * a for a in margins])
+        tether = step * unit + problem.unit() * (problem.objective is None)
+        if problem.objective and not problem.soft:  # a faint slope shows a large unit
+            pull = jax.linear_transpose(forward, point)
+            weights = Image(0 * exact.rows, one, [a * b for a, b in zip(prices, centres, strict=True)])
+            slopes = jnp.sqrt(lifted.x_of(squares(lambda a: pull(a)[0], weights)))
+            natural = jnp.minimum(finite(energy / size / slopes), problem.default_radius())
+            tether = jnp.maximum(tether, natural / IDLE)
+        margins = [step * a for a in margins]
+        scales = Scales(step * unit, where(energy > 0, energy, 1), where(tether > 0, tether, 1), margins)
         return scales, step * rows.sides(least, 1)
 
     def _widened(self, unit: Array) -> Array:
@@ -190,7 +209,7 @@ class Conic(InteriorPoint):
         extra = local.cones.at.extra
         sizes = where(scales.size > 0, scales.size, 1)
         relaxed = state.relaxation.is_on if state.relaxation else NO
-        firmness = anchored(problem, x, sizes + relaxed * problem.unit())
+        firmness = anchored(problem, x, scales.tether)
         stiffness = (gap + state.damping * where(relaxed, gap, scales.energy)) / x.size * firmness
         pull = self.count / x.size * firmness * (x - problem.start)
         if problem.objective is None:  # whose distance is anchor enough
@@ -221,14 +240,19 @@ class Conic(InteriorPoint):
         reached = error <= 8 * rounding + last_gap(x) * cost
         if problem.soft and problem.soft.is_alone:
             reached |= problem.costs_nothing(x)
+        if self.proves_unbounded:
+            reached |= is_unbounded(problem, x)
+            # A descent that keeps doubling its way has not stalled.
+            error /= (1 + jnp.max(jnp.abs(x - problem.start) / state.point.own.tether)) ** 2
         return reached, error, state.point.own
 
     def planned_cost(self, trial: Trial, direction: Direction, cost: Array) -> Array:
         """While the forces are far from balance, a sound step may raise an objective."""
         if self.problem.objective is None:
             return cost
-        rise = trial.local.model.forward(trial.local.widened(direction.x)).cost
-        return cost + jnp.maximum(rise, 0)
+        model = trial.local.model
+        rise = model.forward(trial.local.widened(direction.x)).cost
+        return cost + model.weights.cost * jnp.maximum(rise, 0)
 
     def affine_point(self, trial: Trial) -> Array:
         return trial.gap + 2 * (trial.infeasibility + trial.decrement)
@@ -242,6 +266,8 @@ class Conic(InteriorPoint):
         near = PrimalDual(joined([point.x, point.cones.extra]), self.rows.rows(point.duals), shares)
         most, relaxation = jnp.minimum(MOST_STEPS, self.max_steps - run.steps), run.own.relaxation
         refused = (run.status == Status.INFEASIBLE) | (run.status == Status.NON_FINITE)
+        unbounded = is_unbounded(problem, point.x) if self.proves_unbounded else NO
+        refused |= unbounded
         hopeful = ~(refused | relaxation.is_on) if relaxation else ~refused
         gap, free = point.affine_point, NO
         if problem.soft and problem.soft.is_alone:
@@ -260,6 +286,7 @@ class Conic(InteriorPoint):
         suboptimality = where(found.solved, found.suboptimality, gap * lifted.slope(x))
         status = first_status(
             (solved, Status.SUCCESS),
+            (unbounded, Status.UNBOUNDED),
             (refused, run.status),
             (steps >= self.max_steps, Status.MAX_STEPS),
             default=Status.STALLED,
@@ -271,10 +298,14 @@ class Conic(InteriorPoint):
             steps=steps,
             differentiable=found.differentiable,
             multipliers=all_multipliers(lifted, at) if problem.call.multipliers else None,
-            lifted=packed(lifted, at) if problem.call.keeps_kinks else None,
+            lifted=packed(lifted, at) if outcome.lifted is not None else None,
         )
+        if relaxation:
+            outcome = refuted(self.rows, relaxation, point, outcome, lifted)
         if problem.objective is None:
-            return refuted(self.rows, relaxation, point, outcome, lifted) if relaxation else outcome
+            return outcome
         outcome = outcome._replace(value=problem.reported_value(x, outcome.violation))
         radius = where(found.solved, found.radius, jnp.min(typical_size(problem, x)))
+        if self.proves_unbounded:
+            radius = where(unbounded, jnp.min(where(reach(problem) > 0, reach(problem), np.inf)), radius)
         return reported(problem, outcome, outcome.value - suboptimality, radius)

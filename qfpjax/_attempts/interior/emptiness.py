@@ -83,12 +83,13 @@ class Relaxation(NamedTuple):
         now, allowances, _, first_gap = self.phases
         stalled, excess = status == Status.STALLED, rows.excess(trial.values + self.give(rows, trial.duals))
         met = jnp.all(excess <= allowances / 4 + 2 * trial.noise * rows.equal)
-        diverged = accepted & ~(trial.infeasibility < _DIVERGED * (cost + first_gap))
-        leaves = where(self.is_on, accepted & met, (now == int(Phase.FIRST)) & (diverged | stalled))
+        diverged = accepted & ~(trial.infeasibility < _DIVERGED * (jnp.abs(cost) + first_gap))
+        failed = stalled & ~met if rows.is_lifted else stalled  # with cones, a finish follows
+        leaves = where(self.is_on, accepted & met, (now == int(Phase.FIRST)) & (diverged | failed))
         again = computed_once(leaves & (stalled | (status == RUNNING)))
         # A set may be a single point, where no multipliers exist.
         thin = where(self.is_on, jnp.any(rows.inequality & (excess > 0)), stalled & met)
-        now = where(again, where(thin, code(Phase.LOOSENED), now + 1), now)
+        now = where(again, where(NO if rows.is_lifted else thin, code(Phase.LOOSENED), now + 1), now)
         phases = self.phases._replace(now=now)
         return again, self._replace(began=where(again, steps, self.began), phases=phases)
 
@@ -217,6 +218,6 @@ def _of_cones(lifted: Lifted, rows: Inequalities, duals: Array, point: Any) -> C
     # An extra variable may be as large as the pieces of its kink, wherever x is.
     of_extras = (force + eps.machine * mass)[x.size :]
     reach = jnp.max(divide(of_extras, mass[x.size :]), initial=0)
-    room = where(jnp.all(joined(prices) >= 0), room + dot(of_extras, jnp.abs(at[x.size :])), 0)
+    room = where(jnp.all(joined([*prices, x[:0]]) >= 0), room + dot(of_extras, jnp.abs(at[x.size :])), 0)
     force, mass, bends = map(lifted.x_of, (force, mass, model.bends(False)))
     return _conflict(duals, room, size, force + reach * mass, mass, bends)

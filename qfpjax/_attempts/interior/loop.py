@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
 from qfpjax._attempts.interior.cones import NO_CONES, ConePoint
@@ -30,6 +30,7 @@ from qfpjax._core.numerics import (
 )
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
+from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, code, first_status
 from qfpjax._optimality.multipliers import from_warm
 from qfpjax._problem import Problem
@@ -40,6 +41,7 @@ MOST_TURNS = 100
 _TO_BOUNDARY = 0.995  # of a slack or a dual, in one step
 _MERIT_SLACK = 0.1  # of the gap, by which centring may worsen the merit, beyond widening the gap
 _CAUTION = 0.1  # the share of a dual that a step spares, if the other errors equal the gap
+_SHORT_STEP = 0.1  # a predictor that can go less far says little about the step
 _BACKTRACKING = 4  # of a step that was rejected
 _IDENTIFIED = 0.05  # the most that an active row's dual, or another's slack, may still change
 _EQUALITY_STIFFNESS = 100  # over that of an active inequality
@@ -100,7 +102,8 @@ class InteriorPoint(Stage):
     def __init__(self, problem: Problem, rows: Inequalities, degree: int = 0) -> None:
         """`degree` is that of the cones' barriers."""
         super().__init__(problem)
-        self.rows = rows
+        self.rows, self.relaxes = rows, problem.call.proves and bool(problem.blocks)
+        self.turns = MOST_TURNS  # in all, or in each phase of a relaxation
         tol = problem.row_tolerances(
             self.rows.smooth + problem.linear, problem.start.size * problem.bounded
         )
@@ -111,7 +114,7 @@ class InteriorPoint(Stage):
         self.count = (count + degree if degree else jnp.maximum(count, 1)).astype(problem.tol.dtype)
 
     def failures(self, last: bool) -> tuple[Status, ...]:
-        return super().failures(last) or (Status.INFEASIBLE,) * self.problem.call.proves_emptiness
+        return super().failures(last) or (Status.INFEASIBLE,) * self.relaxes
 
     def expand(self, x: Array, duals: Array, cones: ConePoint, state: PathState) -> Any:
         """The functions near x: their `values` and `cones`, and a step's `rises` and `spread`."""
@@ -149,6 +152,22 @@ class InteriorPoint(Stage):
         room = INSET * jnp.minimum(size, problem.upper - problem.lower)
         return between(x, problem.lower + room, problem.upper - room)
 
+    def defined(self, x: Array) -> Array:
+        """x, or else a point at which the curved functions are finite, if it falls to this stage."""
+        problem, fixed = self.problem, self.constant(x)
+        if not problem.call.proves:
+            return x
+
+        def is_undefined(state: tuple[Array, Any]) -> Array:
+            values = self.constant(problem.smooth_values(problem.inside(state[0])))
+            return ~jnp.all(values < np.inf) & (state[1] < MOST_FAILED_CUTS)
+
+        def escaped(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            return self.constant(escape(problem, fixed, fixed, state[1])), state[1] + 1
+
+        found, tries = lax.while_loop(is_undefined, escaped, (fixed, np.int32(0)))
+        return where(tries == 0, x, escape(problem, x, x, tries - 1) if self.differentiable else found)
+
     def warmed(self, x: Array) -> tuple[Any, Array, Any]:
         """Whether there is a warm start, the point to start from, and its duals by side."""
         if self.problem.call.warm is None:
@@ -157,9 +176,10 @@ class InteriorPoint(Stage):
         own = multipliers[self.problem.smooth_size - self.rows.smooth_size :]
         return usable, where(usable, point, x), self.rows.duals_of(own)
 
-    def start_is_nearest(self, excess: Array) -> Array:
+    def start_is_nearest(self, y: Array, excess: Array) -> Array:
         """A clipped y that is feasible is its projection, unless the metric couples variables."""
-        problem, inside = self.problem, jnp.all(excess <= 0)
+        problem = self.problem
+        inside = jnp.all(excess <= 0) & (jnp.all(y == problem.start) if problem.call.proves else YES)
         if problem.metric is None or problem.metric.ndim == 1:
             return inside
         return inside & jnp.all(problem.start == problem.given)
@@ -200,7 +220,7 @@ class InteriorPoint(Stage):
         affine_point = self.no_affine_point(outcome.x, none)
         point = Point(x, slacks, duals, cones, axes, still, affine_point, free, infinity, own)
         relaxation = None
-        if self.problem.call.proves_emptiness:
+        if self.relaxes:
             may_give = (rows.inequality | rows.equal) & ~rows.of_bounds
             widths = where(may_give, finite(widths), 0)
             gap = total([dot(slacks, jnp.abs(duals)), *map(jnp.vdot, *cones[1:])])
@@ -221,7 +241,7 @@ class InteriorPoint(Stage):
         direction, target_gap, errors = self._corrected(trial, state)
 
         cost = own_cost = self.cost(trial)
-        patience, most_turns = code(_PATIENCE), code(MOST_TURNS)
+        patience, most_turns = code(_PATIENCE), code(self.turns)
         if relaxation:
             cost, error, patience = relaxation.measures(trial, errors, (cost, error, patience))
             most_turns += relaxation.began
@@ -257,7 +277,7 @@ class InteriorPoint(Stage):
             status = where(undefined, code(Status.NON_FINITE), status)
         if relaxation and relaxation.phases:
             again, relaxation = relaxation.following(self.rows, trial, cost, status, accepted, run.steps)
-            restarted = self._restarted(state, run.steps, own_cost / trial.gap)
+            restarted = self._restarted(state, run.steps, self.resumed_gap(own_cost, state) / trial.gap)
             state = select(again, restarted, state)
             state, status = state._replace(relaxation=relaxation), where(again, RUNNING, status)
         return Run(state.point.x, run.steps + (status == RUNNING), status, state)
@@ -332,13 +352,14 @@ class InteriorPoint(Stage):
         target_gap, errors = self._target_gap(trial, primal, dual)
 
         # Mehrotra's correction is exact for cones and slacks, and only a guess for curved rows.
-        trust = 1.0 if self.rows.is_lifted else jnp.minimum(primal, dual) ** 2
+        taken = jnp.minimum(primal, dual)
+        trust = jnp.minimum(taken / _SHORT_STEP, 1) ** 2 if self.rows.is_lifted else taken**2
         product = target_gap / self.count
         targets = (product - trust * predictor.slacks * predictor.duals) / trial.slacks
         if trial.heavy is not None:  # each has its own rounding for a floor
             targets += trial.heavy * 2 * trial.noise / trial.slacks * trial.duals
         targets = where(trial.closing, targets, trial.duals)
-        centring = cones.centring(product, predictor.cones)
+        centring = cones.centring(product, predictor.cones.scaled(trust, 1))
         step, _ = trial.system.direction(targets, trial.residuals, trial.duals, centring)
 
         # Far from the central path, a dual that collapsed would take its row's curvature along.
@@ -380,8 +401,11 @@ class InteriorPoint(Stage):
         zero, progress = self.problem.zero, Progress.first(endless, steps + _PATIENCE)
         return PathState(point, zero + 1, zero, progress, state.identified, state.relaxation)
 
+    def resumed_gap(self, cost: Array, state: PathState) -> Array:
+        """For the cost at a point that meets the rows."""
+        return cost
+
     def first_axes(self) -> Any:
-        """Of a projection."""
         raise NotImplementedError
 
     def stiffness(self, slacks: Array, duals: Array, springs: Any, state: PathState) -> Array:
@@ -409,8 +433,9 @@ class InteriorPoint(Stage):
     ) -> tuple[Array, Array]:
         """How much of a step the slacks, and the duals, can take and lose at most so much."""
         used = trial.local.cones.used(direction.cones)
-        if self.rows.size:
-            dual = jnp.max(-direction.duals / where(self.rows.inequality, trial.duals, np.inf))
-            used.append((jnp.max(-direction.slacks / trial.slacks), dual))
+        if self.rows.size or not used:
+            duals = where(self.rows.inequality, trial.duals, np.inf)
+            shares = -direction.slacks / trial.slacks, -direction.duals / duals
+            used.append(tuple(jnp.max(a, initial=0) for a in shares))
         primal, dual = (functools.reduce(jnp.maximum, own) for own in zip(*used, strict=True))
         return of_slack / jnp.maximum(primal, of_slack), of_weight / jnp.maximum(dual, of_weight)

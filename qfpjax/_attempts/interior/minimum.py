@@ -56,7 +56,7 @@ class Descent(NamedTuple):
 class MinimumByNewton(Smooth):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
-        self.unit = problem.unit()
+        self.unit, self.relaxes = problem.unit(), False
         self.moving = where(self.unit > 0, self.unit, 1)
         # The widest valley, in units, that counts as closed
         self.widest = 1e4 if is_double(self.unit) else 1e2

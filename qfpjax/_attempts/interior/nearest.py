@@ -20,7 +20,7 @@ _WARM_SHARE, _WARMEST = 0.2, 1e-3  # a warm start's distance over its error; ove
 
 class NearestByNewton(Smooth):
     def start(self, outcome: Outcome) -> Run:
-        problem, rows, y = self.problem, self.rows, outcome.x
+        problem, rows, y = self.problem, self.rows, self.defined(outcome.x)
         values, gradients, slopes, excess = self._seen_from(y)
         distance = self.distance_guess(y, excess, slopes) + length(y - problem.given)
         if problem.soft:  # rows that conflict leave a way as long as their slacks
@@ -54,7 +54,7 @@ class NearestByNewton(Smooth):
             duals,
             self.first_axes(),
             firmness * distance,
-            first_status((self.start_is_nearest(excess), Status.SUCCESS)),
+            first_status((self.start_is_nearest(y, excess), Status.SUCCESS)),
             excess=jnp.maximum(excess, 0),
             sizes=sizes,
         )

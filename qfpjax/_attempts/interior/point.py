@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qfpjax._attempts.interior.conic import Conic
 from qfpjax._attempts.interior.emptiness import refuted
 from qfpjax._attempts.interior.loop import MOST_TURNS, InteriorPoint, PathState, Trial
 from qfpjax._attempts.interior.smooth import LEAST_SLACK, Smooth
@@ -40,24 +41,26 @@ class AnyPoint(InteriorPoint):
     def no_affine_point(self, x: Array, zeros: Array) -> Any:
         return None
 
+
+class ProofByCones(AnyPoint, Conic):
+    """For a member that the cutting planes have left. x stays theirs."""
+
+    records_iterates = False
+
+    def start(self, outcome: Outcome) -> Run:
+        return super().start(outcome._replace(x=self.problem.start))
+
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
-        x = self.constant(run.x)
-        ended = outcome._replace(
-            x=run.x,
-            status=run.status,
-            violation=self.constant(self.problem.violation(x)),
-            steps=run.steps,
-            differentiable=run.status == Status.SUCCESS,
-        )
-        if not self.differentiable:
-            ended = refuted(self.rows, run.own.relaxation, run.own.point, ended)
-        return ended
+        return refuted(self.rows, run.own.relaxation, run.own.point, outcome, self.lifted)
+
+    def compromises(self) -> bool:
+        return False
 
 
 class PointByNewton(AnyPoint, Smooth):
     def start(self, outcome: Outcome) -> Run:
         problem, rows = self.problem, self.rows
-        x = problem.start
+        x = self.defined(problem.start)
         values, gradients, _ = self.constant(rows.evaluate(problem.inside(x)))
         slopes, excess = rows.sides(length(gradients), 1), rows.excess(values)
         # Powers of two have no derivative.
@@ -73,3 +76,15 @@ class PointByNewton(AnyPoint, Smooth):
     ) -> tuple[Any, Array]:
         pull, matrix = self.anchor(x, gap, state)
         return pull, hessian + matrix
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        ended = outcome._replace(
+            x=run.x,
+            status=run.status,
+            violation=self.constant(self.problem.violation(run.x)),
+            steps=run.steps,
+            differentiable=run.status == Status.SUCCESS,
+        )
+        if self.differentiable:
+            return ended
+        return refuted(self.rows, run.own.relaxation, run.own.point, ended)
