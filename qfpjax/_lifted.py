@@ -70,7 +70,7 @@ class Lifted:
             # Under a logarithm, say, a barrier would outgrow the cost. So such steps are left out.
             self._core, self._straight = self._lifting.straightening()
         self._sites = sites = self._lifting.sites
-        self.has_tips = self._lifting.has_tips
+        self.has_tips, self.is_quadratic = self._lifting.has_tips, self._lifting.is_quadratic
         # The rows of an objective need no cone for their maximum, which is the last kink.
         rows = problem.objective.size if problem.objective else 1
         own = sites[:-1] if rows > 1 and sites[-1].kink.cone.width == rows else sites

@@ -83,7 +83,9 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
         lifted = lifted_of(problem) if seeks_optimum or convex else None
         has_cones = lifted is not None and (lifted.needs_cones or _lifts_slacks(lifted))
         is_read = lifted is not None and not lifted.has_tips and has_cones == lifted.has_kinks
-        proves = convex and is_read and not (lifted and lifted.is_straightened)
+        proves = convex and is_read
+        if lifted and problem.objective:  # far out, Newton's model of an exponential says little
+            proves &= lifted.is_quadratic and not lifted.is_straightened
         return Constant(
             Outline(
                 rows=tuple(problem.counts),

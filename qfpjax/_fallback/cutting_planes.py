@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qfpjax._core.control import select
 from qfpjax._core.numerics import (

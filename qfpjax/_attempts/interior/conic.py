@@ -69,7 +69,13 @@ class Conic(InteriorPoint):
         return columns * (size + lifted.image_size)
 
     def start(self, outcome: Outcome) -> Run:
-        problem, lifted, rows, y = self.problem, self.lifted, self.rows, self.defined(outcome.x)
+        problem, lifted, rows, y = self.problem, self.lifted, self.rows, outcome.x
+        if problem.objective is None:
+            y = self.defined(y)
+        elif not self.is_first:  # that stage may have run far down a slope
+            y = where(
+                jnp.all(jnp.abs(y - problem.start) < problem.default_radius()), y, problem.start
+            )
         exact, point = lifted.unlifted(problem.inside(y))
         values = rows.sides(exact.rows) - rows.limits
         excess = rows.excess(values)
@@ -166,12 +172,16 @@ class Conic(InteriorPoint):
         tether = step * unit + problem.unit() * (problem.objective is None)
         if problem.objective and not problem.soft:  # a faint slope shows a large unit
             pull = jax.linear_transpose(forward, point)
-            weights = Image(0 * exact.rows, one, [a * b for a, b in zip(prices, centres, strict=True)])
+            weights = Image(
+                0 * exact.rows, one, [a * b for a, b in zip(prices, centres, strict=True)]
+            )
             slopes = jnp.sqrt(lifted.x_of(squares(lambda a: pull(a)[0], weights)))
             natural = jnp.minimum(finite(energy / size / slopes), problem.default_radius())
             tether = jnp.maximum(tether, natural / IDLE)
         margins = [step * a for a in margins]
-        scales = Scales(step * unit, where(energy > 0, energy, 1), where(tether > 0, tether, 1), margins)
+        scales = Scales(
+            step * unit, where(energy > 0, energy, 1), where(tether > 0, tether, 1), margins
+        )
         return scales, step * rows.sides(least, 1)
 
     def _widened(self, unit: Array) -> Array:
@@ -307,5 +317,7 @@ class Conic(InteriorPoint):
         outcome = outcome._replace(value=problem.reported_value(x, outcome.violation))
         radius = where(found.solved, found.radius, jnp.min(typical_size(problem, x)))
         if self.proves_unbounded:
-            radius = where(unbounded, jnp.min(where(reach(problem) > 0, reach(problem), np.inf)), radius)
+            radius = where(
+                unbounded, jnp.min(where(reach(problem) > 0, reach(problem), np.inf)), radius
+            )
         return reported(problem, outcome, outcome.value - suboptimality, radius)

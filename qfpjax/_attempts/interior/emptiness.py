@@ -15,7 +15,18 @@ from jax import Array
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
 from qfpjax._core.control import computed_once, select, when
-from qfpjax._core.numerics import NO, YES, diagonal, divide, dot, finite, joined, product, root, where
+from qfpjax._core.numerics import (
+    NO,
+    YES,
+    diagonal,
+    divide,
+    dot,
+    finite,
+    joined,
+    product,
+    root,
+    where,
+)
 from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.conflict import Conflict, prove_empty, users_rows
 from qfpjax._lifted import Image, Lifted
@@ -76,12 +87,21 @@ class Relaxation(NamedTuple):
         return select(self.is_on, (cost, error, patience), usual)
 
     def following(
-        self, rows: Inequalities, trial: Any, cost: Array, status: Array, accepted: Array, steps: Array
+        self,
+        rows: Inequalities,
+        trial: Any,
+        cost: Array,
+        status: Array,
+        accepted: Array,
+        steps: Array,
     ) -> tuple[Array, "Relaxation"]:
         """Whether the next phase starts, and the next state."""
         assert self.phases is not None
         now, allowances, _, first_gap = self.phases
-        stalled, excess = status == Status.STALLED, rows.excess(trial.values + self.give(rows, trial.duals))
+        stalled, excess = (
+            status == Status.STALLED,
+            rows.excess(trial.values + self.give(rows, trial.duals)),
+        )
         met = jnp.all(excess <= allowances / 4 + 2 * trial.noise * rows.equal)
         diverged = accepted & ~(trial.infeasibility < _DIVERGED * (jnp.abs(cost) + first_gap))
         failed = stalled & ~met if rows.is_lifted else stalled  # with cones, a finish follows
@@ -89,7 +109,9 @@ class Relaxation(NamedTuple):
         again = computed_once(leaves & (stalled | (status == RUNNING)))
         # A set may be a single point, where no multipliers exist.
         thin = where(self.is_on, jnp.any(rows.inequality & (excess > 0)), stalled & met)
-        now = where(again, where(NO if rows.is_lifted else thin, code(Phase.LOOSENED), now + 1), now)
+        now = where(
+            again, where(NO if rows.is_lifted else thin, code(Phase.LOOSENED), now + 1), now
+        )
         phases = self.phases._replace(now=now)
         return again, self._replace(began=where(again, steps, self.began), phases=phases)
 
@@ -129,7 +151,11 @@ class RelaxedSystem:
 
 
 def refuted(
-    rows: Inequalities, relaxation: Relaxation, point: Any, outcome: Outcome, lifted: Lifted | None = None
+    rows: Inequalities,
+    relaxation: Relaxation,
+    point: Any,
+    outcome: Outcome,
+    lifted: Lifted | None = None,
 ) -> Outcome:
     """The outcome, or `INFEASIBLE` if the duals of the last point prove that."""
     problem = rows.problem
@@ -138,7 +164,9 @@ def refuted(
         pressed = relaxation.compliances * point.duals > point.slacks
         duals = where(pressed | rows.equal | (relaxation.compliances == 0), point.duals, 0)
         duals /= jnp.max(jnp.abs(duals))
-        conflict = _of_cones(lifted, rows, duals, point) if lifted else _of_rows(rows, duals, point.x)
+        conflict = (
+            _of_cones(lifted, rows, duals, point) if lifted else _of_rows(rows, duals, point.x)
+        )
         empty, radius = prove_empty(problem, point.x, conflict)
         if not lifted:
             enclosed = -conflict.room > _PROBE * conflict.rounding
@@ -148,16 +176,18 @@ def refuted(
         work = relaxation.compliances * duals**2
         duals = where(work > tolerances(work).machine * jnp.max(work), duals, 0)
         smooth, linear = jnp.split(rows.rows(duals), [rows.smooth_size])
-        involved = users_rows(
-            problem, smooth, *(jnp.maximum(a, 0) for a in (linear, -linear))
-        )
+        involved = users_rows(problem, smooth, *(jnp.maximum(a, 0) for a in (linear, -linear)))
         return outcome._replace(
             status=where(empty, code(Status.INFEASIBLE), outcome.status),
             radius=where(empty, radius, outcome.radius),
             conflict=tuple(empty & flags for flags in involved),
         )
 
-    return when(relaxation.is_on & (outcome.status == Status.STALLED), examined, jax.tree.map(jnp.asarray, outcome))
+    return when(
+        relaxation.is_on & (outcome.status == Status.STALLED),
+        examined,
+        jax.tree.map(jnp.asarray, outcome),
+    )
 
 
 def _is_enclosed(rows: Inequalities, compliances: Array, point: Any) -> Array:
@@ -190,7 +220,9 @@ def _of_rows(rows: Inequalities, duals: Array, x: Array) -> Conflict:
     return _conflict(duals, room, size + dot(mass, jnp.abs(x)), force, mass, bends)
 
 
-def _conflict(duals: Array, room: Array, size: Array, force: Array, mass: Array, bends: Array) -> Conflict:
+def _conflict(
+    duals: Array, room: Array, size: Array, force: Array, mass: Array, bends: Array
+) -> Conflict:
     """`size` is that of the terms of the `room`, and `mass` that of the terms of the `force`."""
     eps = tolerances(room)
     residual = force + eps.machine * mass
@@ -218,6 +250,8 @@ def _of_cones(lifted: Lifted, rows: Inequalities, duals: Array, point: Any) -> C
     # An extra variable may be as large as the pieces of its kink, wherever x is.
     of_extras = (force + eps.machine * mass)[x.size :]
     reach = jnp.max(divide(of_extras, mass[x.size :]), initial=0)
-    room = where(jnp.all(joined([*prices, x[:0]]) >= 0), room + dot(of_extras, jnp.abs(at[x.size :])), 0)
+    room = where(
+        jnp.all(joined([*prices, x[:0]]) >= 0), room + dot(of_extras, jnp.abs(at[x.size :])), 0
+    )
     force, mass, bends = map(lifted.x_of, (force, mass, model.bends(False)))
     return _conflict(duals, room, size, force + reach * mass, mass, bends)

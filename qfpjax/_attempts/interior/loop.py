@@ -166,7 +166,9 @@ class InteriorPoint(Stage):
             return self.constant(escape(problem, fixed, fixed, state[1])), state[1] + 1
 
         found, tries = lax.while_loop(is_undefined, escaped, (fixed, np.int32(0)))
-        return where(tries == 0, x, escape(problem, x, x, tries - 1) if self.differentiable else found)
+        return where(
+            tries == 0, x, escape(problem, x, x, tries - 1) if self.differentiable else found
+        )
 
     def warmed(self, x: Array) -> tuple[Any, Array, Any]:
         """Whether there is a warm start, the point to start from, and its duals by side."""
@@ -179,7 +181,9 @@ class InteriorPoint(Stage):
     def start_is_nearest(self, y: Array, excess: Array) -> Array:
         """A clipped y that is feasible is its projection, unless the metric couples variables."""
         problem = self.problem
-        inside = jnp.all(excess <= 0) & (jnp.all(y == problem.start) if problem.call.proves else YES)
+        inside = jnp.all(excess <= 0) & (
+            jnp.all(y == problem.start) if problem.call.proves else YES
+        )
         if problem.metric is None or problem.metric.ndim == 1:
             return inside
         return inside & jnp.all(problem.start == problem.given)
@@ -249,7 +253,13 @@ class InteriorPoint(Stage):
         violations, penalties, merit_bound = self.constant(
             self._merit(trial, direction, cost, target_gap)
         )
-        at = trial.x, trial.slacks, trial.duals, trial.local.cones.at, self.constant(trial.system.axes)
+        at = (
+            trial.x,
+            trial.slacks,
+            trial.duals,
+            trial.local.cones.at,
+            self.constant(trial.system.axes),
+        )
         new = Point(*at, direction, self.affine_point(trial), penalties, merit_bound, own)
 
         decreases = cost + dot(old.penalties, violations) <= old.merit_bound
@@ -276,8 +286,12 @@ class InteriorPoint(Stage):
         if relaxation:
             status = where(undefined, code(Status.NON_FINITE), status)
         if relaxation and relaxation.phases:
-            again, relaxation = relaxation.following(self.rows, trial, cost, status, accepted, run.steps)
-            restarted = self._restarted(state, run.steps, self.resumed_gap(own_cost, state) / trial.gap)
+            again, relaxation = relaxation.following(
+                self.rows, trial, cost, status, accepted, run.steps
+            )
+            restarted = self._restarted(
+                state, run.steps, self.resumed_gap(own_cost, state) / trial.gap
+            )
             state = select(again, restarted, state)
             state, status = state._replace(relaxation=relaxation), where(again, RUNNING, status)
         return Run(state.point.x, run.steps + (status == RUNNING), status, state)
