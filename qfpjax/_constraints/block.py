@@ -72,6 +72,9 @@ class Block:
         """By `origins`. Those of one row are added up."""
         return multipliers
 
+    def values_by_origin(self, x: Array) -> Array:
+        return self.values(x)
+
     def own_multipliers(self, reported: Array, x: Array) -> Array:
         return reported
 

@@ -58,8 +58,11 @@ class ReadLinearBlock(LinearBlock):
     def _joined(self, function: Callable[[Part], Array]) -> Array:
         return joined(list(map(function, self._parts)))
 
+    def values_by_origin(self, x: Array) -> Array:
+        return self._joined(lambda part: part.tops(x))
+
     def values(self, x: Array) -> Array:
-        entries = self._joined(lambda part: part.tops(x))
+        entries = self.values_by_origin(x)
         own = taken(entries, self._kept)
         if self._kept.size == entries.size:
             return own
@@ -103,11 +106,11 @@ class ReadLinearBlock(LinearBlock):
         return joined(pieces)
 
     def own_multipliers(self, reported: Array, x: Array) -> Array:
-        """Zero where one number cannot tell the side, or the entry, that it belongs to."""
+        """Zero where one number cannot tell the side of an equality, or a norm's entries."""
         own, other = taken(reported, self._kept), taken(reported, self._partner[self._kept])
         side = jnp.sign(2 * self.matrix.times(x) - finite(self.lower) - finite(self.upper))
         is_band = self._is_band[self._kept]
-        untold = (self._equal & self._is_band) | self._by_entry(lambda term: term.width > 1)
+        untold = (self._equal & self._is_band) | self._by_entry(lambda term: term.dual != 1)
         paired = self._partner[self._kept] != self._kept
         return where(untold[self._kept], 0, where(is_band, side * own, own - other * paired))
 

@@ -168,6 +168,9 @@ class _Wider(Block):
     def reported_multipliers(self, multipliers: Array) -> Array:
         return self.inner.reported_multipliers(multipliers)
 
+    def values_by_origin(self, x: Array) -> Array:
+        return self.inner.values_by_origin(x[: self._size])
+
     def own_multipliers(self, reported: Array, x: Array) -> Array:
         return self.inner.own_multipliers(reported, x[: self._size])
 

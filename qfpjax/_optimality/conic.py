@@ -247,6 +247,16 @@ class ConicConditions:
             jnp.maximum, [a.used(b, c, overshoot) for a, b, c in triples], of_rows
         )
 
+    def moved(self, step: PrimalDual) -> PrimalDual:
+        """What a step foretells is a price times its subgradient, so a new price rescales that."""
+        moved = jax.tree.map(jnp.add, self.at, step)
+        prices = self._prices(moved._replace(point=self.at.point))
+        subgradients = [
+            face.subgradient + turn * divide(face.price, jnp.maximum(price, face.price / 2))
+            for face, turn, price in zip(self.faces, step.subgradients, prices, strict=True)
+        ]
+        return moved._replace(subgradients=subgradients)
+
     def _damped(self) -> Callable[[PrimalDual], PrimalDual]:
         """Nearly the inverse of the residuals' derivative: what holds x is a stiff spring."""
         model, faces, zero = self.model, self.faces, 0 * self._one

@@ -129,7 +129,7 @@ def _turn(lifted: Lifted, state: Finish) -> Finish:
     step = jax.tree.map(jnp.negative, step)
     # With too much held, or too little, the step is huge. It then ends just past the first change.
     share = 1 / jnp.fmax(conditions.used(step, _OVERSHOOT * (error + errors.rounding)), 1)
-    moved = jax.tree.map(lambda a, b: a + share * b, at, step)
+    moved = conditions.moved(jax.tree.map(lambda part: share * part, step))
     return Finish(
         at=select(solved, at, _within_bounds(conditions, moved)),
         aims=aims,

@@ -32,13 +32,12 @@ from qfpjax._optimality.conic import PrimalDual, all_multipliers, packed
 from qfpjax._optimality.finish import MOST_STEPS, finished, guessed, is_settled, last_gap
 from qfpjax._optimality.gap import reported
 from qfpjax._optimality.model import squares
-from qfpjax._optimality.multipliers import from_warm
+from qfpjax._optimality.multipliers import TIE, from_warm
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _MOST_WARM_STEPS = 12
 _FIRST_GAP = 4  # times the guessed change of the cost; too small a gap costs more steps
-_TIE = 0.01  # of a kink's reach, within which the pieces of a warm start count as tied
 
 
 class Scales(NamedTuple):
@@ -102,7 +101,7 @@ class Conic(InteriorPoint):
             first = select(done, (y, rows.duals_of(multipliers), cones), first)
         if problem.call.warm is not None and self.is_first:
             usable, warm, multipliers = from_warm(problem)
-            near = guessed(lifted, warm, multipliers, [_TIE * a for a in scales.margins])
+            near = guessed(lifted, warm, multipliers, [TIE * a for a in scales.margins])
             most = where(usable & ~done, jnp.minimum(_MOST_WARM_STEPS, self.max_steps), -1)
             found = finished(lifted, near, most)
             at, done = found.at, done | found.solved

@@ -153,22 +153,22 @@ class InteriorPoint(Stage):
         return between(x, problem.lower + room, problem.upper - room)
 
     def defined(self, x: Array) -> Array:
-        """x, or else a point at which the curved functions are finite, if it falls to this stage."""
-        problem, fixed = self.problem, self.constant(x)
-        if not problem.call.proves:
+        """x, or a point where the curved functions are finite, if no fallback will look for one."""
+        if not self.problem.call.proves:
             return x
+        fixed, start = Problem(self.problem.call.frozen()), lax.stop_gradient(x)
 
         def is_undefined(state: tuple[Array, Any]) -> Array:
-            values = self.constant(problem.smooth_values(problem.inside(state[0])))
+            values = fixed.smooth_values(fixed.inside(state[0]))
             return ~jnp.all(values < np.inf) & (state[1] < MOST_FAILED_CUTS)
 
         def escaped(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            return self.constant(escape(problem, fixed, fixed, state[1])), state[1] + 1
+            return escape(fixed, start, start, state[1]), state[1] + 1
 
-        found, tries = lax.while_loop(is_undefined, escaped, (fixed, np.int32(0)))
-        return where(
-            tries == 0, x, escape(problem, x, x, tries - 1) if self.differentiable else found
-        )
+        found, tries = lax.while_loop(is_undefined, escaped, (start, np.int32(0)))
+        if self.differentiable:
+            found = escape(self.problem, x, x, tries - 1)
+        return where(tries == 0, x, found)
 
     def warmed(self, x: Array) -> tuple[Any, Array, Any]:
         """Whether there is a warm start, the point to start from, and its duals by side."""
