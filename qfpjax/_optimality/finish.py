@@ -65,7 +65,7 @@ def guessed(lifted: Lifted, x: Array, multipliers: Array, widths: list[Array]) -
     return PrimalDual(point, own_multipliers(lifted, x, multipliers), subgradients)
 
 
-def finished(lifted: Lifted, near: PrimalDual, most_steps: Any) -> Finish:
+def finished(lifted: Lifted, near: PrimalDual, most_steps: Any, patience: int = _PATIENCE) -> Finish:
     """It takes no step for a member whose `most_steps` is negative."""
 
     def unfinished(state: Finish) -> Array:
@@ -79,12 +79,12 @@ def finished(lifted: Lifted, near: PrimalDual, most_steps: Any) -> Finish:
     none, endless = np.int32(0), jnp.full((), np.inf, lifted.dtype)
     aims = jnp.zeros(lifted.curved, lifted.dtype)
     first = Finish(
-        near, aims, none, Progress.first(endless, none + _PATIENCE), NO, NO, *[endless] * 4
+        near, aims, none, Progress.first(endless, none + patience), NO, NO, *[endless] * 4
     )
-    return lax.while_loop(unfinished, functools.partial(_turn, lifted), first)
+    return lax.while_loop(unfinished, functools.partial(_turn, lifted, patience), first)
 
 
-def _turn(lifted: Lifted, state: Finish) -> Finish:
+def _turn(lifted: Lifted, patience: int, state: Finish) -> Finish:
     """Choose what holds x, test the residuals, and take a semismooth Newton step."""
     problem, eps = lifted.problem, tolerances(state.suboptimality)
     conditions = ConicConditions(lifted, state.at, state.aims)
@@ -110,7 +110,7 @@ def _turn(lifted: Lifted, state: Finish) -> Finish:
     if problem.light_part:  # so may the rounding of heavy soft rows
         aligned &= state.is_fixed
         arrived &= resting | (error <= eps.finest * jnp.sqrt(problem.light_part(x)))
-    arrived &= aligned | state.progress.has_stalled(state.steps + _PATIENCE // 2)
+    arrived &= aligned | state.progress.has_stalled(state.steps + patience // 2)
     violation, holds = problem.assess(x)
     solved, aims = arrived & holds, state.aims
     if lifted.curved:
@@ -134,7 +134,7 @@ def _turn(lifted: Lifted, state: Finish) -> Finish:
         at=select(solved, at, _within_bounds(conditions, moved)),
         aims=aims,
         steps=state.steps + ~solved,
-        progress=state.progress.after(error, state.steps + 1 + _PATIENCE),
+        progress=state.progress.after(error, state.steps + 1 + patience),
         solved=solved,
         differentiable=solved & aligned & steady & (last <= eps.root),
         violation=violation,

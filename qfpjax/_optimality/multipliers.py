@@ -9,7 +9,7 @@ from qfpjax._constraints.block import Block
 from qfpjax._core.numerics import added_up, divide, finite, joined, taken, where
 from qfpjax._problem import Problem
 
-TIE = 0.01  # of a kink's reach, within which the pieces of a warm start count as tied
+TIE = 0.005  # of a kink's reach, within which the pieces of a warm start count as tied
 
 
 def to_user(problem: Problem, x: Array, multipliers: Array) -> tuple[Array, Array]:

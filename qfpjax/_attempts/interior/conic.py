@@ -28,7 +28,7 @@ from qfpjax._lifted import Image, Lifted
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._model.matrices import row_norms
 from qfpjax._optimality.conditions import typical_size
-from qfpjax._optimality.conic import PrimalDual, all_multipliers, packed
+from qfpjax._optimality.conic import PrimalDual, all_multipliers, own_multipliers, packed
 from qfpjax._optimality.finish import MOST_STEPS, finished, guessed, is_settled, last_gap
 from qfpjax._optimality.gap import reported
 from qfpjax._optimality.model import squares
@@ -36,7 +36,7 @@ from qfpjax._optimality.multipliers import TIE, from_warm
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
-_MOST_WARM_STEPS = 12
+_MOST_WARM_STEPS, _WARM_PATIENCE = 12, 4
 _FIRST_GAP = 4  # times the guessed change of the cost; too small a gap costs more steps
 
 
@@ -101,9 +101,13 @@ class Conic(InteriorPoint):
             first = select(done, (y, rows.duals_of(multipliers), cones), first)
         if problem.call.warm is not None and self.is_first:
             usable, warm, multipliers = from_warm(problem)
-            near = guessed(lifted, warm, multipliers, [TIE * a for a in scales.margins])
+            # New data that have moved a row that held x may have parted its ties by as much.
+            held = own_multipliers(lifted, warm, multipliers)[: lifted.curved] > 0
+            moves = divide(jnp.abs(lifted.curved_rows(warm)), least[: lifted.curved])
+            tie = TIE + jnp.max(where(held, moves, 0), initial=0)
+            near = guessed(lifted, warm, multipliers, [tie * a for a in scales.margins])
             most = where(usable & ~done, jnp.minimum(_MOST_WARM_STEPS, self.max_steps), -1)
-            found = finished(lifted, near, most)
+            found = finished(lifted, near, most, _WARM_PATIENCE)
             at, done = found.at, done | found.solved
             cones = cones._replace(extra=at.point[x.size :], duals=at.subgradients)
             arrived = at.point[: x.size], rows.duals_of(at.multipliers), cones
