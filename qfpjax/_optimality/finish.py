@@ -19,7 +19,7 @@ from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap
 from qfpjax._optimality.model import noise, squares
 
 MOST_STEPS = 40
-_MANY_KINKS = 100  # among fewer, a failed finish is rare, and no reason to settle for less
+MANY_KINKS = 100  # among fewer, a failed finish is rare, and no reason to settle for less
 _OVERSHOOT = 4  # times the error
 _PATIENCE = 8  # steps in which the error must halve
 
@@ -65,7 +65,9 @@ def guessed(lifted: Lifted, x: Array, multipliers: Array, widths: list[Array]) -
     return PrimalDual(point, own_multipliers(lifted, x, multipliers), subgradients)
 
 
-def finished(lifted: Lifted, near: PrimalDual, most_steps: Any, patience: int = _PATIENCE) -> Finish:
+def finished(
+    lifted: Lifted, near: PrimalDual, most_steps: Any, patience: int = _PATIENCE
+) -> Finish:
     """It takes no step for a member whose `most_steps` is negative."""
 
     def unfinished(state: Finish) -> Array:
@@ -187,7 +189,7 @@ def is_settled(lifted: Lifted, near: PrimalDual, gap: Array) -> Array:
     """Whether the central path has closed its gap, where too much ties for Newton's steps."""
     problem, x, eps = lifted.problem, lifted.x_of(near.point), tolerances(gap)
     # A gap fixes x only to its root.
-    if problem.objective is None and sum(lifted.columns) < _MANY_KINKS:
+    if problem.objective is None and sum(lifted.columns) < MANY_KINKS:
         return jnp.zeros((), bool)
     image = functools.partial(lifted.image, slopes=near.subgradients)
     found, pull = jax.vjp(image, near.point, lifted.no_offsets())

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from qfpjax._core.cones import Cone, Scaling
+from qfpjax._core.tolerances import tolerances
+
+_ROUNDINGS = 16
 
 
 class ConePoint(NamedTuple):
@@ -40,6 +43,12 @@ class Cones(NamedTuple):
     def gaps(self, change: ConePoint | None = None) -> list[Array]:
         pairs = zip(*self.at[1:], *(change[1:] if change else ()), strict=True)
         return [jnp.sum(sum(own[2::2], own[0]) * sum(own[3::2], own[1])) for own in pairs]
+
+    def least_product(self) -> Any:
+        """Of a slack and its dual, below which rounding would put one outside a curved cone."""
+        triples = zip(self.kinds, *self.at[1:], strict=True)
+        sizes = [jnp.max(a.size(b) * a.size(c)) for a, b, c in triples if type(a) is not Cone]
+        return _ROUNDINGS * tolerances(sizes[0]).machine * jnp.max(jnp.stack(sizes)) if sizes else 0
 
     def infeasibilities(self) -> list[Array]:
         triples = zip(*self.at[1:], self.rooms, strict=True)

@@ -9,7 +9,7 @@ from jax import Array
 
 from qfpjax._attempts.augmented.loop import has_fallback
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
-from qfpjax._attempts.interior.cones import ConePoint
+from qfpjax._attempts.interior.cones import ConePoint, Cones
 from qfpjax._attempts.interior.eliminated import (
     Anchor,
     EliminatedSystem,
@@ -17,7 +17,7 @@ from qfpjax._attempts.interior.eliminated import (
     expansion,
     kept,
 )
-from qfpjax._attempts.interior.emptiness import IDLE, anchored, refuted
+from qfpjax._attempts.interior.emptiness import IDLE, LAST_PATIENCE, anchored, refuted
 from qfpjax._attempts.interior.loop import FURTHEST_GUESS, InteriorPoint, PathState, Trial
 from qfpjax._attempts.interior.unbounded import is_unbounded, reach
 from qfpjax._core.cones import column_maxima, column_sums
@@ -25,11 +25,18 @@ from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, divide, finite, joined, length, total, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._lifted import Image, Lifted
-from qfpjax._loop.stage import Outcome, Run, first_status
+from qfpjax._loop.stage import Outcome, Run, code, first_status
 from qfpjax._model.matrices import row_norms
 from qfpjax._optimality.conditions import typical_size
 from qfpjax._optimality.conic import PrimalDual, all_multipliers, own_multipliers, packed
-from qfpjax._optimality.finish import MOST_STEPS, finished, guessed, is_settled, last_gap
+from qfpjax._optimality.finish import (
+    MANY_KINKS,
+    MOST_STEPS,
+    finished,
+    guessed,
+    is_settled,
+    last_gap,
+)
 from qfpjax._optimality.gap import reported
 from qfpjax._optimality.model import squares
 from qfpjax._optimality.multipliers import TIE, from_warm
@@ -90,8 +97,10 @@ class Conic(InteriorPoint):
             for cone, slack, margin in zip(lifted.cones, exact.slacks, scales.margins, strict=True)
         ]
         frames = [cone.frame(slack) for cone, slack in zip(lifted.cones, own, strict=True)]
-        cones = ConePoint(point[x.size :], own, [a.compose(product / a.values) for a in frames])
-        first = x, where(rows.inequality, product / slacks, 0), cones
+        duals = where(rows.inequality, product / slacks, 0)
+        centred = [a.compose(product / a.values) for a in frames]
+        cones = ConePoint(point[x.size :], own, self._priced(point, duals, centred))
+        first = x, duals, cones
 
         done: Any = NO
         if problem.objective is None:
@@ -118,12 +127,27 @@ class Conic(InteriorPoint):
         own = scales, status, cones, jnp.maximum(excess, 0)
         return self.first_run(outcome, x, slacks, duals, self.first_axes(), *own)
 
+    def _priced(self, point: Array, duals: Array, of_cones: list[Array]) -> list[Array]:
+        """Raised to the kinks' prices. From far below, Mehrotra's correction would run wild."""
+        lifted = self.lifted
+        shares = [cone.share(dual) for cone, dual in zip(lifted.cones, of_cones, strict=True)]
+        image, pull = jax.vjp(lambda own: lifted.image(point, own, shares)[:2], lifted.no_offsets())
+        (prices,) = pull((self.rows.rows(duals), jnp.ones_like(image[1])))
+        return [
+            where(finite(price) > cone.trace(dual), price * share, dual)
+            for cone, dual, share, price in zip(lifted.cones, of_cones, shares, prices, strict=True)
+        ]
+
     def first_axes(self) -> Any:
         """A projection has a curvature in every direction, and can do without."""
         lifted = self.lifted
         size = lifted.size + sum(kept(lifted, lifted.columns, True))
         carried = self.problem.objective is not None and lifted.form(size).is_dense
         return np.eye(size, dtype=lifted.dtype) if carried else None
+
+    def gap_floor(self, cones: Cones) -> Any:
+        """With many kinks an answer may rest on the gap alone, so the path goes on."""
+        return 0 if sum(self.lifted.columns) >= MANY_KINKS else self.count * cones.least_product()
 
     def resumed_gap(self, cost: Array, state: PathState) -> Array:
         return _FIRST_GAP * state.point.own.energy if self.problem.objective else cost
@@ -251,6 +275,7 @@ class Conic(InteriorPoint):
         if problem.objective:  # which may hold any constant
             cost = problem.gap_scale(jnp.minimum(cost, rounding / eps.machine), x)
         reached = error <= 8 * rounding + last_gap(x) * cost
+        reached |= error <= 4 * self.gap_floor(local.cones)
         if problem.soft and problem.soft.is_alone:
             reached |= problem.costs_nothing(x)
         if self.proves_unbounded:
@@ -258,6 +283,11 @@ class Conic(InteriorPoint):
             # A descent that keeps doubling its way has not stalled.
             error /= (1 + jnp.max(jnp.abs(x - problem.start) / state.point.own.tether)) ** 2
         return reached, error, state.point.own
+
+    def patience(self, cost: Array, error: Array) -> Any:
+        """The gap is closed but for a constant that the cost may hold."""
+        usual = super().patience(cost, error)
+        return where(error <= last_gap(cost) * jnp.abs(cost), code(LAST_PATIENCE), usual)
 
     def planned_cost(self, trial: Trial, direction: Direction, cost: Array) -> Array:
         """While the forces are far from balance, a sound step may raise an objective."""

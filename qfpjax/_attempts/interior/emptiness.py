@@ -38,7 +38,7 @@ from qfpjax._solution import Status
 _DIVERGED = 1e3  # times the cost and the first gap, that violations may weigh
 IDLE = 4  # sizes, that what has no price may drift
 _PROBE = 8  # the root of the squared violation, over the distance at which it is probed
-_LAST_PATIENCE = 4  # turns, once the least violation is known to three digits
+LAST_PATIENCE = 4  # turns, once a run is as good as over
 
 
 class Phase(enum.IntEnum):
@@ -83,7 +83,7 @@ class Relaxation(NamedTuple):
     def measures(self, trial: Any, errors: Array, usual: tuple[Any, Any, Any]) -> Any:
         """The cost, the error and the patience: those of the squared violation, while it is on."""
         cost, error = dot(self.compliances * trial.duals, trial.duals) / 2, trial.gap + errors
-        patience = where(error < cost / _DIVERGED, code(_LAST_PATIENCE), usual[2])
+        patience = where(error < cost / _DIVERGED, code(LAST_PATIENCE), usual[2])
         return select(self.is_on, (cost, error, patience), usual)
 
     def following(
