@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.cones import Cone, arithmetic, column_maxima, column_sums
-from qfpjax._core.numerics import divide, dot, finite, joined, total, where
+from qfpjax._core.numerics import between, divide, dot, finite, joined, total, where
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
 from qfpjax._lifted import Image, Lifted, split
 from qfpjax._optimality.conditions import tempered, typical_size
+from qfpjax._optimality.gap import LEAST_SIZE
 from qfpjax._optimality.model import Model, noise, squares
 
 _MOST_REFINEMENTS, _PATIENCE = 64, 4
@@ -180,10 +181,10 @@ class ConicConditions:
             self.curvature = jnp.diag(metric) if metric.ndim == 2 else metric
             self.pulls = problem.weighted(x - problem.given)
         else:
-            size = typical_size(problem, x)
             pairs = zip(self._prices(near), near.subgradients, strict=True)
             weights = model.weights._replace(slacks=[a * b for a, b in pairs])
             self.pulls = lifted.x_of(jnp.sqrt(squares(model.pull, weights)))
+            size = jnp.maximum(typical_size(problem, x), self._least_size(model.image.cost))
             bends = lifted.x_of(model.bends(lifted.form(lifted.size).is_dense))
             # A tiny variable's typical size is far too large, and must not stiffen the others.
             fine = jnp.abs(x) + tolerances(x).root * size
@@ -198,6 +199,12 @@ class ConicConditions:
         self._of_kinks = [1 / where(a > 0, a, b) for a, b in zip(by_kink, means, strict=True)]
         if extra:
             self.curvature = joined([self.curvature, 1 / jnp.stack(means)[lifted.cone_of_extra]])
+
+    def _least_size(self, cost: Array) -> Array:
+        """An answer of zero is all rounding, and its own size would hide its ties."""
+        unit, eps = self.lifted.problem.unit(), tolerances(cost)
+        unseen = divide(eps.root * jnp.abs(cost), dot(self.pulls, unit))
+        return between(unseen, LEAST_SIZE * eps.finest, 1) * unit
 
     def lagrangian(self, lifted: Lifted, at: PrimalDual) -> tuple[Array, tuple[Array, list[Array]]]:
         """Beside it, the residuals of the rows that hold x, and the slacks."""

@@ -87,7 +87,7 @@ class Conic(InteriorPoint):
         excess = rows.excess(values)
         scales, least = self._scales(exact, point, excess)
 
-        x = self.inset(y, scales.size)
+        x = self.inset(self.off_centre(y, scales.size, least), scales.size)
         room = where(rows.of_bounds, self._room(x), -values)
         slacks = where(rows.of_bounds, room, jnp.maximum(room, least))
         product = _FIRST_GAP * scales.energy / self.count

@@ -25,6 +25,7 @@ from qfpjax._core.numerics import (
     dot,
     finite,
     joined,
+    scattered,
     total,
     where,
 )
@@ -154,6 +155,13 @@ class InteriorPoint(Stage):
             return x
         room = INSET * jnp.minimum(size, problem.upper - problem.lower)
         return between(x, problem.lower + room, problem.upper - room)
+
+    def off_centre(self, x: Array, size: Any, slopes: Array) -> Array:
+        """A row with no slope may be a norm at its tip, whose curvature would freeze x."""
+        if not self.rows.smooth_size:
+            return x
+        flat = jnp.any(slopes[: self.rows.smooth_size] == 0)
+        return x + flat * tolerances(x).coarse * size * scattered(0, x)
 
     def defined(self, x: Array) -> Array:
         """x, or a point where the curved functions are finite, if no fallback will look for one."""

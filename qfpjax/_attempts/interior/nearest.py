@@ -42,7 +42,7 @@ class NearestByNewton(Smooth):
         if problem.call.warm is not None and problem.bounded:  # a bound that held x stays close
             targets = where(warm, jnp.abs(rows.rows(earlier)[-y.size :]), 0)
             room = jnp.fmin(near, product / (INSET * targets))
-        x, before = self.inset(x, room), x
+        x, before = self.inset(self.off_centre(x, near, slopes), room), x
         if problem.call.warm is not None:
             values += rows.sides(dot(gradients, x - before))
         slacks = jnp.maximum(jnp.abs(values), LEAST_SLACK * near * slopes)

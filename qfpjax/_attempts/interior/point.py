@@ -69,9 +69,8 @@ class PointByNewton(AnyPoint, Smooth):
         slacks, duals = self.centred(slacks, 1 / self.constant(self.count), None, None)
         axes = distance * np.eye(x.size, dtype=x.dtype)
         sizes = power_of_two(self.sizes(x, gradients, excess))
-        return self.first_run(
-            outcome, self.inset(x, distance), slacks, duals, axes, None, sizes=sizes
-        )
+        x = self.inset(self.off_centre(x, distance, slopes), distance)
+        return self.first_run(outcome, x, slacks, duals, axes, None, sizes=sizes)
 
     def model(
         self, x: Array, gradients: Array, hessian: Any, duals: Array, gap: Array, state: PathState
