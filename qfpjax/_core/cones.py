@@ -193,6 +193,10 @@ class Cone:
         """By entry, of the numbers whose rounding reaches it in a `frame`."""
         return jnp.abs(element)
 
+    def spread(self, dual: Array) -> Array:
+        """By entry, the price of a slack's rounding. On a tip that is more than the dual."""
+        return dual
+
     def share(self, element: Array) -> Array:
         """Scaled to a trace of one; the centre of those if it has none."""
         trace = self.trace(element)
@@ -206,6 +210,9 @@ class _Curved(Cone):
 
     def size(self, element: Array) -> Array:
         return column_maxima(jnp.abs(element))
+
+    def spread(self, dual: Array) -> Array:
+        return jnp.maximum(jnp.abs(dual), self.size(dual) / self.width**0.5)
 
 
 class SecondOrder(_Curved):

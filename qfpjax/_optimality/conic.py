@@ -68,6 +68,10 @@ class Face:
         """For a kink without a price, any subgradient will do, so it stays."""
         self.price = price
         give = self._room + damping * price / self.stiffness * self._shares
+        if type(self.cone) is not Cone:  # a lone piece needs no spring, whose force would cancel
+            shares, room = self._values
+            lone = (self._room == 0) & (jnp.sum(shares > 0, axis=0) == 1)
+            give = jnp.maximum(give, lone * column_maxima(room))
         self._inverse = where(price > 0, divide(1, give), 0)
         unit = self.cone.unit(price.dtype) * jnp.ones_like(price)
         raised = self._frame.scale(self._inverse * self._shares, unit)
@@ -234,6 +238,14 @@ class ConicConditions:
             error += jnp.sum(jnp.minimum(face.price, 0) ** 2 / face.stiffness)
         forces = dot(self.pulls**2, 1 / self.lifted.x_of(curvature))
         return jnp.sqrt(error), jnp.sqrt(forces), jnp.sqrt(dot(x * x, curvature))
+
+    def slopes(self) -> Array:
+        """By variable, what its rounding may cost."""
+        if all(type(cone) is Cone for cone in self.lifted.cones):
+            return self.pulls
+        duals = [face.cone.spread(face.price * face.subgradient) for face in self.faces]
+        weights = self.model.weights._replace(slacks=duals)
+        return self.lifted.x_of(jnp.sqrt(squares(self.model.pull, weights)))
 
     def gap(self, residuals: PrimalDual) -> Array:
         """Of the value, from rows and kinks that are not quite tight."""

@@ -19,7 +19,7 @@ from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap
 from qfpjax._optimality.model import noise, squares
 
 MOST_STEPS = 40
-MANY_KINKS = 100  # among fewer, a failed finish is rare, and no reason to settle for less
+_MANY_KINKS = 100  # among fewer, a failed finish is rare, and no reason to settle for less
 _OVERSHOOT = 4  # times the error
 _PATIENCE = 8  # steps in which the error must halve
 
@@ -156,7 +156,7 @@ def _at_minimum(
     value, slope, size = problem.value(x), lifted.slope(x), typical_size(problem, x)
     across_unit = jnp.sqrt(dot(problem.unit() ** 2, lifted.x_of(conditions.curvature)))
     exact = error <= errors.rounding + LEAST_SIZE * eps.machine * across_unit
-    allowed = allowed_gap(problem, value, x, slope * conditions.pulls, 0.0)
+    allowed = allowed_gap(problem, value, x, slope * conditions.slopes(), 0.0)
     gap = conditions.gap(residuals)
     # Along a flat direction, a force that is left adds up.
     flat = where(exact, 0, dot(jnp.abs(lifted.x_of(residuals.point)), size))
@@ -189,7 +189,7 @@ def is_settled(lifted: Lifted, near: PrimalDual, gap: Array) -> Array:
     """Whether the central path has closed its gap, where too much ties for Newton's steps."""
     problem, x, eps = lifted.problem, lifted.x_of(near.point), tolerances(gap)
     # A gap fixes x only to its root.
-    if problem.objective is None and sum(lifted.columns) < MANY_KINKS:
+    if problem.objective is None and sum(lifted.columns) < _MANY_KINKS:
         return jnp.zeros((), bool)
     image = functools.partial(lifted.image, slopes=near.subgradients)
     found, pull = jax.vjp(image, near.point, lifted.no_offsets())

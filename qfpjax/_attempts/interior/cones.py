@@ -9,8 +9,6 @@ from jax import Array
 from qfpjax._core.cones import Cone, Scaling
 from qfpjax._core.tolerances import tolerances
 
-_ROUNDINGS = 16
-
 
 class ConePoint(NamedTuple):
     """Also a change of one."""
@@ -44,11 +42,16 @@ class Cones(NamedTuple):
         pairs = zip(*self.at[1:], *(change[1:] if change else ()), strict=True)
         return [jnp.sum(sum(own[2::2], own[0]) * sum(own[3::2], own[1])) for own in pairs]
 
-    def least_product(self) -> Any:
-        """Of a slack and its dual, below which rounding would put one outside a curved cone."""
-        triples = zip(self.kinds, *self.at[1:], strict=True)
-        sizes = [jnp.max(a.size(b) * a.size(c)) for a, b, c in triples if type(a) is not Cone]
-        return _ROUNDINGS * tolerances(sizes[0]).machine * jnp.max(jnp.stack(sizes)) if sizes else 0
+    def _floors(self) -> list[Any]:
+        """By kink, the product below which rounding would put it outside a curved cone."""
+        return [
+            0 if type(cone) is Cone else tolerances(s).cutoff * cone.size(s) * cone.size(z)
+            for cone, s, z in zip(self.kinds, *self.at[1:], strict=True)
+        ]
+
+    def least_gap(self) -> Any:
+        pairs = zip(self.kinds, self._floors(), strict=True)
+        return sum(cone.degree * floor.sum() for cone, floor in pairs if type(cone) is not Cone)
 
     def infeasibilities(self) -> list[Array]:
         triples = zip(*self.at[1:], self.rooms, strict=True)
@@ -67,5 +70,5 @@ class Cones(NamedTuple):
 
     def centring(self, target: Array, predictor: ConePoint) -> Centring:
         """With Mehrotra's correction for the predictor."""
-        triples = zip(self.scalings, *predictor[1:], strict=True)
-        return Centring(target, [a.push(target, b, c) for a, b, c in triples])
+        each = zip(self.scalings, self._floors(), *predictor[1:], strict=True)
+        return Centring(target, [a.push(jnp.maximum(target, b), c, d) for a, b, c, d in each])

@@ -9,7 +9,7 @@ from jax import Array
 
 from qfpjax._attempts.augmented.loop import has_fallback
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
-from qfpjax._attempts.interior.cones import ConePoint, Cones
+from qfpjax._attempts.interior.cones import ConePoint
 from qfpjax._attempts.interior.eliminated import (
     Anchor,
     EliminatedSystem,
@@ -30,7 +30,6 @@ from qfpjax._model.matrices import row_norms
 from qfpjax._optimality.conditions import typical_size
 from qfpjax._optimality.conic import PrimalDual, all_multipliers, own_multipliers, packed
 from qfpjax._optimality.finish import (
-    MANY_KINKS,
     MOST_STEPS,
     finished,
     guessed,
@@ -144,10 +143,6 @@ class Conic(InteriorPoint):
         size = lifted.size + sum(kept(lifted, lifted.columns, True))
         carried = self.problem.objective is not None and lifted.form(size).is_dense
         return np.eye(size, dtype=lifted.dtype) if carried else None
-
-    def gap_floor(self, cones: Cones) -> Any:
-        """With many kinks an answer may rest on the gap alone, so the path goes on."""
-        return 0 if sum(self.lifted.columns) >= MANY_KINKS else self.count * cones.least_product()
 
     def resumed_gap(self, cost: Array, state: PathState) -> Array:
         return _FIRST_GAP * state.point.own.energy if self.problem.objective else cost
@@ -267,15 +262,16 @@ class Conic(InteriorPoint):
         problem, local, x, eps = self.problem, trial.local, trial.x, tolerances(trial.x)
         error = trial.gap + trial.infeasibility + trial.decrement
         size = jnp.abs(x) + (eps.finest * problem.unit() if problem.objective else 0)
-        terms = jax.tree.map(
-            lambda a, b: jnp.sum(a * jnp.abs(b)), local.terms(size), local.model.weights
+        weights = local.model.weights
+        weights = weights._replace(
+            slacks=[a.spread(b) for a, b in zip(self.lifted.cones, weights.slacks, strict=True)]
         )
+        terms = jax.tree.map(lambda a, b: jnp.sum(a * jnp.abs(b)), local.terms(size), weights)
         rounding = eps.machine * problem.gap_scale(total(jax.tree.leaves(terms)), x)
         cost = jnp.abs(local.model.image.cost)
         if problem.objective:  # which may hold any constant
             cost = problem.gap_scale(jnp.minimum(cost, rounding / eps.machine), x)
-        reached = error <= 8 * rounding + last_gap(x) * cost
-        reached |= error <= 4 * self.gap_floor(local.cones)
+        reached = error <= 8 * rounding + last_gap(x) * cost + 4 * local.cones.least_gap()
         if problem.soft and problem.soft.is_alone:
             reached |= problem.costs_nothing(x)
         if self.proves_unbounded:

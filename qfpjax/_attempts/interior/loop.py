@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
-from qfpjax._attempts.interior.cones import NO_CONES, ConePoint, Cones
+from qfpjax._attempts.interior.cones import NO_CONES, ConePoint
 from qfpjax._attempts.interior.emptiness import Phase, Phases, Relaxation, RelaxedSystem
 from qfpjax._core.control import computed_once, select
 from qfpjax._core.numerics import (
@@ -367,8 +367,6 @@ class InteriorPoint(Stage):
         errors = trial.infeasibility + decrement
         target = jnp.maximum(after * divide(after, gap) ** 2, errors / 32)
         target = between(target, gap / 1000, 2 * gap)
-        if cones.kinds:
-            target = jnp.maximum(target, self.gap_floor(cones))
         noise = trial.noise if trial.heavy is None else where(trial.heavy, 0, trial.noise)
         return jnp.maximum(target, dot(jnp.abs(trial.duals), noise) / 2), errors
 
@@ -431,9 +429,6 @@ class InteriorPoint(Stage):
     def resumed_gap(self, cost: Array, state: PathState) -> Array:
         """For the cost at a point that meets the rows."""
         return cost
-
-    def gap_floor(self, cones: Cones) -> Any:
-        raise NotImplementedError
 
     def first_axes(self) -> Any:
         raise NotImplementedError
