@@ -109,7 +109,6 @@ def _mixes(kinks: Kinks, forces: Array) -> Array:
     """
     jumps = forces - forces[:1]  # exact, however weak a kink is beside the forces
     parts = jnp.inner(jumps, kinks.duals)
-    # A sample that is rounded onto a tip has a huge force, which must not hide the others.
     return pseudo_inverse(parts - jnp.mean(parts, axis=0), _LEAST_SHOWN, relative=False)
 
 

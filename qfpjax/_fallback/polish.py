@@ -4,7 +4,6 @@ Kinks are found by samples around x. Each try brings x onto the kinks that wide 
 confirms the result with narrow ones. Samples that miss a kink leave no point at which the forces
 balance, so the next try spreads them further. A kink that holds x only by pulling on it is let go.
 If that leads nowhere, the samples had missed a thin piece, and the next try takes others.
-Samples back off from a tip whose curvature hides that along it.
 """
 
 from typing import Any, NamedTuple
@@ -35,8 +34,7 @@ from qfpjax._solution import Status
 
 _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
-_BACKING = 4  # of that distance, in each step that the samples back off from a tip
-# Rounding errors of x, by precision. Nearer to the tip of a norm, derivatives lose digits.
+# Rounding errors of x, by precision, within which a sample shows nothing
 _NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
@@ -60,7 +58,6 @@ class Refining(NamedTuple):
     tries: Array
     age: Array  # of the try
     spread: Array  # of the wide samples, over their first reach
-    least_spread: Array  # which rounding sets
     found: Array
     clear: Array  # which kinks hold x is beyond doubt
     balance: Balance
@@ -80,23 +77,19 @@ def polished(
     def refine(state: Refining) -> Refining:
         at, narrow = state.unknowns, state.age >= _WIDE_STEPS
         # Rounding may be why the earlier tries failed, so its floor rises too, but more slowly.
-        least = state.least_spread * jnp.sqrt(state.spread)
+        least = samples.least_spread * jnp.sqrt(state.spread)
         spread = jnp.maximum(where(narrow, state.spread / _NARROWING, state.spread), least)
         offsets, reach = samples.offsets(state.tries, spread), spread * samples.reach
         system = SampledConditions(problem, at.x, at.multipliers, Kinks(offsets, at.shares))
         new, settled = newton_step(system, reach, narrow)
-        ill_conditioned, cusp = (
-            system.is_ill_conditioned(),
-            system.is_cusp() if problem.objective else NO,
-        )
-        inconsistent = system.is_inconsistent(reach)
+        cusp = system.is_cusp() if problem.objective else NO
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
-        settled &= surround & ~(ill_conditioned | cusp if problem.objective else ill_conditioned)
+        settled &= surround & ~cusp
         shares = where(surround, new.shares, first.shares)
         released = jnp.any(at.shares == 0)
         balanced = settled & narrow & ~released
         kinks = system.kinks._replace(shares=shares)
-        balance = Balance(new.x, new.multipliers, at.x, kinks, system.ambiguous | inconsistent)
+        balance = Balance(new.x, new.multipliers, at.x, kinks, system.ambiguous)
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples that can only pull are left out. If x then moves, all are asked again.
@@ -105,14 +98,13 @@ def polished(
         clear = held & (jnp.min(pushing) >= 0) & ~balance.ambiguous
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
         shares = where(held, pushing / jnp.sum(pushing), where(released, first.shares, shares))
-        age = jnp.maximum(state.age + 1, (settled | inconsistent) * np.int32(_WIDE_STEPS))
+        age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
         again = age == last_age + found * np.int32(_RELEASE_STEPS)
         return Refining(
             select(again, first, new._replace(shares=shares)),
             state.tries + again,
             where(again, 0, age),
             where(again & ~found, _WIDENING * state.spread, state.spread),
-            where(ill_conditioned, _BACKING * spread, state.least_spread),
             found,
             clear,
             balance,
@@ -126,9 +118,7 @@ def polished(
     last = lax.while_loop(
         lambda state: solved & ~state.clear & (state.tries < _TRIES),
         refine,
-        Refining(
-            first, count, count, x.dtype.type(1), samples.least_spread, NO, NO, unrefined, *tallies
-        ),
+        Refining(first, count, count, x.dtype.type(1), NO, NO, unrefined, *tallies),
     )
     refined, refined_multipliers, centre, kinks, _ = last.balance
     violation, sound = problem.assess(refined)
@@ -158,7 +148,7 @@ def polished(
             bound=where(sound & (value > allowed), bound + (value - allowed), bound),
         )
     x, multipliers = select(sound, (refined, refined_multipliers), (x, multipliers))
-    # The offsets lead to the very points that were tried: one rounding error away may be a tip.
+    # The offsets lead to the very points that were tried: one rounding error away may be a kink.
     return outcome._replace(
         x=x,
         violation=where(sound, violation, outcome.violation),
@@ -221,5 +211,5 @@ class Samples:
     def offsets(self, tries: Array, spread: Array) -> Array:
         """Each try has other directions."""
         offsets = self._aims + self._scatter * scattered(tries, self._aims)
-        # A sample that is rounded onto x may lie on a tip, whose curvature would swamp all others.
+        # A sample that is rounded onto x would lie on the kink, and on none of its pieces.
         return spread * offsets + jnp.sign(offsets) * self._least_offset

@@ -14,7 +14,6 @@ from qfpjax._model.functions import pick
 from qfpjax._problem import Problem
 
 _MOST_PARTING = 4  # twice what one kink among the samples can give
-_MOST_BEND = 8  # of a sample's force, which at a smooth minimum is all bend
 _MOST_AT_ONCE = 1 << 13  # numbers in all samples' derivatives; more are added up one by one
 
 
@@ -71,11 +70,9 @@ def smooth_terms(
 
     def carried(offset: Array) -> tuple[Array, Array, Any]:
         values, gradients, hessian = at(x + offset)
+        if not stepping:
+            return gradients, hessian, None
         force, bend = weights @ gradients, dot(hessian, offset)
-        if not stepping:  # this copy of the function may round the sample onto a tip
-            most = jnp.max(jnp.abs(force))
-            most = most if problem.objective is None else _MOST_BEND * most
-            return gradients, where(jnp.max(jnp.abs(bend)) <= most, hessian, 0), None
         line = [force - bend, bend, values, dot(gradients, offset)]
         return gradients, hessian, jnp.concatenate(line)
 
