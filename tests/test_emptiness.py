@@ -63,3 +63,78 @@ def test_a_set_that_is_only_far_away_is_reached():
     found = quick_jit(jax.vmap(lambda angle: qfp.project(rows, jnp.zeros(3), (angle,))))(angles)
     assert found.success.all()
     np.testing.assert_allclose(found.x[:, 0], 1 / angles, rtol=1e-8)
+
+
+def two_balls(x, unit, gap):
+    return jnp.stack([jnp.linalg.norm(x) - 1, jnp.sum((x - (2 + gap) * unit) ** 2) - 1])
+
+
+def directions(count):
+    units = np.random.default_rng(0).normal(size=(count, SIZE))
+    return units / np.linalg.norm(units, axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("double", [False, pytest.param(True, marks=slow)])
+def test_solve_decides_what_stalls_without_cuts_even_from_a_centre(double, monkeypatch):
+    monkeypatch.setattr(CuttingPlanes, "turn", None)
+    gaps = np.tile([3, 0.1, 0.01, -1e-3, -0.5], 4)
+    units, starts = directions(gaps.size), 3 * directions(gaps.size)[::-1]
+    starts[:10] = 0
+    with jax.enable_x64(double):
+        run = quick_jit(jax.vmap(lambda x0, *args: qfp.solve(two_balls, x0, args)))
+        found = jax.device_get(run(starts, units, gaps))
+    assert (found.status == np.where(gaps > 0, qfp.Status.INFEASIBLE, qfp.Status.SUCCESS)).all()
+    assert jax.vmap(two_balls)(found.x, units, gaps)[gaps < 0].max() <= 1.1e-4
+
+
+@slow
+def test_the_derivative_of_solve_passes_through_the_interior_point_method():
+    """Two ellipses that overlap in a sliver, on which the projections alone stall."""
+    stretch, starts = np.geomspace(1, 1e3, SIZE), directions(8)
+
+    def total(gap, x0, **options):
+        found = qfp.solve(lambda x: two_balls(stretch * x, starts[0], gap), x0, **options)
+        return found.x.sum(), found.success
+
+    assert not jax.vmap(lambda x0: total(-0.01, x0, fallback=False)[1])(starts).all()
+    run = quick_jit(jax.vmap(jax.value_and_grad(total, has_aux=True), (None, 0)))
+    (_, solved), slopes = run(-0.01, starts)
+    differences = (run(-0.01 + 1e-9, starts)[0][0] - run(-0.01 - 1e-9, starts)[0][0]) / 2e-9
+    assert solved.all()
+    np.testing.assert_allclose(slopes, differences, rtol=1e-3, atol=1e-4)
+
+
+def test_balls_that_only_touch_are_met_and_flagged():
+    units = directions(8)
+    run = quick_jit(jax.vmap(lambda y, unit: qfp.project(two_balls, y, (unit, 0.0))))
+    found = run(3 * units[::-1], units)
+    assert found.success.all() and not found.differentiable.any()
+    np.testing.assert_allclose(found.x, units, atol=3e-3)
+
+
+@slow
+@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize("kinked", [False, True])
+def test_minimize_tells_empty_from_unbounded_without_cuts(kinked, double, monkeypatch):
+    """Along the last variable, the cost falls for ever exactly where its slope is negative."""
+    monkeypatch.setattr(CuttingPlanes, "turn", None)
+    gaps, slopes = np.tile([[0.5, 0.5, -0.5, -0.5], [1.0, -1, 1, -1]], 4)
+
+    def lowest(unit, gap, slope):
+        def rows(x):
+            ball = jnp.abs(x[:SIZE]).sum() if kinked else jnp.linalg.norm(x[:SIZE])
+            reach = jnp.abs(unit).max() if kinked else 1
+            return jnp.stack([ball - 1, reach * (1 + gap) - unit @ x[:SIZE], -x[SIZE]])
+
+        def cost(x):
+            return slope * x[SIZE] - unit @ x[:SIZE]
+
+        return qfp.minimize(cost, jnp.zeros(SIZE + 1), constraints=rows)
+
+    units = directions(gaps.size)
+    with jax.enable_x64(double):
+        found = jax.device_get(quick_jit(jax.vmap(lowest))(units, gaps, slopes))
+    true = np.where(slopes < 0, qfp.Status.UNBOUNDED, qfp.Status.SUCCESS)
+    assert (found.status == np.where(gaps > 0, qfp.Status.INFEASIBLE, true)).all()
+    least = -np.abs(units).max(1) if kinked else -np.ones(gaps.size)
+    np.testing.assert_allclose(found.value[found.success], least[found.success], rtol=1e-4)

@@ -240,6 +240,21 @@ def test_large_problems_are_lifted_too(double):
 
 
 @slow
+def test_a_warm_start_finds_the_pieces_that_hold_a_largest_entry():
+    def rows(u):
+        return jnp.stack([jnp.abs(u).sum() - 3.87, jnp.abs(jnp.diff(u)).max() - 0.47])
+
+    draws, steps = np.random.default_rng(0), []
+    ys = 0.5 + draws.normal(size=20) + np.cumsum(0.005 * draws.normal(size=(12, 20)), axis=0)
+    warm = qfp.project(rows, ys[0])
+    for y in ys[1:]:
+        cold, warm = qfp.project(rows, y), qfp.project(rows, y, warm=warm)
+        np.testing.assert_allclose(warm.x, cold.x, atol=1e-9)
+        steps.append([warm.steps, cold.steps])
+    assert warm.multipliers.all() and np.divide(*np.sum(steps, axis=0)) <= 1 / 3
+
+
+@pytest.mark.slow
 def test_a_warm_start_saves_steps_even_where_ties_depend_on_each_other():
     def rows(x):
         return jnp.stack([jnp.abs(x).sum() - 3, jnp.abs(jnp.diff(x)).sum() - 2])

@@ -1,4 +1,4 @@
-"""Derivatives on and beside the tip of a norm that is not read, and so is found by samples."""
+"""On and beside the tip of a norm that is not read, x is right, and a derivative or flagged."""
 
 import jax
 import jax.numpy as jnp
@@ -8,78 +8,49 @@ from unread import unread
 
 import qfpjax as qfp
 
-COUNT, SIZE = 48, 4
+COUNT = 48
 
 
-def trusted_errors(answer, true, *members):
-    """Of the derivatives of x by the first argument, and the share that is trusted."""
-    found, trusted = jax.vmap(jax.jacrev(answer, has_aux=True))(*members)
-    return np.abs(found - true).max((1, 2))[np.asarray(trusted)], np.mean(trusted)
+def groups(x, axes):
+    return (axes @ (x - 1)).reshape(3, 2)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
-@pytest.mark.parametrize("form", ["minimum", "cone"])
-def test_an_oblique_tip_holds_x_across_it_and_leaves_it_free_along_it(form, double):
-    """Either way, x is the projection of y onto the set where A (x - centre) = 0."""
-    draws = np.random.default_rng(0)
-    matrix, points = draws.normal(size=(COUNT, 2, SIZE)), draws.normal(size=(COUNT, 2 * SIZE))
-    inverse = np.linalg.pinv(matrix)
-    pull = np.einsum("kij,ki->kj", inverse, points[:, :SIZE] - points[:, SIZE:])
-    weight = np.linalg.norm(pull, axis=1) * draws.uniform(1.2, 30, COUNT)
-
-    def answer(points, matrix, weight):
-        y, centre = jnp.split(points, 2)
-
-        def norm(x):
-            return unread(jnp.linalg.norm(matrix @ (x[:SIZE] - centre)))
-
-        if form == "cone":
-            found = qfp.project(lambda x: norm(x) - x[SIZE], jnp.append(y, -weight))
-        else:
-            found = qfp.minimize(
-                lambda x: (x - y) @ (x - y) / 2 + weight * norm(x), jnp.zeros(SIZE)
-            )
-        return found.x[:SIZE], found.differentiable
-
-    across = inverse @ matrix
-    with jax.enable_x64(double):
-        true = np.concatenate([np.eye(SIZE) - across, across], axis=2)
-        errors, trusted = trusted_errors(answer, true, points, matrix, weight)
-    assert trusted > 0.9 and errors.max() < (1e-4 if double else 0.02)
-
-
-@pytest.mark.slow
-def test_a_derivative_beside_a_tip_is_right_or_flagged():
-    """One pair of a ball of group norms sits on its tip, so the one beside its tip is sampled."""
-    draws = np.random.default_rng(0)
+@pytest.mark.parametrize("form", ["minimum", "nearest"])
+def test_an_answer_on_a_tip_is_flagged_and_one_beside_it_is_right_or_flagged(form, double):
+    """Each pair of y shrinks by one. The first ends beside its tip, the second may end on it."""
+    draws, on_tip = np.random.default_rng(0), np.arange(COUNT) % 2 == 1
     axes = np.linalg.qr(draws.normal(size=(COUNT, 6, 6)))[0]
-    gaps, centre = np.geomspace(8e-3, 0.3, COUNT), draws.normal(size=6)
+    lengths = np.c_[1 + np.geomspace(1e-3, 0.3, COUNT), np.where(on_tip, 0.5, 3), [2] * COUNT]
     pairs = draws.normal(size=(COUNT, 3, 2))
-    lengths = np.c_[1 + gaps, np.tile([0.5, 2], (COUNT, 1))]
     pairs *= (lengths / np.linalg.norm(pairs, axis=2))[..., None]
-    ys = centre + np.einsum("kij,ki->kj", axes, pairs.reshape(COUNT, 6))
+    ys = 1 + np.einsum("kij,ki->kj", axes, pairs.reshape(COUNT, 6))
+    members = ys, axes, np.maximum(lengths - 1, 0).sum(1)
 
     def shrunk(y, axes, radius):
-        pairs = (axes @ (y - centre)).reshape(3, 2)
-        lengths = jnp.linalg.norm(pairs, axis=1)
-        kept = jnp.maximum(1 - (lengths[0] + lengths[2] - radius) / 2 / lengths, 0)
-        return centre + (pairs * kept[:, None]).ravel() @ axes
+        lengths = jnp.linalg.norm(groups(y, axes), axis=1)
+        cut = 1 if form == "minimum" else (lengths @ (lengths > 1) - radius) / (lengths > 1).sum()
+        x = 1 + (groups(y, axes) * jnp.maximum(1 - cut / lengths, 0)[:, None]).ravel() @ axes
+        return x, x
 
     def answer(y, axes, radius):
-        def ball(x):
-            return (
-                unread(jnp.linalg.norm((axes @ (x - centre)).reshape(3, 2), axis=1).sum()) - radius
-            )
+        def size(x):
+            return unread(jnp.linalg.norm(groups(x, axes), axis=1).sum())
 
-        found = qfp.project(ball, y)
-        return found.x, found.differentiable
+        if form == "minimum":
+            found = qfp.minimize(lambda x: (x - y) @ (x - y) / 2 + size(x), jnp.zeros(6))
+        else:
+            found = qfp.project(lambda x: size(x) - radius, y)
+        return found.x, found
 
-    with jax.enable_x64(True):
-        true = np.asarray(jax.vmap(jax.jacrev(shrunk))(ys, axes, 1 + gaps))
-    with jax.enable_x64(False):
-        errors, trusted = trusted_errors(answer, true, ys, axes, 1 + gaps)
-    assert trusted > 0.7 and errors.max() < 0.02
+    true, x = jax.device_get(jax.vmap(jax.jacrev(shrunk, has_aux=True))(*members))
+    with jax.enable_x64(double):
+        slopes, found = jax.device_get(jax.vmap(jax.jacrev(answer, has_aux=True))(*members))
+    trusted = found.differentiable
+    assert found.success.all() and trusted[~on_tip].mean() > 0.5 and not trusted[on_tip].any()
+    np.testing.assert_allclose(found.x, x, atol=1e-6 if double else 0.01)
+    np.testing.assert_allclose(slopes[trusted], true[trusted], atol=1e-5 if double else 0.01)
 
 
 @pytest.mark.parametrize("double", [False, True])

@@ -17,7 +17,7 @@ class ConePoint(NamedTuple):
     slacks: Sequence[Array]  # by cone
     duals: Sequence[Array]
 
-    def scaled(self, primal: Any, dual: Array) -> "ConePoint":
+    def scaled(self, primal: Any, dual: Any) -> "ConePoint":
         if not self.slacks:
             return self
         slacks, duals = [primal * a for a in self.slacks], [dual * a for a in self.duals]

@@ -1,6 +1,6 @@
 """The interior-point method where kinks are lifted: its start, and when the finish takes over."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,20 @@ from qfpjax._attempts.interior.eliminated import (
     kept,
 )
 from qfpjax._attempts.interior.emptiness import IDLE, LAST_PATIENCE, anchored, refuted
-from qfpjax._attempts.interior.loop import FURTHEST_GUESS, InteriorPoint, PathState, Trial
+from qfpjax._attempts.interior.loop import InteriorPoint
+from qfpjax._attempts.interior.path import PathState, Trial
+from qfpjax._attempts.interior.scales import first_scales, priced
+from qfpjax._attempts.interior.starts import (
+    defined,
+    inset,
+    off_centre,
+    start_is_nearest,
+)
 from qfpjax._attempts.interior.unbounded import is_unbounded, reach
-from qfpjax._core.cones import column_maxima, column_sums
 from qfpjax._core.control import select
-from qfpjax._core.numerics import NO, divide, finite, joined, length, total, where
+from qfpjax._core.numerics import NO, divide, joined, total, where
 from qfpjax._core.tolerances import tolerances
-from qfpjax._lifted import Image, Lifted
+from qfpjax._lifted import Lifted
 from qfpjax._loop.stage import Outcome, Run, code, first_status
 from qfpjax._model.matrices import row_norms
 from qfpjax._optimality.conditions import typical_size
@@ -37,20 +44,12 @@ from qfpjax._optimality.finish import (
     last_gap,
 )
 from qfpjax._optimality.gap import reported
-from qfpjax._optimality.model import squares
 from qfpjax._optimality.multipliers import TIE, from_warm
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
 _MOST_WARM_STEPS, _WARM_PATIENCE = 12, 4
 _FIRST_GAP = 4  # times the guessed change of the cost; too small a gap costs more steps
-
-
-class Scales(NamedTuple):
-    size: Array  # of a step in each variable
-    energy: Array  # of the cost, along such a step
-    tether: Array  # by variable, within which it is anchored to the start
-    margins: list[Array]  # by kink, of its element
 
 
 class Conic(InteriorPoint):
@@ -76,7 +75,7 @@ class Conic(InteriorPoint):
     def start(self, outcome: Outcome) -> Run:
         problem, lifted, rows, y = self.problem, self.lifted, self.rows, outcome.x
         if problem.objective is None:
-            y = self.defined(y)
+            y = defined(problem, y)
         elif not self.is_first:  # that stage may have run far down a slope
             y = where(
                 jnp.all(jnp.abs(y - problem.start) < problem.default_radius()), y, problem.start
@@ -84,9 +83,9 @@ class Conic(InteriorPoint):
         exact, point = lifted.unlifted(problem.inside(y))
         values = rows.sides(exact.rows) - rows.limits
         excess = rows.excess(values)
-        scales, least = self._scales(exact, point, excess)
+        scales, least = first_scales(lifted, rows, exact, point, excess)
 
-        x = self.inset(self.off_centre(y, scales.size, least), scales.size)
+        x = inset(problem, off_centre(rows, y, scales.size, least), scales.size)
         room = where(rows.of_bounds, self._room(x), -values)
         slacks = where(rows.of_bounds, room, jnp.maximum(room, least))
         product = _FIRST_GAP * scales.energy / self.count
@@ -97,13 +96,13 @@ class Conic(InteriorPoint):
         ]
         frames = [cone.frame(slack) for cone, slack in zip(lifted.cones, own, strict=True)]
         duals = where(rows.inequality, product / slacks, 0)
-        centred = [a.compose(product / a.values) for a in frames]
-        cones = ConePoint(point[x.size :], own, self._priced(point, duals, centred))
+        central = [a.compose(product / a.values) for a in frames]
+        cones = ConePoint(point[x.size :], own, priced(lifted, point, rows.rows(duals), central))
         first = x, duals, cones
 
         done: Any = NO
         if problem.objective is None:
-            done = self.start_is_nearest(y, excess)
+            done = start_is_nearest(problem, y, excess)
             targets = problem.weighted(problem.given - y)[: y.size * problem.bounded]
             multipliers = jnp.pad(targets, (exact.rows.size - targets.size, 0))
             first = select(done, (y, rows.duals_of(multipliers), cones), first)
@@ -123,19 +122,8 @@ class Conic(InteriorPoint):
             outcome = outcome._replace(steps=outcome.steps + jnp.minimum(found.steps, most + 1))
         x, duals, cones = first
         status = first_status((done, Status.SUCCESS))
-        own = scales, status, cones, jnp.maximum(excess, 0)
-        return self.first_run(outcome, x, slacks, duals, self.first_axes(), *own)
-
-    def _priced(self, point: Array, duals: Array, of_cones: list[Array]) -> list[Array]:
-        """Raised to the kinks' prices. From far below, Mehrotra's correction would run wild."""
-        lifted = self.lifted
-        shares = [cone.share(dual) for cone, dual in zip(lifted.cones, of_cones, strict=True)]
-        image, pull = jax.vjp(lambda own: lifted.image(point, own, shares)[:2], lifted.no_offsets())
-        (prices,) = pull((self.rows.rows(duals), jnp.ones_like(image[1])))
-        return [
-            where(finite(price) > cone.trace(dual), price * share, dual)
-            for cone, dual, share, price in zip(lifted.cones, of_cones, shares, prices, strict=True)
-        ]
+        rest = scales, status, cones, jnp.maximum(excess, 0)
+        return self.first_run(outcome, x, slacks, duals, self.first_axes(), *rest)
 
     def first_axes(self) -> Any:
         """A projection has a curvature in every direction, and can do without."""
@@ -155,65 +143,6 @@ class Conic(InteriorPoint):
         return rows.limits - rows.sides(
             jnp.pad(x, (self.lifted.curved + self.problem.linear_size, 0))
         )
-
-    def _scales(self, exact: Image, point: Array, excess: Array) -> tuple[Scales, Array]:
-        """Beside them, by side, the least slack to start with."""
-        problem, lifted, rows = self.problem, self.lifted, self.rows
-        size, one = problem.start.size, jnp.ones((), point.dtype)
-        centres = [a.share(0 * b) for a, b in zip(lifted.cones, exact.slacks, strict=True)]
-        offsets = [column_sums(a * b) for a, b in zip(centres, exact.slacks, strict=True)]
-        forward = jax.linearize(lambda own: lifted.image(own, offsets, centres), point)[1]
-        raised = jax.linearize(lambda own: lifted.image(point, own, centres)[:2], offsets)[1]
-        unit = problem.unit() if problem.objective else jnp.ones(size, point.dtype)
-        if problem.soft:
-            unit = self._widened(unit)
-        if problem.metric is not None:
-            unit = (
-                jnp.diag(problem.metric) if problem.metric.ndim == 2 else problem.metric
-            ) ** -0.5
-        changes = squares(forward, jnp.pad(unit, (0, point.size - size)))
-        margins = [jnp.sqrt(column_maxima(a)) for a in changes.slacks]
-        margins = [where(a > 0, a, jnp.max(a) + ~jnp.any(a > 0)) for a in margins]
-        # What the margins add to each row and the cost: in all, and as a sum of squares
-        added = raised(margins)
-        prices = jax.linear_transpose(raised, offsets)((jnp.ones_like(exact.rows), one))[0]
-        squared = raised([a * b**2 for a, b in zip(prices, margins, strict=True)])
-        spans = rows.sides(jnp.sqrt(changes.rows + jnp.abs(squared[0])), 1)
-        least = where(added[0] > 0, divide(squared[0], added[0]), jnp.sqrt(changes.rows))
-
-        distance = jnp.max(divide(excess, spans), initial=0)
-        extent = length(divide(problem.start, unit))
-        if problem.objective is None:
-            distance = jnp.minimum(distance, FURTHEST_GUESS * (extent + 1))
-            distance = jnp.maximum(distance, tolerances(point).root * extent)
-            distance += length((problem.start - problem.given) / unit)
-            step, energy = where(distance > 0, distance, 1) / size**0.5, distance**2
-        else:
-            step = jnp.maximum(distance / size**0.5, 1)
-            energy = step * (jnp.abs(added[1]) + jnp.sqrt(size * changes.cost))
-        tether = step * unit + problem.unit() * (problem.objective is None)
-        if problem.objective and not problem.soft:  # a faint slope shows a large unit
-            pull = jax.linear_transpose(forward, point)
-            weights = Image(
-                0 * exact.rows, one, [a * b for a, b in zip(prices, centres, strict=True)]
-            )
-            slopes = jnp.sqrt(lifted.x_of(squares(lambda a: pull(a)[0], weights)))
-            natural = jnp.minimum(finite(energy / size / slopes), problem.default_radius())
-            tether = jnp.maximum(tether, natural / IDLE)
-        margins = [step * a for a in margins]
-        scales = Scales(
-            step * unit, where(energy > 0, energy, 1), where(tether > 0, tether, 1), margins
-        )
-        return scales, step * rows.sides(least, 1)
-
-    def _widened(self, unit: Array) -> Array:
-        """x may have to mend what soft rows are violated by, or other rows to share that."""
-        soft, x = self.problem.soft, self.problem.inside(self.problem.start)
-        assert soft is not None
-        rows, forward = jax.linearize(soft.rows, x)
-        rises = where(rows > 0, squares(forward, unit), 0)
-        way = finite(divide(length(jnp.maximum(rows, 0)), jnp.sqrt(jnp.sum(rises))))
-        return jnp.maximum(unit, way * soft.without_slacks(unit) + soft.shared(x))
 
     def expand(self, x: Array, duals: Array, cones: ConePoint, state: PathState) -> LiftedExpansion:
         cost_weight = ~state.relaxation.is_on if state.relaxation else 1

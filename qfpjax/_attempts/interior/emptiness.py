@@ -1,7 +1,8 @@
 """How the interior-point method proves a convex set empty.
 
 Where its duals diverge, it starts again with rows that give way like springs and a cost that
-fades with the gap. That ends at the least squared violation, whose duals are a proof (Farkas).
+fades with the gap. That ends at the least squared violation, whose duals are a proof (Farkas), or
+at a point that meets the rows, from which the first task is taken up again.
 """
 
 import enum

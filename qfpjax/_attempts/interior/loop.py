@@ -6,16 +6,17 @@ the fallback.
 """
 
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
 from qfpjax._attempts.interior.cones import NO_CONES, ConePoint
 from qfpjax._attempts.interior.emptiness import Phase, Phases, Relaxation, RelaxedSystem
+from qfpjax._attempts.interior.path import PathState, Point, Trial
 from qfpjax._core.control import computed_once, select
 from qfpjax._core.numerics import (
     NO,
@@ -25,15 +26,12 @@ from qfpjax._core.numerics import (
     dot,
     finite,
     joined,
-    scattered,
     total,
     where,
 )
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
-from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, code, first_status
-from qfpjax._optimality.multipliers import from_warm
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
@@ -46,53 +44,6 @@ _SHORT_STEP = 0.1  # a predictor that can go less far says little about the step
 _BACKTRACKING = 4  # of a step that was rejected
 _IDENTIFIED = 0.05  # the most that an active row's dual, or another's slack, may still change
 _EQUALITY_STIFFNESS = 100  # over that of an active inequality
-FURTHEST_GUESS = 8  # times the size of y; where f saturates, f / |grad f| is far too long
-INSET = 0.05  # how far inside its bounds a start is moved, in units of its size
-
-
-class Point(NamedTuple):
-    """An iterate that was accepted, and the steps that lead on from it."""
-
-    x: Array
-    slacks: Array
-    duals: Array
-    cones: ConePoint
-    axes: Any
-    direction: Direction
-    affine_point: Any
-    penalties: Array  # of violations, in the merit of a trial
-    merit_bound: Array  # on that merit
-    own: Any
-
-
-class PathState(NamedTuple):
-    point: Point
-    step_length: Array  # for the next trial
-    damping: Array  # in units of the last system
-    progress: Progress
-    identified: Array  # which rows are active is beyond doubt
-    relaxation: Relaxation | None
-
-
-class Trial(NamedTuple):
-    """What is known at a trial point, for a subclass to test."""
-
-    x: Array
-    values: Array
-    slacks: Array
-    duals: Array
-    residuals: Array  # by which the slacks exceed the room that their rows really have
-    noise: Array  # of the values
-    heavy: Array | None  # the sides whose work dwarfs the distance of a soft projection
-    closing: Array  # the inequalities whose slacks are still to shrink
-    active: Array
-    local: Any  # what `expand` gave
-    gap: Array
-    infeasibility: Array  # weighted
-    system: Any
-    predictor: Direction  # towards no gap
-    decrement: Array
-    identified: Array
 
 
 class InteriorPoint(Stage):
@@ -147,69 +98,6 @@ class InteriorPoint(Stage):
     def test_convergence(self, trial: Trial, state: PathState) -> tuple[Array, Array, Any]:
         """Whether the answer is reached, how far off it is, and the subclass's own next state."""
         raise NotImplementedError
-
-    def inset(self, x: Array, size: Any) -> Array:
-        """Functions are evaluated strictly inside the bounds."""
-        problem = self.problem
-        if not problem.bounded:
-            return x
-        room = INSET * jnp.minimum(size, problem.upper - problem.lower)
-        return between(x, problem.lower + room, problem.upper - room)
-
-    def off_centre(self, x: Array, size: Any, slopes: Array) -> Array:
-        """A row with no slope may be a norm at its tip, whose curvature would freeze x."""
-        if not self.rows.smooth_size:
-            return x
-        flat = jnp.any(slopes[: self.rows.smooth_size] == 0)
-        return x + flat * tolerances(x).coarse * size * scattered(0, x)
-
-    def defined(self, x: Array) -> Array:
-        """x, or a point where the curved functions are finite, if no fallback will look for one."""
-        if not self.problem.call.proves:
-            return x
-        fixed, start = Problem(self.problem.call.frozen()), lax.stop_gradient(x)
-
-        def is_undefined(state: tuple[Array, Any]) -> Array:
-            values = fixed.smooth_values(fixed.inside(state[0]))
-            return ~jnp.all(values < np.inf) & (state[1] < MOST_FAILED_CUTS)
-
-        def escaped(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            return escape(fixed, start, start, state[1]), state[1] + 1
-
-        found, tries = lax.while_loop(is_undefined, escaped, (start, np.int32(0)))
-        if self.differentiable:
-            found = escape(self.problem, x, x, tries - 1)
-        return where(tries == 0, x, found)
-
-    def warmed(self, x: Array) -> tuple[Any, Array, Any]:
-        """Whether there is a warm start, the point to start from, and its duals by side."""
-        if self.problem.call.warm is None:
-            return NO, x, 0.0
-        usable, point, multipliers = from_warm(self.problem)
-        own = multipliers[self.problem.smooth_size - self.rows.smooth_size :]
-        return usable, where(usable, point, x), self.rows.duals_of(own)
-
-    def start_is_nearest(self, y: Array, excess: Array) -> Array:
-        """A clipped y that is feasible is its projection, unless the metric couples variables."""
-        problem = self.problem
-        inside = jnp.all(excess <= 0) & (
-            jnp.all(y == problem.start) if problem.call.proves else YES
-        )
-        if problem.metric is None or problem.metric.ndim == 1:
-            return inside
-        return inside & jnp.all(problem.start == problem.given)
-
-    def centred(
-        self, slacks: Array, product: Array, warm: Any, earlier: Any
-    ) -> tuple[Array, Array]:
-        """Slacks and duals with one product, but for the rows that held a warm start."""
-        rows, slacks = self.rows, where(slacks > 0, slacks, 1)
-        if self.problem.call.warm is None:
-            return slacks, product / slacks
-        held = warm & (earlier > 0) & rows.inequality
-        slacks = where(held, jnp.minimum(slacks, divide(product, earlier)), slacks)
-        duals = where(held, jnp.maximum(product / slacks, earlier), product / slacks)
-        return slacks, where(rows.equal, warm * earlier, duals)
 
     def first_run(
         self,

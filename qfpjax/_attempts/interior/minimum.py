@@ -6,8 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._attempts.interior.loop import PathState, Trial
+from qfpjax._attempts.interior.path import PathState, Trial
 from qfpjax._attempts.interior.smooth import Smooth
+from qfpjax._attempts.interior.starts import (
+    centred,
+    inset,
+    warmed,
+)
 from qfpjax._core.numerics import (
     NO,
     bend_along,
@@ -66,10 +71,10 @@ class MinimumByNewton(Smooth):
 
     def start(self, outcome: Outcome) -> Run:
         problem, rows = self.problem, self.rows
-        warm, x, earlier = self.warmed(outcome.x)
+        warm, x, earlier = warmed(rows, outcome.x)
         warmth, size = where(warm, _WARMTH, 1.0).astype(x.dtype), jnp.max(jnp.abs(x))
         x += jitter(x, self.unit) * scattered(0, x)
-        x = self.inset(x, warmth**2 * jnp.minimum(self.unit, where(size > 0, size, 1)))
+        x = inset(problem, x, warmth**2 * jnp.minimum(self.unit, where(size > 0, size, 1)))
         values, gradients, _ = rows.evaluate(x)
         reach = rows.sides(length(gradients * self.unit), 1)
         value, steepest = rows.top(values), rows.top(reach)
@@ -89,7 +94,7 @@ class MinimumByNewton(Smooth):
             if rows.has_level
             else fall / 2 / jnp.sqrt(self.count)
         )
-        slacks, duals = self.centred(slacks, mean, warm, earlier)
+        slacks, duals = centred(rows, slacks, mean, warm, earlier)
         axes = jnp.diag(self.moving) / jnp.sqrt(span)
         evidence = Descent(
             span=span,

@@ -7,8 +7,18 @@ import numpy as np
 from jax import Array
 
 from qfpjax._attempts.interior.emptiness import refuted
-from qfpjax._attempts.interior.loop import FURTHEST_GUESS, INSET, PathState, Trial
+from qfpjax._attempts.interior.path import PathState, Trial
 from qfpjax._attempts.interior.smooth import LEAST_SLACK, Smooth
+from qfpjax._attempts.interior.starts import (
+    FURTHEST_GUESS,
+    INSET,
+    centred,
+    defined,
+    inset,
+    off_centre,
+    start_is_nearest,
+    warmed,
+)
 from qfpjax._core.control import select
 from qfpjax._core.numerics import bend_along, between, diagonal, divide, dot, length, where
 from qfpjax._core.tolerances import tolerances
@@ -20,14 +30,14 @@ _WARM_SHARE, _WARMEST = 0.2, 1e-3  # a warm start's distance over its error; ove
 
 class NearestByNewton(Smooth):
     def start(self, outcome: Outcome) -> Run:
-        problem, rows, y = self.problem, self.rows, self.defined(outcome.x)
+        problem, rows, y = self.problem, self.rows, defined(self.problem, outcome.x)
         values, gradients, slopes, excess = self._seen_from(y)
         distance = self.distance_guess(y, excess, slopes) + length(y - problem.given)
         if problem.soft:  # rows that conflict leave a way as long as their slacks
             distance = jnp.maximum(distance, length(problem.soft.lifted(y) - y))
         firmness, sizes = self._firmness(), self.sizes(y, gradients, excess)
 
-        warm, x, earlier = self.warmed(y)
+        warm, x, earlier = warmed(rows, y)
         near = room = distance
         if problem.call.warm is not None:
             cold = y, values, slopes
@@ -42,11 +52,11 @@ class NearestByNewton(Smooth):
         if problem.call.warm is not None and problem.bounded:  # a bound that held x stays close
             targets = where(warm, jnp.abs(rows.rows(earlier)[-y.size :]), 0)
             room = jnp.fmin(near, product / (INSET * targets))
-        x, before = self.inset(self.off_centre(x, near, slopes), room), x
+        x, before = inset(problem, off_centre(rows, x, near, slopes), room), x
         if problem.call.warm is not None:
             values += rows.sides(dot(gradients, x - before))
         slacks = jnp.maximum(jnp.abs(values), LEAST_SLACK * near * slopes)
-        slacks, duals = self.centred(slacks, product, warm, earlier)
+        slacks, duals = centred(rows, slacks, product, warm, earlier)
         return self.first_run(
             outcome,
             x,
@@ -54,7 +64,7 @@ class NearestByNewton(Smooth):
             duals,
             self.first_axes(),
             firmness * distance,
-            first_status((self.start_is_nearest(y, excess), Status.SUCCESS)),
+            first_status((start_is_nearest(problem, y, excess), Status.SUCCESS)),
             excess=jnp.maximum(excess, 0),
             sizes=sizes,
         )

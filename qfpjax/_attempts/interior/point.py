@@ -11,8 +11,15 @@ from jax import Array
 
 from qfpjax._attempts.interior.conic import Conic
 from qfpjax._attempts.interior.emptiness import refuted
-from qfpjax._attempts.interior.loop import MOST_TURNS, InteriorPoint, PathState, Trial
+from qfpjax._attempts.interior.loop import MOST_TURNS, InteriorPoint
+from qfpjax._attempts.interior.path import PathState, Trial
 from qfpjax._attempts.interior.smooth import LEAST_SLACK, Smooth
+from qfpjax._attempts.interior.starts import (
+    centred,
+    defined,
+    inset,
+    off_centre,
+)
 from qfpjax._core.numerics import divide, length, power_of_two
 from qfpjax._loop.stage import Outcome, Run
 from qfpjax._solution import Status
@@ -60,16 +67,16 @@ class ProofByCones(AnyPoint, Conic):
 class PointByNewton(AnyPoint, Smooth):
     def start(self, outcome: Outcome) -> Run:
         problem, rows = self.problem, self.rows
-        x = self.defined(problem.start)
+        x = defined(problem, problem.start, self.differentiable)
         values, gradients, _ = self.constant(rows.evaluate(problem.inside(x)))
         slopes, excess = rows.sides(length(gradients), 1), rows.excess(values)
         # Powers of two have no derivative.
         distance = power_of_two(self.distance_guess(x, excess, slopes))
         slacks = power_of_two(jnp.maximum(jnp.abs(values), LEAST_SLACK * distance * slopes))
-        slacks, duals = self.centred(slacks, 1 / self.constant(self.count), None, None)
+        slacks, duals = centred(rows, slacks, 1 / self.constant(self.count), None, None)
         axes = distance * np.eye(x.size, dtype=x.dtype)
         sizes = power_of_two(self.sizes(x, gradients, excess))
-        x = self.inset(self.off_centre(x, distance, slopes), distance)
+        x = inset(problem, off_centre(rows, x, distance, slopes), distance)
         return self.first_run(outcome, x, slacks, duals, axes, None, sizes=sizes)
 
     def model(

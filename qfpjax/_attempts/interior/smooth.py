@@ -10,7 +10,11 @@ from jax import Array
 from qfpjax._attempts.interior.barrier import Inequalities, NewtonSystem
 from qfpjax._attempts.interior.cones import ConePoint, Cones
 from qfpjax._attempts.interior.emptiness import anchored
-from qfpjax._attempts.interior.loop import FURTHEST_GUESS, InteriorPoint, PathState, Trial
+from qfpjax._attempts.interior.loop import InteriorPoint
+from qfpjax._attempts.interior.path import PathState, Trial
+from qfpjax._attempts.interior.starts import (
+    FURTHEST_GUESS,
+)
 from qfpjax._core.numerics import YES, between, divide, dot, finite, length, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, Run, first_status
@@ -87,7 +91,7 @@ class Smooth(InteriorPoint):
 
     def anchor(self, x: Array, gap: Array, state: PathState) -> tuple[Array, Array]:
         """The pull and the Hessian that stand in for a cost, while the rows are relaxed."""
-        assert state.relaxation is not None
+        assert state.relaxation and state.relaxation.sizes is not None
         firmness = gap / x.size * anchored(self.problem, x, state.relaxation.sizes)
         return firmness * (x - self.problem.start), firmness * np.eye(x.size, dtype=x.dtype)
 
