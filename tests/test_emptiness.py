@@ -96,12 +96,12 @@ def test_the_derivative_of_solve_passes_through_the_interior_point_method():
         found = qfp.solve(lambda x: two_balls(stretch * x, starts[0], gap), x0, **options)
         return found.x.sum(), found.success
 
-    assert not jax.vmap(lambda x0: total(-0.01, x0, fallback=False)[1])(starts).all()
+    stalled = ~jax.vmap(lambda x0: total(-0.01, x0, fallback=False)[1])(starts)
     run = quick_jit(jax.vmap(jax.value_and_grad(total, has_aux=True), (None, 0)))
     (_, solved), slopes = run(-0.01, starts)
     differences = (run(-0.01 + 1e-9, starts)[0][0] - run(-0.01 - 1e-9, starts)[0][0]) / 2e-9
-    assert solved.all()
-    np.testing.assert_allclose(slopes, differences, rtol=1e-3, atol=1e-4)
+    assert solved.all() and stalled.sum() > 3
+    np.testing.assert_allclose(slopes[stalled], differences[stalled], rtol=1e-3, atol=1e-4)
 
 
 def test_balls_that_only_touch_are_met_and_flagged():

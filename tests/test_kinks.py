@@ -251,7 +251,7 @@ def test_a_warm_start_finds_the_pieces_that_hold_a_largest_entry():
         cold, warm = qfp.project(rows, y), qfp.project(rows, y, warm=warm)
         np.testing.assert_allclose(warm.x, cold.x, atol=1e-9)
         steps.append([warm.steps, cold.steps])
-    assert warm.multipliers.all() and np.divide(*np.sum(steps, axis=0)) <= 1 / 3
+    assert warm.multipliers.all() and np.max(steps, axis=0)[0] <= 3 < np.min(steps, axis=0)[1] / 2
 
 
 @pytest.mark.slow

@@ -113,6 +113,7 @@ def _turn(lifted: Lifted, patience: int, state: Finish) -> Finish:
         aligned &= state.is_fixed
         arrived &= resting | (error <= eps.finest * jnp.sqrt(problem.light_part(x)))
     arrived &= aligned | state.progress.has_stalled(state.steps + patience // 2)
+    arrived &= jnp.isfinite(errors.rounding)  # far out, its squares overflow
     violation, holds = problem.assess(x)
     solved, aims = arrived & holds, state.aims
     if lifted.curved:
@@ -198,7 +199,7 @@ def is_settled(lifted: Lifted, near: PrimalDual, gap: Array) -> Array:
     slacks = [a * b for a, b in zip(prices, near.subgradients, strict=True)]
     pulls = jnp.sqrt(squares(lambda a: lifted.x_of(pull(a)[0]), weights._replace(slacks=slacks)))
     force, price = lifted.x_of(force), joined([*prices, x[:0]])
-    sound = problem.assess(x)[1] & jnp.all(price >= 0)
+    sound = problem.assess(x)[1] & jnp.all(price >= 0) & jnp.isfinite(length(pulls * x))
     if problem.objective is None:
         closed = gap <= 16 * last_gap(x) * found.cost + eps.resolution * dot(pulls, jnp.abs(x))
         return sound & closed & (length(force) <= eps.stationary * length(pulls))

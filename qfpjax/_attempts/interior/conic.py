@@ -27,7 +27,7 @@ from qfpjax._attempts.interior.starts import (
     off_centre,
     start_is_nearest,
 )
-from qfpjax._attempts.interior.unbounded import is_unbounded, reach
+from qfpjax._attempts.interior.unbounded import Ray, reach
 from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, divide, joined, total, where
 from qfpjax._core.tolerances import tolerances
@@ -122,6 +122,8 @@ class Conic(InteriorPoint):
             outcome = outcome._replace(steps=outcome.steps + jnp.minimum(found.steps, most + 1))
         x, duals, cones = first
         status = first_status((done, Status.SUCCESS))
+        if self.proves_unbounded:
+            scales = scales._replace(ray=Ray(x, problem.infinity, x, NO))
         rest = scales, status, cones, jnp.maximum(excess, 0)
         return self.first_run(outcome, x, slacks, duals, self.first_axes(), *rest)
 
@@ -203,11 +205,14 @@ class Conic(InteriorPoint):
         reached = error <= 8 * rounding + last_gap(x) * cost + 4 * local.cones.least_gap()
         if problem.soft and problem.soft.is_alone:
             reached |= problem.costs_nothing(x)
-        if self.proves_unbounded:
-            reached |= is_unbounded(problem, x)
-            # A descent that keeps doubling its way has not stalled.
-            error /= (1 + jnp.max(jnp.abs(x - problem.start) / state.point.own.tether)) ** 2
-        return reached, error, state.point.own
+        own = state.point.own
+        if own.ray:
+            own = own._replace(ray=own.ray.towards(problem, x))
+            reached = (reached & jnp.isfinite(rounding)) | own.ray.is_endless
+            # A descent that keeps doubling its way has not stalled, if the set is not empty.
+            way = jnp.max(jnp.abs(x - problem.start) / own.tether)
+            error /= where(own.ray.violation <= problem.tol, 1 + way, 1) ** 2
+        return reached, error, own
 
     def patience(self, cost: Array, error: Array) -> Any:
         """The gap is closed but for a constant that the cost may hold."""
@@ -234,7 +239,7 @@ class Conic(InteriorPoint):
         near = PrimalDual(joined([point.x, point.cones.extra]), self.rows.rows(point.duals), shares)
         most, relaxation = jnp.minimum(MOST_STEPS, self.max_steps - run.steps), run.own.relaxation
         refused = (run.status == Status.INFEASIBLE) | (run.status == Status.NON_FINITE)
-        unbounded = is_unbounded(problem, point.x) if self.proves_unbounded else NO
+        unbounded = point.own.ray.is_endless if point.own.ray else NO
         refused |= unbounded
         hopeful = ~(refused | relaxation.is_on) if relaxation else ~refused
         gap, free = point.affine_point, NO
@@ -247,9 +252,11 @@ class Conic(InteriorPoint):
         at = select(found.solved, found.at, near)
         solved = found.solved | free | (hopeful & is_settled(lifted, near, gap))
         x = lifted.x_of(at.point)
+        x = where(unbounded, point.own.ray.end, x) if point.own.ray else x
         if problem.objective and has_fallback(problem):  # which needs a sound start
             sound = jnp.isfinite(problem.value(x)) & (problem.violation(x) <= problem.tol)
-            x = where(solved | (sound & (run.status != Status.STALLED)), x, outcome.x)
+            kept = solved | unbounded | (sound & (run.status != Status.STALLED))
+            x = where(kept, x, outcome.x)
         steps = jnp.minimum(run.steps + found.steps, self.max_steps)
         suboptimality = where(found.solved, found.suboptimality, gap * lifted.slope(x))
         status = first_status(

@@ -9,6 +9,7 @@ from jax import Array
 from qfpjax._attempts.interior.barrier import Inequalities
 from qfpjax._attempts.interior.emptiness import IDLE
 from qfpjax._attempts.interior.starts import FURTHEST_GUESS
+from qfpjax._attempts.interior.unbounded import Ray
 from qfpjax._core.cones import column_maxima, column_sums
 from qfpjax._core.numerics import divide, finite, length, where
 from qfpjax._core.tolerances import tolerances
@@ -22,6 +23,7 @@ class Scales(NamedTuple):
     energy: Array  # of the cost, along such a step
     tether: Array  # by variable, within which it is anchored to the start
     margins: list[Array]  # by kink, of its element
+    ray: Ray | None = None
 
 
 def first_scales(
