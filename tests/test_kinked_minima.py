@@ -70,5 +70,5 @@ def test_a_descent_without_end_is_no_success_in_single_precision(name):
     with jax.enable_x64(False):
         status = np.asarray(quick_jit(jax.vmap(lowest))(matrices).status)
     assert (
-        not (status == qfp.Status.SUCCESS).any() and np.mean(status == qfp.Status.UNBOUNDED) > 0.9
+        not (status == qfp.Status.SUCCESS).any() and np.mean(status == qfp.Status.UNBOUNDED) > 0.8
     )

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
+from qfpjax._core.cones import Cone
 from qfpjax._core.control import computed_once, select, when
 from qfpjax._core.numerics import (
     NO,
@@ -165,9 +166,11 @@ def refuted(
         pressed = relaxation.compliances * point.duals > point.slacks
         duals = where(pressed | rows.equal | (relaxation.compliances == 0), point.duals, 0)
         duals /= jnp.max(jnp.abs(duals))
-        conflict = (
-            _of_cones(lifted, rows, duals, point) if lifted else _of_rows(rows, duals, point.x)
-        )
+        if lifted:
+            squared = dot(relaxation.compliances, point.duals**2)
+            conflict = _of_cones(lifted, rows, duals, point, squared)
+        else:
+            conflict = _of_rows(rows, duals, point.x)
         empty, radius = prove_empty(problem, point.x, conflict)
         if not lifted:
             enclosed = -conflict.room > _PROBE * conflict.rounding
@@ -233,10 +236,16 @@ def _conflict(
     return Conflict(duals, finite(room), eps.comparison * size, residual, cancels, parallel)
 
 
-def _of_cones(lifted: Lifted, rows: Inequalities, duals: Array, point: Any) -> Conflict:
-    """A kink is at least its mix of pieces."""
+def _of_cones(
+    lifted: Lifted, rows: Inequalities, duals: Array, point: Any, squared: Array
+) -> Conflict:
+    """A kink is at least its mix of pieces. `squared` is the violation that the point has left."""
     x, eps = point.x, tolerances(point.x)
-    shares = [a.share(b) for a, b in zip(lifted.cones, point.cones.duals, strict=True)]
+    shares = [
+        # Like a row that is not pressed, a piece below the top would only spoil the balance.
+        cone.share(z * (cone.share(z) ** 2 * squared > z * s) if type(cone) is Cone else z)
+        for cone, s, z in zip(lifted.cones, *point.cones[1:], strict=True)
+    ]
     at, offsets = joined([x, point.cones.extra]), lifted.no_offsets()
     on_rows = Image(rows.rows(duals), 0 * x[0], list(map(jnp.zeros_like, shares)))
     image = functools.partial(lifted.image, slopes=shares)
