@@ -66,11 +66,12 @@ class Lifted:
         with verbatim():
             traced = jax.make_jaxpr(self._functions)(problem.start)
         with np.errstate(all="ignore"):
-            self._lifting = Lifting(Graph(traced, [True]), [ROW, COST])
+            self._graph = Graph(traced, [True])
+            self._lifting = Lifting(self._graph, [ROW, COST])
             # Under a logarithm, say, a barrier would outgrow the cost. So such steps are left out.
             self._core, self._straight = self._lifting.straightening()
         self._sites = sites = self._lifting.sites
-        self.has_tips, self.is_quadratic = self._lifting.has_tips, self._lifting.is_quadratic
+        self.has_tips = self._lifting.has_tips
         # The rows of an objective need no cone for their maximum, which is the last kink.
         rows = problem.objective.size if problem.objective else 1
         own = sites[:-1] if rows > 1 and sites[-1].kink.cone.width == rows else sites
@@ -108,6 +109,11 @@ class Lifted:
     @property
     def is_straightened(self) -> bool:
         return bool(self._straight)
+
+    def is_conic_programme(self) -> bool:
+        """Whether the cost is linear between its kinks, and the rows are at most quadratic."""
+        with np.errstate(all="ignore"):
+            return self._lifting.degree <= 2 and Lifting(self._graph, [None, COST]).degree == 1
 
     def costs(self, x: Array, nudge: Any = 0.0) -> Array:
         """The user's and the straightened one."""

@@ -84,8 +84,8 @@ def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outlin
         has_cones = lifted is not None and (lifted.needs_cones or _lifts_slacks(lifted))
         is_read = lifted is not None and not lifted.has_tips and has_cones == lifted.has_kinks
         proves = convex and is_read
-        if lifted and problem.objective:  # far out, Newton's model of an exponential says little
-            proves &= lifted.is_quadratic and not lifted.is_straightened
+        if proves and lifted and problem.objective:  # far out, a curved one's slope is all rounding
+            proves = lifted.is_conic_programme()
         return Constant(
             Outline(
                 rows=tuple(problem.counts),

@@ -93,7 +93,8 @@ def test_the_derivative_of_solve_passes_through_the_interior_point_method():
     stretch, starts = np.geomspace(1, 1e3, SIZE), directions(8)
 
     def total(gap, x0, **options):
-        found = qfp.solve(lambda x: two_balls(stretch * x, starts[0], gap), x0, **options)
+        centres = jnp.outer(jnp.array([0, 2 + gap]), starts[0])
+        found = qfp.solve(lambda x: jnp.sum((stretch * x - centres) ** 2, 1) - 1, x0, **options)
         return found.x.sum(), found.success
 
     stalled = ~jax.vmap(lambda x0: total(-0.01, x0, fallback=False)[1])(starts)

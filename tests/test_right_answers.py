@@ -66,10 +66,12 @@ def test_a_valley_that_falls_for_ever_has_no_global_optimum():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
-def test_no_minimum_is_found_in_the_rounding_far_down_a_valley(double):
+@pytest.mark.parametrize("floor", ["round", "kinked", "straight"])
+def test_no_minimum_is_found_in_the_rounding_far_down_a_valley(floor, double):
     def valley(x, frame, slope):
         along, across = frame @ x
-        return 1 + (across - 1) ** 2 + slope * along
+        sides = 0 if floor == "straight" else (across - 1) ** 2
+        return 1 + sides + (0 if floor == "round" else jnp.abs(across - 0.5)) + slope * along
 
     frames = np.linalg.qr(np.random.default_rng(0).normal(size=(256, 2, 2)))[0]
     slopes = np.logspace(-9 if double else -3, 0, 256)

@@ -47,6 +47,7 @@ def test_a_soft_layer_and_its_derivatives_agree_with_cvxpy(power, dtype):
         return found.x, found
 
     along, h = np.random.default_rng(1).normal(size=12), 1e-3
+    accuracy = max(1e-4, np.finfo(dtype).eps ** 0.5)  # under heavy weights, the root of rounding
     layer = jax.jit(lambda *primals: jax.jvp(nearest, primals, (primals[0], along.astype(dtype))))
     for sides in b, b + 3:  # rows that conflict, and rows that can hold
         for weight in WEIGHTS:
@@ -54,7 +55,7 @@ def test_a_soft_layer_and_its_derivatives_agree_with_cvxpy(power, dtype):
             ahead, behind = (reference(power, weight * (1 + t), sides + t * along) for t in (h, -h))
             assert found.success and found.differentiable and found.value is None
             assert found.violation <= 1e-5 and found.multipliers.shape == (14,)
-            np.testing.assert_allclose(x, (ahead[0] + behind[0]) / 2, atol=1e-4)
+            np.testing.assert_allclose(x, (ahead[0] + behind[0]) / 2, atol=accuracy)
             np.testing.assert_allclose(change, (ahead[0] - behind[0]) / (2 * h), atol=2e-2)
 
 

@@ -102,10 +102,12 @@ def _turn(lifted: Lifted, patience: int, state: Finish) -> Finish:
         # Among rows that are nearly parallel, a small error may still be a long way from x.
         resting &= of_x.allows(error, eps.loose) & of_x.allows(state.stride, eps.root)
         arrived = (error <= errors.rounding + eps.finest * of_x.forces) | resting
-        suboptimality, radius = state.suboptimality, state.radius
+        suboptimality, radius, may_slope = state.suboptimality, state.radius, NO
     else:
         resting &= errors.allows(error, eps.loose)
-        arrived, suboptimality, radius = _at_minimum(conditions, residuals, errors, resting)
+        arrived, may_slope, suboptimality, radius = _at_minimum(
+            conditions, residuals, errors, resting
+        )
     # Beside a tip, an error in x turns the subgradient by so many times more. The residuals may
     # hide part of that error, so the last step must have been short too.
     aligned = errors.allows((conditions.sharpness - 1) * (error + finite(state.stride)), eps.root)
@@ -133,13 +135,15 @@ def _turn(lifted: Lifted, patience: int, state: Finish) -> Finish:
     # With too much held, or too little, the step is huge. It then ends just past the first change.
     share = 1 / jnp.fmax(conditions.used(step, _OVERSHOOT * (error + errors.rounding)), 1)
     moved = conditions.moved(jax.tree.map(lambda part: share * part, step))
+    at, is_alone = select(solved, at, _within_bounds(conditions, moved)), last <= eps.root
+    solved &= is_alone | ~may_slope
     return Finish(
-        at=select(solved, at, _within_bounds(conditions, moved)),
+        at=at,
         aims=aims,
         steps=state.steps + ~solved,
         progress=state.progress.after(error, state.steps + 1 + patience),
         solved=solved,
-        differentiable=solved & aligned & steady & (last <= eps.root),
+        differentiable=solved & aligned & steady & is_alone,
         violation=violation,
         suboptimality=suboptimality,
         radius=radius,
@@ -150,8 +154,11 @@ def _turn(lifted: Lifted, patience: int, state: Finish) -> Finish:
 
 def _at_minimum(
     conditions: ConicConditions, residuals: PrimalDual, errors: _Errors, resting: Array
-) -> tuple[Array, Array, Array]:
-    """Whether the gap is closed, how far below the optimum may be, and within which radius."""
+) -> tuple[Array, Array, Array, Array]:
+    """Whether the gap is closed, and whether it is not if x lies in a valley.
+
+    Then how far below the optimum may be, and within which radius.
+    """
     lifted, problem, error = conditions.lifted, conditions.lifted.problem, errors.error
     x, eps = lifted.x_of(conditions.at.point), tolerances(error)
     value, slope, size = problem.value(x), lifted.slope(x), typical_size(problem, x)
@@ -160,14 +167,18 @@ def _at_minimum(
     allowed = allowed_gap(problem, value, x, slope * conditions.slopes(), 0.0)
     gap = conditions.gap(residuals)
     # Along a flat direction, a force that is left adds up.
-    flat = where(exact, 0, dot(jnp.abs(lifted.x_of(residuals.point)), size))
-    suboptimality = slope * (gap + 4 * error**2 + flat)
+    flat = dot(jnp.abs(lifted.x_of(residuals.point)), size)
+    suboptimality = slope * (gap + 4 * error**2 + where(exact, 0, flat))
+    # Far down a valley, the rounding of the forces across it hides its slope.
+    hidden = eps.machine * dot(x * x, lifted.x_of(conditions.curvature))
+    far = jnp.any(eps.coarse * jnp.abs(x) > problem.unit())
+    may_slope = far & (slope * (flat + hidden) > allowed)
     arrived = where(
         exact, slope * gap <= allowed, resting & (suboptimality <= allowed)
     ) & jnp.isfinite(value)
     if not problem.call.reading.convex_objective:
         arrived &= (error < eps.root * errors.forces) | _is_curved(conditions)
-    return arrived, suboptimality, where(exact, np.inf, jnp.min(size))
+    return arrived, may_slope, suboptimality, where(exact, np.inf, jnp.min(size))
 
 
 def _aimed_deeper(

@@ -103,12 +103,14 @@ def _is_linear(value: Value) -> bool:
     return value.op in host.MOVES or value.op in host.SUMS or value.op in ("sub", "neg")
 
 
-def _is_quadratic(value: Value) -> bool:
-    """Also a step of a norm or a hinge that is smooth where it stands."""
+def _degree(value: Value) -> float:
+    """Two for a square, and for a step of a norm or a hinge that is smooth where it stands."""
+    if _is_linear(value):
+        return 1
     if value.op == "integer_pow":
-        return value.params["y"] in (1, 2)
+        return value.params["y"] if value.params["y"] > 0 else math.inf
     plain = ("square", "sqrt", "hypot", "abs", "max", "min")
-    return _is_linear(value) or value.op in host.PRODUCTS or value.op in plain
+    return 2 if value.op in host.PRODUCTS or value.op in plain else math.inf
 
 
 def _is_steady(reader: Reader, index: Value) -> bool:
@@ -145,7 +147,7 @@ class Lifting:
         self._steps: dict[Value, Site | _Loop] = {}
         self.uses: dict[Value, Use] = {}
         self.has_tips = False  # there is a root that was not lifted, and may be zero at an answer
-        self.is_quadratic = True  # there is no exponential, logarithm or higher power
+        self.degree = 1.0  # the highest among the steps between the kinks
         for output, use in zip(graph.outputs, uses, strict=True):
             self._use(output, use)
         for value in reversed(graph.values):
@@ -179,7 +181,7 @@ class Lifting:
             return
         if _may_hide_a_kink(value):
             raise Unliftable
-        self.is_quadratic &= _is_quadratic(value)
+        self.degree = max(self.degree, _degree(value))
         is_root = value.op in ("sqrt", "pow", "cbrt") and not is_smoothed(reader, value)
         self.has_tips |= is_root and Use.SHARP | Use.MIXED in use
         use = use & ~Use.SHARP if is_smoothed(reader, value) else use | Use.SHARP
@@ -196,7 +198,7 @@ class Lifting:
         uses = {a.place: self.uses.get(a) for a in results}
         loop = _Loop(value, [uses.get(k) for k in range(len(value.step.outvars))])
         self.has_tips |= loop.body.has_tips
-        self.is_quadratic &= loop.body.is_quadratic
+        self.degree = max(self.degree, loop.body.degree)
         if loop.body.sites:
             self._steps[value] = loop
         for operand, use in zip(value.inputs, loop.input_uses, strict=True):

@@ -255,6 +255,8 @@ class Conic(InteriorPoint):
         x = where(unbounded, point.own.ray.end, x) if point.own.ray else x
         if problem.objective and has_fallback(problem):  # which needs a sound start
             sound = jnp.isfinite(problem.value(x)) & (problem.violation(x) <= problem.tol)
+            # Beyond its radius, rounding could hide the very slope that led there.
+            sound &= jnp.all(jnp.abs(x - problem.start) <= reach(problem))
             kept = solved | unbounded | (sound & (run.status != Status.STALLED))
             x = where(kept, x, outcome.x)
         steps = jnp.minimum(run.steps + found.steps, self.max_steps)

@@ -270,4 +270,7 @@ class MinimumByNewton(Smooth):
             value=problem.reported_value(ended.x, ended.violation),
             differentiable=ended.differentiable & own.accurate & ~own.on_tip,
         )
-        return reported(problem, ended, own.value - own.suboptimality, np.inf)
+        ended = reported(problem, ended, own.value - own.suboptimality, np.inf)
+        if problem.call.fallback and problem.call.polish:
+            return ended._replace(needs_polish=own.on_tip & (ended.status == Status.SUCCESS))
+        return ended
