@@ -27,7 +27,7 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
 from qfpjax._optimality.conditions import Unknowns
-from qfpjax._optimality.gap import relative_gap
+from qfpjax._optimality.gap import least_size, relative_gap
 from qfpjax._optimality.newton import newton_step
 from qfpjax._optimality.sampled import SampledConditions
 from qfpjax._solution import Status
@@ -183,11 +183,9 @@ class Samples:
         self, region: Region, x: Array, multipliers: Array, weights: Array, error: Array
     ) -> None:
         problem, scale, count = region.problem, region.bundle.scale, kink_samples(region.problem)
-        nearest = (
-            (_NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE)
-            * tolerances(x).machine
-            * jnp.abs(x)
-        )
+        size = jnp.abs(x) + (least_size(problem) if problem.objective else 0)
+        roundings = _NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE
+        nearest = roundings * tolerances(x).machine * size
         self.reach = reach = jnp.maximum(error * scale, nearest)
         self.least_spread = jnp.max(nearest / reach)
         self.even_shares: Any = np.full(count, 1 / count, x.dtype)

@@ -29,6 +29,7 @@ from qfpjax._core.numerics import (
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Kinks
 from qfpjax._model.matrices import Stack, as_dense
+from qfpjax._optimality.gap import least_size
 from qfpjax._optimality.terms import smooth_terms
 from qfpjax._problem import Problem
 
@@ -95,6 +96,8 @@ class Conditions:
     def __init__(self, problem: Problem, x: Array, multipliers: Array, kinks: Kinks) -> None:
         self.problem, self.sampled = problem, len(kinks.shares) > 1
         self.active, self.size = is_active(problem, multipliers), typical_size(problem, x)
+        if self.sampled and problem.objective:
+            self.size = jnp.maximum(self.size, least_size(problem))
         smooth, self.general = problem.smooth_size, problem.smooth_size + problem.linear_size
         self.free = ~self.active[self.general :] if problem.bounded else YES
         self.kinked = self._any_kinked(kinks)

@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.cones import Cone, arithmetic, column_maxima, column_sums
-from qfpjax._core.numerics import between, divide, dot, finite, joined, total, where
+from qfpjax._core.numerics import divide, dot, finite, joined, total, where
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
 from qfpjax._lifted import Image, Lifted, split
 from qfpjax._optimality.conditions import tempered, typical_size
-from qfpjax._optimality.gap import LEAST_SIZE
+from qfpjax._optimality.gap import least_size
 from qfpjax._optimality.model import Model, noise, squares
 
 _MOST_REFINEMENTS, _PATIENCE = 64, 4
@@ -205,10 +205,10 @@ class ConicConditions:
             self.curvature = joined([self.curvature, 1 / jnp.stack(means)[lifted.cone_of_extra]])
 
     def _least_size(self, cost: Array) -> Array:
-        """An answer of zero is all rounding, and its own size would hide its ties."""
-        unit, eps = self.lifted.problem.unit(), tolerances(cost)
-        unseen = divide(eps.root * jnp.abs(cost), dot(self.pulls, unit))
-        return between(unseen, LEAST_SIZE * eps.finest, 1) * unit
+        """x's own would hide its ties, if x is too small for the cost to tell it from zero."""
+        problem = self.lifted.problem
+        unseen = divide(tolerances(cost).root * jnp.abs(cost), dot(self.pulls, problem.unit()))
+        return jnp.maximum(jnp.minimum(unseen, 1) * problem.unit(), least_size(problem))
 
     def lagrangian(self, lifted: Lifted, at: PrimalDual) -> tuple[Array, tuple[Array, list[Array]]]:
         """Beside it, the residuals of the rows that hold x, and the slacks."""

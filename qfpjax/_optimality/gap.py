@@ -21,6 +21,11 @@ def relative_gap(problem: Problem) -> Array:
     return jnp.maximum(jnp.asarray(problem.call.gap, x.dtype), tolerances(x).least_gap)
 
 
+def least_size(problem: Problem) -> Array:
+    """By variable. A minimum that is nearer to zero is all rounding, and has no size of its own."""
+    return LEAST_SIZE * tolerances(problem.start).finest * problem.unit()
+
+
 def extent(normal: Array, x: Array, unit: Any) -> Array:
     """The size of x along a direction, entry by entry, so that rescaling a variable cancels."""
     return dot(jnp.abs(normal), jnp.abs(x) + tolerances(x).machine * unit)
