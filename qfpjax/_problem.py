@@ -20,16 +20,7 @@ from qfpjax._constraints.slacks import SoftBlock
 from qfpjax._constraints.soft import Penalised, Soft
 from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
-from qfpjax._core.numerics import (
-    YES,
-    added_up,
-    clip,
-    dot,
-    is_double,
-    joined,
-    largest,
-    where,
-)
+from qfpjax._core.numerics import YES, added_up, clip, dot, is_double, joined, largest, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.functions import Scope
 from qfpjax._model.matrices import Diagonal, Matrix, Stack

@@ -12,17 +12,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import (
-    NO,
-    YES,
-    between,
-    divide,
-    dot,
-    length,
-    power_of_two,
-    take,
-    where,
-)
+from qfpjax._core.numerics import NO, YES, between, divide, dot, length, power_of_two, take, where
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback import bundle as bundles

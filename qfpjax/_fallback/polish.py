@@ -13,16 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import (
-    NO,
-    finite,
-    is_double,
-    joined,
-    length,
-    scattered,
-    take,
-    where,
-)
+from qfpjax._core.numerics import NO, finite, is_double, joined, length, scattered, take, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks

@@ -21,12 +21,7 @@ from qfpjax._attempts.interior.emptiness import IDLE, LAST_PATIENCE, anchored, r
 from qfpjax._attempts.interior.loop import InteriorPoint
 from qfpjax._attempts.interior.path import PathState, Trial
 from qfpjax._attempts.interior.scales import first_scales, priced
-from qfpjax._attempts.interior.starts import (
-    defined,
-    inset,
-    off_centre,
-    start_is_nearest,
-)
+from qfpjax._attempts.interior.starts import defined, inset, off_centre, start_is_nearest
 from qfpjax._attempts.interior.unbounded import Ray, reach
 from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, divide, joined, total, where
@@ -36,13 +31,7 @@ from qfpjax._loop.stage import Outcome, Run, code, first_status
 from qfpjax._model.matrices import row_norms
 from qfpjax._optimality.conditions import typical_size
 from qfpjax._optimality.conic import PrimalDual, all_multipliers, own_multipliers, packed
-from qfpjax._optimality.finish import (
-    MOST_STEPS,
-    finished,
-    guessed,
-    is_settled,
-    last_gap,
-)
+from qfpjax._optimality.finish import MOST_STEPS, finished, guessed, is_settled, last_gap
 from qfpjax._optimality.gap import reported
 from qfpjax._optimality.multipliers import TIE, from_warm
 from qfpjax._problem import Problem

@@ -18,17 +18,7 @@ from qfpjax._attempts.interior.cones import NO_CONES, ConePoint
 from qfpjax._attempts.interior.emptiness import Phase, Phases, Relaxation, RelaxedSystem
 from qfpjax._attempts.interior.path import PathState, Point, Trial
 from qfpjax._core.control import computed_once, select
-from qfpjax._core.numerics import (
-    NO,
-    YES,
-    between,
-    divide,
-    dot,
-    finite,
-    joined,
-    total,
-    where,
-)
+from qfpjax._core.numerics import NO, YES, between, divide, dot, finite, joined, total, where
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, code, first_status

@@ -8,11 +8,7 @@ from jax import Array
 
 from qfpjax._attempts.interior.path import PathState, Trial
 from qfpjax._attempts.interior.smooth import Smooth
-from qfpjax._attempts.interior.starts import (
-    centred,
-    inset,
-    warmed,
-)
+from qfpjax._attempts.interior.starts import centred, inset, warmed
 from qfpjax._core.numerics import (
     NO,
     bend_along,

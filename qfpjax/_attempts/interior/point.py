@@ -14,12 +14,7 @@ from qfpjax._attempts.interior.emptiness import refuted
 from qfpjax._attempts.interior.loop import MOST_TURNS, InteriorPoint
 from qfpjax._attempts.interior.path import PathState, Trial
 from qfpjax._attempts.interior.smooth import LEAST_SLACK, Smooth
-from qfpjax._attempts.interior.starts import (
-    centred,
-    defined,
-    inset,
-    off_centre,
-)
+from qfpjax._attempts.interior.starts import centred, defined, inset, off_centre
 from qfpjax._core.numerics import divide, length, power_of_two
 from qfpjax._loop.stage import Outcome, Run
 from qfpjax._solution import Status

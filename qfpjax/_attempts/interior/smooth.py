@@ -12,9 +12,7 @@ from qfpjax._attempts.interior.cones import ConePoint, Cones
 from qfpjax._attempts.interior.emptiness import anchored
 from qfpjax._attempts.interior.loop import InteriorPoint
 from qfpjax._attempts.interior.path import PathState, Trial
-from qfpjax._attempts.interior.starts import (
-    FURTHEST_GUESS,
-)
+from qfpjax._attempts.interior.starts import FURTHEST_GUESS
 from qfpjax._core.numerics import YES, between, divide, dot, finite, length, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, Run, first_status

@@ -7,14 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._attempts.interior.barrier import Inequalities
-from qfpjax._core.numerics import (
-    NO,
-    YES,
-    between,
-    divide,
-    scattered,
-    where,
-)
+from qfpjax._core.numerics import NO, YES, between, divide, scattered, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._optimality.multipliers import from_warm
