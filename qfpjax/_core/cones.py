@@ -12,7 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from qfpjax._core.factors import eigh
 from qfpjax._core.numerics import divide, total, where
@@ -123,6 +123,11 @@ class Scaling:
         """Applied twice, it is `stiffen`."""
         return self._w.sandwich(self._w.values, change)
 
+    def root_of_parting(self, change: Array) -> Array:
+        """For a pair of pieces, `root` in one row: they part like two springs in series."""
+        springs = self.stiffen(jnp.ones_like(change))
+        return lax.rsqrt(column_sums(1 / springs)) * (change[:1] - change[1:])
+
     def push(self, target: Array, slack: Array, weight: Array) -> Array:
         """The weight whose product with s is the target, less the product of two changes."""
         middle = self._middle
@@ -164,6 +169,11 @@ class Cone:
     @property
     def degree(self) -> int:
         return int(self.unit(np.float64).sum())
+
+    @property
+    def is_pair(self) -> bool:
+        """Whether the kink is the larger of two pieces, as `abs` and `relu` are."""
+        return self == Cone(2)
 
     def unit(self, dtype: Any) -> np.ndarray:
         return np.ones((self.width, 1), dtype)

@@ -116,7 +116,7 @@ class Model:
         self, lifted: Lifted, form: Sparsity, stretch: Any, push: Any, damping: Array
     ) -> Operator:
         """A band and a few rows are taken as they are. Of the rest, only the diagonal counts."""
-        none = jax.tree.map(jnp.zeros_like, self.image)
+        none = jax.tree.map(jnp.zeros_like, jax.eval_shape(stretch, self.point))
         places, rows = np.arange(none.rows.size), lifted.curved + lifted.problem.linear_size
         if not form.is_exact:
             rest = none._replace(

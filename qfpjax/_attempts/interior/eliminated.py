@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from qfpjax._attempts.interior.barrier import Direction, Inequalities
@@ -113,10 +114,17 @@ class EliminatedSystem:
         by_row = rows.rows(self._share * stiffness, 1)
 
         def roots(change: Image) -> Image:
-            slacks = [a.root(b) for a, b in zip(scalings, change.slacks, strict=True)]
+            slacks = [
+                scaling.root_of_parting(slack) if cone.is_pair else scaling.root(slack)
+                for cone, scaling, slack in zip(lifted.cones, scalings, change.slacks, strict=True)
+            ]
             return Image(jnp.sqrt(by_row) * change.rows, 0 * change.cost, slacks)
 
-        self._solve, self.definite, self.axes = model.inverse(lifted, roots, anchor.stiffness, axes)
+        # The parting of a pair leaves out its offset, which only adds to the diagonal.
+        of_pairs = [cone.is_pair * a for cone, a in zip(lifted.cones, local.firmness, strict=True)]
+        own = joined([np.zeros(lifted.size, lifted.dtype), *kept(lifted, of_pairs, True)])
+        damping = anchor.stiffness + own
+        self._solve, self.definite, self.axes = model.inverse(lifted, roots, damping, axes)
 
     def _raised(self, offsets: list[Array]) -> Array:
         return self._local.rows.sides(self._local.raised(offsets).rows)
