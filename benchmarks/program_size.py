@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 import qfpjax as qfp
 from benchmarks import release
@@ -53,7 +53,7 @@ PAPER_METHODS = {
 }
 
 
-def _primitives(jaxpr: Jaxpr) -> Counter[str]:
+def _primitives(jaxpr: Any) -> Counter[str]:
     inner = (_primitives(part) for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
     return sum(inner, Counter(step.primitive.name for step in jaxpr.eqns))
 
@@ -61,7 +61,7 @@ def _primitives(jaxpr: Jaxpr) -> Counter[str]:
 def size(call: Call) -> Size:
     """In float32, which is JAX's default."""
     with jax.enable_x64(False):
-        found = _primitives(jax.make_jaxpr(jax.vmap(call))(jnp.ones((8, 4))).jaxpr)
+        found = _primitives(jax.make_jaxpr(jax.vmap(call))(jnp.ones((8, 4))))
     return Size(found.total(), found["while"] + found["scan"], found["atan"])
 
 

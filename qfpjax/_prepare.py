@@ -64,7 +64,7 @@ def make_call(
     scope = Scope(layout, read_args(args))
     prepared = prepare_all(constraints, scope, "constraints")
     if not prepared and objective is _NO_OBJECTIVE:
-        raise ValueError("constraints is empty; give at least one function or constraint.")
+        raise ValueError("constraints is empty, or has no rows; give at least one.")
     for name, flag in ("fallback", fallback), ("polish", polish), ("multipliers", multipliers):
         if flag not in (True, False):
             raise TypeError(f"{name} must be True or False, not {flag!r}.")
@@ -131,15 +131,13 @@ def make_call(
         call = call.replace(objective=Penalised(None, True), projecting=False)
         call = call.replace(reading=read(prepared, call.objective, scope, box, **options))
         shape = outline(call)
-    rows = shape.rows
-    if 0 in rows:
-        raise ValueError("constraints: one of them has no rows; leave it out.")
+    rows = sum(shape.rows)
     return call.replace(
         lifts=shape.is_liftable,
         is_smooth=shape.is_smooth,
         proves=shape.proves and bool(fallback) and method is None,
-        method=_read_method(method, call, scope, sum(rows)),
-        warm=None if warm is None else _read_warm(warm, layout, sum(rows)),
+        method=_read_method(method, call, scope, rows),
+        warm=None if warm is None else _read_warm(warm, layout, rows),
     )
 
 

@@ -1,20 +1,25 @@
 """What is read of a function: known spellings, traps, and random expressions."""
 
 import collections
+import functools
 
 import expressions
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 import scipy.special
 from jax.experimental.sparse import BCOO
 
 import qfpjax as qfp
 from qfpjax._constraints.linear import LinearBlock
+from qfpjax._constraints.read import source_of
+from qfpjax._model.functions import Scope
 from qfpjax._prepare import make_call
 from qfpjax._problem import Problem
 from qfpjax._reading import curves, host, rules
+from qfpjax._reading.reader import Reader
 from qfpjax._reading.terms import Kind
 
 rng = np.random.default_rng(0)
@@ -191,3 +196,101 @@ def test_a_falling_function_may_be_added_as_the_code_map_says(monkeypatch):
         return qfp.explain(row, np.ones(2), bounds=(0, 2))
 
     assert "assumed" not in read(0.0) and "assumed" in read(0.5)
+
+
+def interference(p, gains):
+    signal = jnp.diag(gains) * p
+    return 2 - signal / (gains @ p - signal + 1e-9)
+
+
+def test_terms_that_cancel_are_bounded_as_a_whole():
+    gains, start = np.exp(3 * rng.normal(size=(5, 4, 4))), np.ones(4)
+    for data in gains[0], qfp.PerMember(gains):
+        for bounds in (0, 1), (0, None):
+            assert "assumed" not in qfp.explain(interference, start, (data,), bounds=bounds)
+    gains[3, 0, 1] = -1e-3
+    for data in gains[3], qfp.PerMember(gains):
+        assert "assumed" in qfp.explain(interference, start, (data,), bounds=(0, 1))
+    for row in (
+        lambda x: x / (x.sum() - x + 1) - 1,
+        lambda x: jnp.sum((x.sum() - x) ** 3) - 1,
+        lambda x: (x + 1) / (np.array([1.0, -1]) @ jnp.stack([3 * x + 1, 2 * x])) - 1,
+    ):
+        assert "assumed" not in qfp.explain(row, start, bounds=(0, 5))
+        assert "assumed" in qfp.explain(row, start, bounds=(-2, 5))
+
+
+@pytest.mark.parametrize("by_member", [False, True])
+def test_spans_of_random_expressions_hold_their_values(by_member):
+    narrow = 0
+    for seed in range(60):
+        draw = np.random.default_rng(seed)
+        u, v = (expressions.expression(draw, draw.integers(3)) for _ in range(2))
+        data = draw.normal(size=(3, 3)) + 0.1 * draw.normal(size=(1 + 4 * by_member, 3, 3))
+
+        def row(x, g, xp=jnp, u=u, v=v):
+            return g @ u(x, xp) - xp.diag(g) * (u(x, xp) + x) + (v(x, xp) - g[0] * x).sum() - x / 2
+
+        given = qfp.PerMember(data) if by_member else data[0]
+        call = make_call(np.zeros(3), (given,), row, (0.1, 2))
+        source = source_of(call.constraints[0], Scope(call.layout, call.args), call.bounds)
+        with np.errstate(all="ignore"):
+            low, high = Reader(source.graph, source, rules.RULES, True).span(*source.graph.outputs)
+            points = draw.choice([0.1, 0.7, 2.0], (40, 3))
+            values = np.array([row(x, g, np) for x in points for g in data])
+            slack = 1e-9 * (1 + np.abs(values))
+            assert not np.any((values < low - slack) | (values > high + slack)), seed
+        narrow += np.isfinite([low, high]).all()
+    assert narrow >= 30
+
+
+def test_an_empty_group_of_rows_spoils_nothing():
+    none, y = np.zeros((0, 3)), np.array([2.0, 0, 0])
+
+    def rows(x):
+        return jnp.concatenate([jnp.abs(x.sum(keepdims=True) - 1), none @ x, jnp.exp(x[:0]) - 1])
+
+    assert "equality" in qfp.explain(rows, y)
+    assert "  convex" in qfp.explain(lambda x: x @ x + jnp.sin(none @ x).sum() - 1, y)
+    empty = [
+        lambda x: none @ x,
+        qfp.Linear(none, upper=np.zeros(0)),
+        qfp.Linear(scipy.sparse.csr_array(none), upper=0),
+        qfp.LinearFractional(none, 0, none, 1),
+        qfp.Convex(qfp.Rows(jnp.dot, none)),
+        qfp.Ratio(lambda x: x[:0], jnp.sum),
+        qfp.Soft(lambda x: x[:0]),
+        qfp.Semidefinite(lambda x: x[:0, None, None]),
+    ]
+    found = qfp.project([*empty, rows], y)
+    assert found.success and np.allclose(found.x, y - 1 / 3) and found.multipliers.shape == (1,)
+
+
+@jax.custom_vjp
+def backward_only(u):
+    return u
+
+
+backward_only.defvjp(lambda u: (u, None), lambda _, cotangent: (cotangent,))
+
+
+@pytest.mark.parametrize(
+    "flag", ["jax_scan3", "jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3"], ids=str
+)
+def test_what_later_releases_will_trace_is_read_rightly_or_not_at_all(flag, request):
+    if flag not in jax.config.values:
+        pytest.skip("this JAX has no such flag")
+    request.addfinalizer(functools.partial(jax.config.update, flag, jax.config.values[flag]))
+    jax.config.update(flag, True)
+    for kind, functions in SPELLINGS.items():
+        for k, function in enumerate(functions):
+            rows = qfp.explain(function, np.zeros(6), bounds=(-1, 1)).splitlines()[:-2]
+            assert all(f"  {kind}" in row or "  assumed" in row for row in rows), (kind, k)
+    if flag == "jax_scan3":  # under which `jit` of a plain `scan` loses its carry
+        return
+
+    def rows(x):  # more than are differentiated one by one
+        return jax.checkpoint(jnp.exp)(jax.nn.softplus(backward_only(x))) - 2
+
+    found = qfp.solve(rows, np.ones(6))
+    assert found.success and np.all(found.x <= 1e-6)

@@ -13,6 +13,10 @@ class Constraint(Node):
         """Check it against x and args, and trace its functions. Runs before any solving."""
         raise NotImplementedError
 
+    def has_rows(self) -> bool:
+        """Once it is prepared. General code often makes a group of none, which is left out."""
+        return True
+
     def block(self, scope: Scope) -> Block:
         raise NotImplementedError
 

@@ -105,8 +105,11 @@ class Block:
         return values, slopes, lambda weights: dot(gradients.T, divide(weights, slopes))
 
     def from_cut(self, values: Array, x: Array) -> Array | None:
-        """The rows in the user's units, if the values of what is cut give them."""
-        return None if self.reported else values
+        """The rows in the user's units, if the values of what is cut give them.
+
+        Those that come with a rule for reverse mode alone need not be the function's own.
+        """
+        return None if self.reported or not self.function.has_forward_mode else values
 
     def linearised(self, x: Array, turn: Array, slopes: Array | None = None) -> Sweep:
         """Cuts of depth f / |grad f|, which only a convex block may rely on.

@@ -44,6 +44,9 @@ class Convex(Constraint):
     def prepare(self, scope: Scope, name: str) -> "Convex":
         return self.replace(f=scope.trace(self.f, name))
 
+    def has_rows(self) -> bool:
+        return output_size(self.f) > 0
+
     def block(self, scope: Scope) -> Block:
         return ConvexBlock(vector_of(self.f, scope))
 
@@ -71,8 +74,11 @@ class Ratio(Constraint):
                 f"{name}: the numerator has {sizes[0]} entries and the denominator {sizes[1]}; "
                 "they must match, or one must be a scalar."
             )
-        require_by_row(self.upper, f"{name}: upper", max(sizes))
+        require_by_row(self.upper, f"{name}: upper", min(sizes) and max(sizes))
         return self.replace(numerator=top, denominator=bottom)
+
+    def has_rows(self) -> bool:
+        return output_size(self.numerator) * output_size(self.denominator) > 0
 
     def _terms(self, scope: Scope) -> tuple[Vector, Vector]:
         return vector_of(self.numerator, scope), vector_of(self.denominator, scope)

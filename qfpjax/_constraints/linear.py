@@ -249,6 +249,9 @@ class Linear(Constraint):
         equal = np.broadcast_to(np.asarray(self.lower) == np.asarray(self.upper), rows)
         return self.replace(_equalities=tuple(np.flatnonzero(equal).tolist()))
 
+    def has_rows(self) -> bool:
+        return 0 not in self.A.shape
+
     def block(self, scope: Scope) -> Block:
         dtype = scope.layout.dtype
         given = self.A if isinstance(self.A, Sparse) else Dense(jnp.atleast_2d(self.A))
@@ -285,6 +288,9 @@ class LinearFractional(Constraint):
             require_by_row(getattr(self, field), f"{name}: {field}", rows)
         _require_ragged_together(name, self.A, self.b, self.C, self.d, self.upper)
         return self
+
+    def has_rows(self) -> bool:
+        return 0 not in self.A.shape
 
     def is_defined_within(self, bounds: Any, layout: Layout) -> bool:
         """Whether the bounds are known to keep every denominator positive."""

@@ -80,6 +80,9 @@ class Quasiconvex(Constraint):
         domain = None if self.domain is None else scope.trace(self.domain, f"{name}: domain")
         return self.replace(f=f, domain=domain, direction=direction)
 
+    def has_rows(self) -> bool:
+        return output_size(self.f) > 0
+
     def block(self, scope: Scope) -> Block:
         function = vector_of(self.f, scope)
         if self.direction is not None:
@@ -108,7 +111,8 @@ def prepare_one(item: Any, scope: Scope, name: str) -> Constraint:
 def prepare_all(given: Any, scope: Scope, name: str) -> tuple[Constraint, ...]:
     """None, one constraint or a list of them, of which plain functions are `Quasiconvex`."""
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    return tuple(
+    prepared = (
         prepare_one(item, scope, f"{name}[{k}]" if len(listed) > 1 else name)
         for k, item in enumerate(listed)
     )
+    return tuple(item for item in prepared if item.has_rows())

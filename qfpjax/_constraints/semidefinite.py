@@ -16,7 +16,7 @@ from qfpjax._core import factors
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import divide, dot, finite, scattered, where
 from qfpjax._core.tolerances import tolerances
-from qfpjax._model.functions import Scope, Vector, pick
+from qfpjax._model.functions import Scope, Vector, output_size, pick
 from qfpjax._model.interpreter import is_verbatim
 from qfpjax._model.pairs import is_complex
 
@@ -110,6 +110,9 @@ class Semidefinite(Constraint):
                 f"of them, but it returns shapes {shapes}."
             )
         return self.replace(f=f)
+
+    def has_rows(self) -> bool:
+        return output_size(self.f) > 0
 
     def block(self, scope: Scope) -> Block:
         layout = scope.layout

@@ -56,6 +56,9 @@ class Soft(Constraint):
             )
         return self.replace(constraint=inner)
 
+    def has_rows(self) -> bool:
+        return self.constraint.has_rows()
+
     def block(self, scope: Scope) -> Block:
         return self.constraint.block(scope)
 

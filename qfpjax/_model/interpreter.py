@@ -17,9 +17,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from qfpjax._core.compiling import own_settings
+from qfpjax._core.jaxprs import opened
 from qfpjax._core.numerics import argmax, where
 from qfpjax._core.sharding import without_mesh
 from qfpjax._model.library import library_function
@@ -49,8 +50,9 @@ def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
     return list(map(read, jaxpr.outvars))
 
 
-def _closed(inner: ClosedJaxpr, *inputs: Any) -> list[Any]:
-    return evaluate(inner.jaxpr, *inner.consts, *inputs)
+def _closed(inner: Any, *inputs: Any) -> list[Any]:
+    jaxpr, constants = opened(inner)
+    return evaluate(jaxpr, *constants, *inputs)
 
 
 def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:

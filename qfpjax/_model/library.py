@@ -46,7 +46,7 @@ def library_function(step: JaxprEqn) -> str | None:
 def _outlines(name: str, *specs: jax.ShapeDtypeStruct) -> list[Any]:
     """Of the function's own call, and of the calls that it merely wraps."""
     with without_mesh(), jax.numpy_rank_promotion("allow"):
-        steps = jax.make_jaxpr(_FUNCTIONS[name])(*specs).jaxpr.eqns
+        steps = jax.make_jaxpr(_FUNCTIONS[name])(*specs).eqns
     found = []
     while len(steps) == 1 and (bodies := list(jaxprs_in_params(steps[0].params))):
         found.append(_outline(steps[0]))

@@ -10,8 +10,11 @@ from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params, subjaxprs
+
+from qfpjax._core.jaxprs import opened
 
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -33,9 +36,17 @@ class Program:
 
         return frozenset(names(self.jaxpr))
 
-    @property
+    @functools.cached_property
     def has_forward_mode(self) -> bool:
-        return "custom_vjp_call" not in self.operations
+        """A `Ref` has one, but under `vmap` JAX then gives each tangent a value of its own."""
+        if not self.operations.isdisjoint(("custom_vjp_call", "get", "swap", "addupdate")):
+            return False
+        try:
+            if "call_hi_primitive" in self.operations:  # whose name does not say what it is
+                _push_forward(self.jaxpr)
+        except (TypeError, NotImplementedError):
+            return False
+        return True
 
 
 _known: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
@@ -82,15 +93,29 @@ def _pullback(jaxpr: Jaxpr, varied: slice) -> ClosedJaxpr:
         results, pull = jax.vjp(evaluate, *inputs[varied])
         return pull(results)
 
+    return jax.make_jaxpr(pulled_back)(*_specs(jaxpr))
+
+
+def _push_forward(jaxpr: Jaxpr) -> None:
+    def pushed(*inputs: Any) -> Any:
+        tangents = [
+            a if jnp.issubdtype(a.dtype, jnp.inexact) else np.zeros(a.shape, jax.dtypes.float0)
+            for a in inputs
+        ]
+        return jax.jvp(functools.partial(jax.core.eval_jaxpr, jaxpr, []), [*inputs], tangents)
+
+    jax.jit(pushed).lower(*_specs(jaxpr))
+
+
+def _specs(jaxpr: Jaxpr) -> list[jax.ShapeDtypeStruct]:
     kinds: list[Any] = [variable.aval for variable in jaxpr.invars]
-    specs = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds]
-    return jax.make_jaxpr(pulled_back)(*specs)
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in kinds]
 
 
 def _key(item: Any) -> Any:
     if isinstance(item, ClosedJaxpr | Jaxpr):
-        arrays = tuple(map(_contents, getattr(item, "consts", ())))
-        return arrays, _operations(item.jaxpr if isinstance(item, ClosedJaxpr) else item)
+        jaxpr, constants = opened(item)
+        return tuple(map(_contents, constants)), _operations(jaxpr)
     if isinstance(item, tuple):
         return type(item), *map(_key, item)
     return type(item), item

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 
+from qfpjax._core.jaxprs import opened
 from qfpjax._core.node import Node, PyTree, static
 from qfpjax._core.sharding import for_tracing
 from qfpjax._model.interpreter import evaluate
@@ -97,12 +98,12 @@ def trace(
             f"{name} must return real numbers that are <= 0 where it holds: "
             "write `a - b`, not `a <= b`."
         )
-    inner = closed.jaxpr
+    inner, constants = opened(closed)
     debug = inner.debug_info._replace(arg_names=None)
     variables = [*inner.constvars, *inner.invars]
     jaxpr = Jaxpr([], variables, inner.outvars, inner.eqns, inner.effects, debug)
-    of_x = slice(len(closed.consts), len(closed.consts) + len(jax.tree.leaves(inputs[0])))
-    return Traced(list(closed.consts), program_of(jaxpr, of_x))
+    of_x = slice(len(constants), len(constants) + len(jax.tree.leaves(inputs[0])))
+    return Traced(constants, program_of(jaxpr, of_x))
 
 
 def _explained(error: Exception, name: str, inputs: tuple[PyTree, ...]) -> Exception:

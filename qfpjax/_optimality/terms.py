@@ -32,7 +32,9 @@ def second_order(
         (values, _), changes = jax.jvp(first_order, (x,), (tangent,))
         return values, *changes
 
-    return jax.vmap(along, out_axes=(None, 1, 0))(np.eye(x.size, dtype=x.dtype))
+    # A function with a `Ref` has a copy of its values for each tangent.
+    values, *changes = jax.vmap(along, out_axes=(0, 1, 0))(np.eye(x.size, dtype=x.dtype))
+    return values[0], *changes
 
 
 class SecondOrder(NamedTuple):

@@ -26,7 +26,7 @@ def spreads_of(known: Data, values: Sequence[Value]) -> list[int]:
         moving = [a for a in value.inputs if a.moves]
         if value.op == "input":
             ends[value] = np.outer([-1.0, 1.0], np.arange(value.size))
-        elif value.op in _ENTRYWISE and all(a.shape in ((), value.shape) for a in moving):
+        elif value.name in _ENTRYWISE and all(a.shape in ((), value.shape) for a in moving):
             ends[value] = np.max([of(a)[:, spread(value, a)] for a in moving], 0)
         elif value.op in _REDUCTIONS:
             ends[value] = of(moving[0])[:, summed(value)].max(2, initial=-np.inf)

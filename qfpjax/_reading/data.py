@@ -47,7 +47,7 @@ class Data:
         if value.op == "literal":
             return not isinstance(value.literal, jax.core.Tracer) and is_number(value)
         # The platform is not known yet, and a step with effects must not run twice.
-        plain = value.op != "platform_index" and not value.step.effects and is_number(value)
+        plain = value.name != "platform_index" and not value.step.effects and is_number(value)
         return plain and all(self._is_exact[a] for a in value.inputs)
 
     def array(self, value: Value) -> np.ndarray:
@@ -58,7 +58,7 @@ class Data:
             if part.step is None:
                 found = self.inputs.exact(part.place) if part.op == "input" else part.literal
             else:
-                found = host.apply(part, [self._arrays[a] for a in part.inputs])
+                found = host.exactly(part, [self._arrays[a] for a in part.inputs])
             self._arrays[part] = np.asarray(found).astype(part.dtype, copy=False)
         return self._arrays[value]
 

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from qfpjax._core.jaxprs import opened
 from qfpjax._model import interpreter
 from qfpjax._model.library import is_from_jax, library_function
 from qfpjax._model.programs import Program
+from qfpjax._reading.parameters import is_understood
 
 _ATOMS: dict[str, Callable[..., Any]] = {"hypot": interpreter.hypot, "logaddexp": jnp.logaddexp}
 _CALLS = ("jit", "remat2", "closed_call")
@@ -25,7 +27,7 @@ class Value:
     """One array of the graph."""
 
     index: int  # later than those of its inputs
-    op: str  # a primitive's name, one of `_ATOMS`, "input" or "literal"
+    op: str  # a primitive's name, one of `_ATOMS`, "input", "literal", or "opaque" if no table fits
     shape: tuple[int, ...]
     dtype: Any
     moves: bool  # with x; all else is data
@@ -44,6 +46,11 @@ class Value:
         return self.step.params
 
     @property
+    def name(self) -> str:
+        """`op`, but the primitive's name for a step that is opaque."""
+        return self.step.primitive.name if self.op == "opaque" else self.op
+
+    @property
     def is_real(self) -> bool:
         return jnp.issubdtype(self.dtype, jnp.floating)
 
@@ -53,7 +60,9 @@ class Graph:
         """`traced` is a jaxpr, and `moving` marks the inputs that x enters by."""
         self.values: list[Value] = []
         self._made: dict[Any, list[Value]] = {}
-        variables = getattr(traced, "jaxpr", traced).invars
+        # What is written to a `Ref` reaches the results by no edge, so such a graph is not read.
+        self.has_state = False
+        variables = opened(traced)[0].invars
         self.inputs = [
             self._add("input", variable.aval, flag, place=k)
             for k, (variable, flag) in enumerate(zip(variables, moving, strict=True))
@@ -61,7 +70,6 @@ class Graph:
         self.of_x = [value for value in self.inputs if value.moves]
         self.outputs = self._inline(traced, self.inputs)
         self.values = ancestors(self.outputs)
-        self.has_empty_arrays = any(value.moves and not value.size for value in self.values)
 
     def _add(self, op: str, kind: Any, moves: bool, **fields: Any) -> Value:
         shape, dtype = getattr(kind, "shape", ()), getattr(kind, "dtype", np.dtype(bool))
@@ -77,13 +85,18 @@ class Graph:
         return self._made[key][0]
 
     def _inline(self, traced: Any, inputs: list[Value], call: Any = None) -> list[Value]:
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr, constants = opened(traced)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, number in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
+        for variable, number in zip(jaxpr.constvars, constants, strict=True):
             known[variable] = self._literal(number, variable.aval)
 
         def read(atom: Any) -> Value:
-            return self._literal(atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
+            kind = atom.aval
+            if not isinstance(kind, jax.core.ShapedArray):
+                self.has_state |= isinstance(kind, jax.ref.AbstractRef)
+            elif 0 in kind.shape and jnp.issubdtype(kind.dtype, jnp.number):  # x cannot enter it
+                return self._literal(np.zeros(kind.shape, kind.dtype), kind)
+            return self._literal(atom.val, kind) if isinstance(atom, Literal) else known[atom]
 
         for step in jaxpr.eqns:
             results = self._results(step, list(map(read, step.invars)), call or step)
@@ -101,8 +114,13 @@ class Graph:
             return self._inline(
                 body, inputs, call if call is not step or is_from_jax(step) else None
             )
+        elif call is not step and None in (step.params.get("branches_platforms") or ())[-1:]:
+            # JAX's own functions, such as `diag`, give the same on every platform.
+            return self._inline(step.params["branches"][-1], inputs[1:], call)
+        elif not is_understood(step):
+            op = "opaque"
         settings = () if op in _ATOMS else tuple(step.params.items())
-        key: Any = op, settings, *inputs
+        key: Any = object() if step.effects else (step.primitive, op, settings, *inputs)
         try:
             hash(key)
         except TypeError:

@@ -1,8 +1,9 @@
 """Steps on NumPy arrays. JAX would compile each one, which costs more than the whole reading."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import scipy.sparse
 from jax import lax
 
 from qfpjax._core.sharding import without_mesh
+from qfpjax._model.pairs import from_parts
 from qfpjax._reading.graph import Value, computed
 
 # Steps that only move entries, and steps that add them up. Each has the inputs whose entries
@@ -41,11 +43,11 @@ ENTRYWISE = {
     **{"ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     **{"sub": np.subtract, "mul": np.multiply, "neg": np.negative, "pow": np.power},
     **{"max": np.maximum, "min": np.minimum, "add_any": np.add, "is_finite": np.isfinite},
-    "div": lambda a, b: np.trunc(a / b) if a.dtype.kind in "iu" else a / b,
+    "div": np.divide,
     "logistic": lambda a: 1 / (1 + np.exp(-a)),
     "rsqrt": lambda a: 1 / np.sqrt(a),
-    "complex": lambda a, b: a + 1j * b,
-    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    "complex": lambda a, b: from_parts(*np.broadcast_arrays(a, b)),
+    "select_n": lambda which, *cases: _chosen(which, cases),
     **dict.fromkeys(("convert_element_type", "stop_gradient"), lambda a: a),
 }
 
@@ -53,6 +55,12 @@ ENTRYWISE = {
 def carried(value: Value) -> tuple[Value, ...]:
     """The inputs of a step whose entries it takes."""
     return value.inputs[(MOVES | SUMS).get(value.op, ALL)]
+
+
+def _chosen(which: np.ndarray, cases: tuple[np.ndarray, ...]) -> np.ndarray:
+    if np.any((which < 0) | (which >= len(cases))):
+        raise NotImplementedError
+    return np.select([which == k for k in range(len(cases))], cases, cases[0])
 
 
 def _broadcast(value: Value, a: np.ndarray) -> np.ndarray:
@@ -90,9 +98,9 @@ def _pad(value: Value, a: np.ndarray, filling: np.ndarray) -> np.ndarray:
 def _gather(value: Value, a: np.ndarray, starts: np.ndarray, fill: Any = None) -> np.ndarray:
     numbers, sizes = value.params["dimension_numbers"], value.params["slice_sizes"]
     mapped = list(numbers.start_index_map)
-    if numbers.operand_batching_dims or not a.size:
+    if numbers.operand_batching_dims or not a.size or not np.can_cast(starts.dtype, int):
         raise NotImplementedError
-    starts = np.expand_dims(starts, numbers.offset_dims)
+    starts = np.expand_dims(starts.astype(int), numbers.offset_dims)
     room = np.subtract(a.shape, sizes)[mapped]
     grid = np.indices(value.shape, sparse=True)
     kept = [axis for axis in range(a.ndim) if axis not in numbers.collapsed_slice_dims]
@@ -185,6 +193,16 @@ _STEPS: dict[str, Callable[..., Any]] = {
 
 
 KNOWN = {*ENTRYWISE, *_STEPS}  # any other step is left to JAX
+# All twins agree with JAX on floats of one dtype. By kind of dtype, these do on others too.
+_ANY_KIND = ("eq", "ne", "iota", "stop_gradient")
+_ORDERED = ("lt", "le", "gt", "ge", "max", "min", "and", "or", "not", *_ANY_KIND)
+_RING = ("add", "add_any", "sub", "mul", "neg", "reduce_sum", "cumsum")
+_SURE = {
+    "f": KNOWN,
+    "b": _ORDERED,
+    **dict.fromkeys("iu", (*_ORDERED, *_RING, "abs", "sign")),
+    "c": (*_ANY_KIND, *_RING, "abs", "conj", "real", "imag", "dot_general"),
+}
 
 
 def _least(a: np.ndarray) -> float:
@@ -193,29 +211,61 @@ def _least(a: np.ndarray) -> float:
     return -np.inf
 
 
+def _twin(value: Value, inputs: list[Any], fill: Any = None) -> np.ndarray:
+    if value.op in ENTRYWISE:
+        return ENTRYWISE[value.op](*inputs)
+    if value.op in _STEPS:
+        return _STEPS[value.op](value, *inputs, *[fill] * (value.op == "gather"))
+    raise NotImplementedError
+
+
+def _has_sure_twin(value: Value) -> bool:
+    """NumPy has rules of its own for mixed dtypes, for casts, and for dividing integers."""
+    dtypes = {a.dtype for a in value.inputs} or {value.dtype}
+    if value.op.startswith("bc"):  # beside its indices
+        dtypes = {value.inputs[0].dtype, value.inputs[-1].dtype}
+    if value.op in PRODUCTS:
+        dtypes.add(value.dtype)
+    kinds = "".join(getattr(dtype, "kind", "V") for dtype in (*dtypes, value.dtype))
+    if "V" in kinds:
+        return False
+    if value.op == "convert_element_type":  # JAX saturates where a float does not fit an integer
+        return kinds[0] in "biu" or kinds in ("ff", "fb", "fc", "cc")
+    return value.op in MOVES or (len(dtypes) == 1 and value.op in _SURE[kinds[0]])
+
+
+def exactly(value: Value, inputs: list[np.ndarray]) -> np.ndarray:
+    """The value as JAX computes it, from its inputs in their own dtypes."""
+    if _has_sure_twin(value):
+        with contextlib.suppress(NotImplementedError):
+            return np.broadcast_to(_twin(value, inputs), value.shape)
+    with _eagerly():
+        return np.asarray(computed(value, list(map(jnp.asarray, inputs)))[value.place])
+
+
 def apply(value: Value, inputs: list[Any], fill: Any = None) -> np.ndarray:
-    """The value, from stand-ins of any dtype. `fill` is for entries that a gather does not find."""
+    """A move, sum or product of stand-ins in float64. `fill` is for what a gather does not find."""
     inputs = list(map(np.asarray, inputs))
     try:
-        if value.op in ENTRYWISE:
-            result = ENTRYWISE[value.op](*inputs)
-        elif value.op in _STEPS:
-            result = _STEPS[value.op](value, *inputs, *[fill] * (value.op == "gather"))
-        else:
-            raise NotImplementedError
+        result = _twin(value, inputs, fill)
     except NotImplementedError:
         result = _by_jax(value, inputs, fill)
     return np.broadcast_to(result, value.shape)
 
 
+@contextlib.contextmanager
+def _eagerly() -> Iterator[None]:
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True), without_mesh():
+        yield
+
+
 def _by_jax(value: Value, inputs: list[Any], fill: Any) -> np.ndarray:
     changes = {"fill_value": fill} if value.op == "gather" and fill is not None else {}
-    with jax.ensure_compile_time_eval(), jax.enable_x64(True), without_mesh():
+    with _eagerly():
         arrays = list(map(jnp.asarray, inputs))
         if value.op in ("scatter", "scatter-add"):  # whose parameters hold a jaxpr of one dtype
             scatter: Any = lax.scatter if value.op == "scatter" else lax.scatter_add
             numbers, mode = value.params["dimension_numbers"], value.params["mode"]
-            arrays[2] = arrays[2].astype(arrays[0].dtype)
             return np.asarray(scatter(*arrays, numbers, mode=mode))
         if "preferred_element_type" in value.params:
             changes["preferred_element_type"] = None

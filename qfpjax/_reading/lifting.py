@@ -133,9 +133,12 @@ def _may_hide_a_kink(value: Value) -> bool:
 
     if value.op in ("hypot", "logaddexp") or value.op in host.SUMS or value.op in host.MOVES:
         return False
-    if value.op == "custom_jvp_call":
+    if value.name == "custom_jvp_call":
         return not is_from_jax(value.step)
-    return value.op in _ROUGH or not _MAY_KINK.isdisjoint(names(value.step))
+    if value.name == "call_hi_primitive":  # whose body is out of sight
+        return True
+    rough = _MAY_KINK if value.op == "opaque" else _ROUGH
+    return value.name in rough or not _MAY_KINK.isdisjoint(names(value.step))
 
 
 class Lifting:
@@ -143,6 +146,8 @@ class Lifting:
 
     def __init__(self, graph: Graph, uses: Sequence[Use | None]) -> None:
         """`uses` is by result, and None for one that plays no part."""
+        if graph.has_state:
+            raise Unliftable
         self._graph, self._reader = graph, Reader(graph, Outer(None, ()), RULES, False, {})
         self._steps: dict[Value, Site | _Loop] = {}
         self.uses: dict[Value, Use] = {}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from qfpjax._core.jaxprs import opened
 from qfpjax._reading.data import Data
 from qfpjax._reading.facts import AFFINE, ANYWHERE, UNKNOWN, Curvature, Span
 from qfpjax._reading.graph import Graph, Value
@@ -39,6 +40,8 @@ def _results(
 ) -> list[Curvature | None]:
     """None stands for data."""
     graph = Graph(body, [curvature is not None for curvature in given])
+    if graph.has_state:
+        return [UNKNOWN] * len(graph.outputs)
     known = {a: found for a, found in zip(graph.inputs, given, strict=True) if found is not None}
     inner = Reader(graph, Outer(reader, fixed), reader.rules, reader.thorough, known)
     return [inner.curvature(a) if a.moves else None for a in graph.outputs]
@@ -55,8 +58,7 @@ def of_branches(reader: Reader, value: Value) -> Curvature:
 
 def scan_parts(value: Value) -> tuple[int, int]:
     """How many inputs no turn changes, and how many after those are carried."""
-    body = value.params["jaxpr"]
-    inner = getattr(body, "jaxpr", body)
+    inner = opened(value.params["jaxpr"])[0]
 
     def unstacked(outer: Any, own: Any) -> int:
         return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, own, strict=True))

@@ -9,7 +9,7 @@ from qfpjax._reading import host
 from qfpjax._reading.data import Data
 from qfpjax._reading.graph import Value, ancestors
 
-_MOST_FILL = 16  # entries of a matrix, for each entry of the largest array that went into it
+MOST_FILL = 16  # entries of a matrix, for each entry of the largest array that went into it
 
 
 def sources(known: Data, value: Value) -> np.ndarray | None:
@@ -38,7 +38,7 @@ def summed(value: Value) -> np.ndarray:
 def paired(value: Value) -> tuple[np.ndarray, np.ndarray]:
     """For a `dot_general`: a line for each entry, with the places that it multiplies."""
     first, second = host.grouped(value, *map(_places, value.inputs))
-    if value.size * first.shape[-1] > _MOST_FILL * (first.size + second.size):
+    if value.size * first.shape[-1] > MOST_FILL * (first.size + second.size):
         raise NotImplementedError
     first, second = np.broadcast_arrays(first[:, :, None], second[:, None])
     return first.reshape(value.size, -1), second.reshape(value.size, -1)
@@ -50,13 +50,13 @@ def _places(value: Value) -> np.ndarray:
 
 def _lines(places: np.ndarray, weights: Any, width: int) -> Any:
     """A matrix with a row for each line of places. Negative ones are left out."""
-    places = places.reshape(len(places), -1)
+    places = places[:, None] if places.ndim == 1 else places
     rows, weights = np.indices(places.shape)[0], np.broadcast_to(weights, places.shape)
     kept = (places >= 0) & (weights != 0)
     return scipy.sparse.csr_array((weights[kept], (rows[kept], places[kept])), (len(places), width))
 
 
-def _steps(known: Data, value: Value) -> list[tuple[Value, Any]]:
+def linear_steps(known: Data, value: Value) -> list[tuple[Value, Any]]:
     """The value as a sum of matrices times inputs. Data among those is an offset."""
     op, inputs = value.op, value.inputs
     if op in host.MOVES:
@@ -74,7 +74,8 @@ def _steps(known: Data, value: Value) -> list[tuple[Value, Any]]:
         ]
     if op == "reduce_sum":
         return [(inputs[0], _lines(summed(value), 1.0, inputs[0].size))]
-    operand, data = (inputs[0], inputs[1:]) if inputs[0].moves else (inputs[-1], inputs[:-1])
+    is_last = known.is_exact(inputs[0])
+    operand, data = (inputs[-1], inputs[:-1]) if is_last else (inputs[0], inputs[1:])
     if not data or not all(map(known.is_exact, data)):
         raise NotImplementedError
     weights = known.array(data[0]).astype(float)
@@ -106,14 +107,14 @@ def matrix_of(known: Data, value: Value, bases: list[Value]) -> tuple[Any, bool]
         matrices[base] = scipy.sparse.eye_array(base.size, width, k=first, format="csr")
         first += base.size
     parts = ancestors([value], matrices)
-    most = _MOST_FILL * max(part.size for part in parts)
+    most = MOST_FILL * max(part.size for part in parts)
     for part in parts:
         if part in matrices or not part.moves:
             continue
         try:
             if part.op == "input" or not part.is_real:
                 raise NotImplementedError
-            steps = _steps(known, part)
+            steps = linear_steps(known, part)
         except NotImplementedError:
             return None
         offset |= not all(a.moves for a, _ in steps) or part.op == "gather"

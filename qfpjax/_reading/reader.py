@@ -11,6 +11,9 @@ from qfpjax._reading import host
 from qfpjax._reading.data import Data, Inputs, is_number
 from qfpjax._reading.facts import AFFINE, ANYWHERE, FALSE, TRUE, UNKNOWN, Curvature, Span, squashed
 from qfpjax._reading.graph import Graph, Value, ancestors
+from qfpjax._reading.polynomials import Polynomials
+
+_MAY_CANCEL = ("add", "add_any", "sub", "reduce_sum", *host.PRODUCTS[1:])
 
 
 class Rule(NamedTuple):
@@ -41,6 +44,7 @@ class Reader(Data):
         self._curvatures = dict(given or {})
         self._spans: dict[Value, Span] = {}
         self._degrees: dict[Value, Any] = {}
+        self._polynomials = Polynomials(self, self.span)
         for value in graph.values:
             if value not in self._curvatures:
                 self._curvatures[value] = Curvature(*map(squashed, self._read(value)))
@@ -49,7 +53,7 @@ class Reader(Data):
         if value.op == "input" or not value.moves:
             return AFFINE
         rule = self.rules.get(value.op, Rule()).curvature
-        if rule is None or not jnp.issubdtype(value.dtype, jnp.inexact) or value.dtype.itemsize < 4:
+        if rule is None or not jnp.issubdtype(value.dtype, jnp.inexact):
             return UNKNOWN
         found = rule(self, value)
         return found if value.is_real else Curvature(*[found.affine] * 3)
@@ -79,7 +83,12 @@ class Reader(Data):
         if value.op == "input":
             return self.inputs.span(value.place)
         rule = self.rules.get(value.op, Rule()).span
-        return rule(self, value) if rule and value.is_real else ANYWHERE
+        low, high = rule(self, value) if rule and value.is_real else ANYWHERE
+        has_sign = np.all((low > 0) | (high < 0))
+        may_gain = self.thorough and value.moves and value.op in _MAY_CANCEL and not has_sign
+        if may_gain and (whole := self._polynomials.span(value)):
+            return Span(np.fmax(low, whole.low), np.fmin(high, whole.high))
+        return Span(low, high)
 
     def _looks_closely_at(self, data: Value) -> bool:
         return self.thorough or not data.is_real or all(a.op != "input" for a in ancestors([data]))

@@ -37,7 +37,7 @@ class Source:
         self.graph = graph_of(self.traced.program, self.of_x)
         self.copies = self._row[0].shape[0] if self._row else 1
         self.width = output_size(self.traced)
-        self.is_readable = self.copies > 0 and not self.graph.has_empty_arrays
+        self.is_readable = self.copies > 0 and not self.graph.has_state
         self.leaves = [*self.traced.captured, *[None] * len(self.of_x), *self._row, *self._args]
         self.at_hand = tuple(map(self._is_exact, range(len(self.leaves))))
         self.evidence: Evidence | None = None  # what the reading under way has looked at
@@ -143,7 +143,10 @@ def _hull(leaf: Any, by_row: bool) -> Span:
     array, axes = _on_host(array), range(isinstance(leaf, PerMember) + by_row)
     if not array.size:
         return ANYWHERE
-    return Span(*(np.asarray(end(array, tuple(axes)), float) for end in (np.min, np.max)))
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)  # in which a small number may be zero
+    if dtype != array.dtype and dtype.kind != "f":  # and a large integer wraps around
+        array = array.astype(dtype)
+    return Span(*(end(array, tuple(axes)).astype(dtype).astype(float) for end in (np.min, np.max)))
 
 
 def _digest(array: Any) -> Any:
@@ -159,7 +162,8 @@ def vector_of(function: Any, scope: Scope) -> Vector:
     if isinstance(function, Rows) or vector.size < 2:
         return vector
     source = Source(function, scope)
-    if len(source.graph.outputs) > 1 or (rows := by_row(source.graph.outputs)) is None:
+    outputs = source.graph.outputs
+    if len(outputs) > 1 or not source.is_readable or (rows := by_row(outputs)) is None:
         return vector
     return vector.with_rows(
         lambda x, row: rows.row(source.inputs(x), row)[0].astype(scope.layout.dtype),

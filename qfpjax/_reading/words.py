@@ -67,10 +67,10 @@ def _obstacle(reader: Reader, term: Term) -> str:
 
     value = term.inner[0].value
     if not is_unknown(value):
-        return f"`{value.op}` bends the wrong way{_where(value)}"
+        return f"`{value.name}` bends the wrong way{_where(value)}"
     while (earlier := next(filter(is_unknown, value.inputs), None)) is not None:
         value = earlier
-    return f"reading stopped at `{value.op}`{_where(value)}"
+    return f"reading stopped at `{value.name}`{_where(value)}"
 
 
 def _where(value: Value) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from qfpjax._bulk.identity.digests import digest, on_host
+from qfpjax._core.jaxprs import opened
 from qfpjax._model.tracing import Traced
 
 _JAX_SOURCES = str(Path(jax.__file__).parent / "_src")
@@ -53,8 +54,8 @@ def _numbers_of(function: Traced) -> Iterator[Embedded]:
 
 def _walk(program: Any, given: dict[Any, Any], in_library: bool) -> Iterator[Embedded]:
     """Closed-over arrays come where they are first used, as they would if they were literals."""
-    jaxpr = program if isinstance(program, Jaxpr) else program.jaxpr
-    unused = given | dict(zip(jaxpr.constvars, getattr(program, "consts", ()), strict=False))
+    jaxpr, constants = opened(program)
+    unused = given | dict(zip(jaxpr.constvars, constants, strict=False))
 
     def read(atoms: Sequence[Any]) -> Iterator[Embedded]:
         for atom in atoms:
@@ -75,5 +76,4 @@ def _walk(program: Any, given: dict[Any, Any], in_library: bool) -> Iterator[Emb
 
 
 def _is_from_jax(program: Any) -> bool:
-    jaxpr = program if isinstance(program, Jaxpr) else program.jaxpr
-    return _JAX_SOURCES in (jaxpr.debug_info.func_src_info or "")
+    return _JAX_SOURCES in (opened(program)[0].debug_info.func_src_info or "")

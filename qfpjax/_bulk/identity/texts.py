@@ -7,6 +7,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from qfpjax._core.jaxprs import opened
+
 _ADDRESS, _COLOUR = re.compile("0x[0-9a-f]+"), re.compile("\x1b\\[[0-9;]*m")
 
 
@@ -42,6 +44,6 @@ def _printed_apart(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
         for setting in step.params.values():
             for part in jax.tree.leaves(setting):
                 if isinstance(part, ClosedJaxpr | Jaxpr):
-                    inner = part if isinstance(part, Jaxpr) else part.jaxpr
+                    inner = opened(part)[0]
                     direct = part is setting or type(setting) is tuple
                     yield from _printed_apart(inner) if direct else [inner]
