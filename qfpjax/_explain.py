@@ -83,7 +83,7 @@ def explanation(prepare: Callable[..., Call]) -> str:
             calls["project"] = prepare(projecting=True)
     lines = [*_of_constraints(call), *_of_objective(call)]
     for name, each in calls.items():
-        first, *others = map(_title, plan_of(each))
+        first, *others = map(_title, dict.fromkeys(plan_of(each)))
         lines.append((f"route of {name}", ", then if need be ".join([first, *others])))
     width = max(len(label) for label, _ in lines)
     return Explanation("\n".join(f"{label:{width}}  {words}" for label, words in lines))

@@ -153,7 +153,7 @@ def _stages(call: Call, shape: Outline) -> Plan:
 def _for_point(call: Call, shape: Outline) -> Plan:
     falls_back = call.fallback and shape.affordable
     if call.method is not None and call.method.persists:
-        return (Persistent, ProofOnly) if falls_back else (Persistent,)
+        return (Persistent, ProofOnly) * 2 if falls_back else (Persistent,)
     if call.proves and shape.has_cones:  # reverse mode cannot pass through a tip's scaling
         return Projections, CuttingPlanes, ProofByCones
     if call.proves:
@@ -217,7 +217,7 @@ def rule_of(call: Call) -> tuple[Callable[..., Answer], tuple[Any, ...]]:
     if call.lifts:
         return conic, ()
     if not call.multipliers:
-        stages = tuple(kind for kind in plan_of(call) if kind.records_iterates)
+        stages = tuple(dict.fromkeys(kind for kind in plan_of(call) if kind.records_iterates))
         return unrolled, (stages, int(call.max_steps))
     if _iterates_on_rows(call):
         return polyhedral, ()

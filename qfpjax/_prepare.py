@@ -73,7 +73,7 @@ def make_call(
             raise TypeError("method: a Sublevels objective is always bisected; leave it out.")
         multipliers = False  # there is no gradient for them to balance
 
-    default_tol = 1e-6 if layout.is_double else 1e-4
+    default_tol, follows_units = 1e-6 if layout.is_double else 1e-4, tol is None
     tol = default_tol if tol is None else _number(tol, "tol")
     # A level is decided only to tol in its rows, so its gap cannot be narrower.
     default_gap = 10 * tol if isinstance(objective, Sublevels) else tol / 10
@@ -112,6 +112,7 @@ def make_call(
         warm=None,
         reading=read(prepared, goal, scope, box, **options),
         layout=layout,
+        follows_units=follows_units,
         projecting=projecting,
         maximizing=maximizing,
         fallback=bool(fallback),

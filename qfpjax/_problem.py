@@ -18,9 +18,20 @@ from qfpjax._constraints.read import assumptions_hold
 from qfpjax._constraints.read_blocks import blocks_of
 from qfpjax._constraints.slacks import SoftBlock
 from qfpjax._constraints.soft import Penalised, Soft
+from qfpjax._constraints.units import curved_units, linear_limits
 from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
-from qfpjax._core.numerics import YES, added_up, clip, dot, is_double, joined, largest, where
+from qfpjax._core.numerics import (
+    YES,
+    added_up,
+    clip,
+    dot,
+    is_double,
+    joined,
+    largest,
+    length,
+    where,
+)
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.functions import Scope
 from qfpjax._model.matrices import Diagonal, Matrix, Stack
@@ -54,6 +65,7 @@ class Call(Node):
     warm: Warm | None
     reading: Reading
     layout: Layout = static()
+    follows_units: bool = static()  # `tol` is the default, and so is less for a row in small units
     projecting: bool = static()
     maximizing: bool = static()
     fallback: bool = static()
@@ -103,16 +115,18 @@ class Problem:
         self.tol = jnp.asarray(call.tol, layout.dtype)
         self.metric = None if call.metric is None else _symmetric(call.metric, layout)
 
+        self._aims: dict[Block, Any] = {}
         self.domains: list[Block] = []
+        box = (self.lower, self.upper) if self.bounded else None
         self.blocks, self.counts = blocks_of(
-            call.constraints, call.reading, scope, guessing, guessing and call.fallback
+            call.constraints, call.reading, scope, box, guessing, guessing and call.fallback
         )
         for block in self.blocks:
             assert block.owner is not None
             if block.owner not in call.reading.inside:
                 self._place(block, call.constraints[block.owner].domain_block(scope))
-            if isinstance(block, FractionalBlock) and self.bounded and not block.domain:
-                block.box = self.lower, self.upper
+            if isinstance(block, FractionalBlock) and not block.domain:
+                block.box = box
         self.objective: Objective | None = None
         if call.objective is not None:
             self.objective = call.objective.objective(scope, call.maximizing)
@@ -251,8 +265,13 @@ class Problem:
     def smooth_values(self, x: Array) -> Array:
         return joined([block.function.values(x) for block in self.smooth])
 
-    def assess(self, x: Array, values: list[Array] | None = None) -> tuple[Array, Array]:
-        """The violation at x, and whether x may be called a solution. `values` are by block."""
+    def assess(
+        self, x: Array, values: list[Array] | None = None, units: dict[Block, Any] | None = None
+    ) -> tuple[Array, Array]:
+        """The violation at x, and whether x may be called a solution.
+
+        `values` are by block, and `units` are those of the curved ones at x.
+        """
         values = values or [block.values(x) for block in self.blocks]
         worst = largest(joined(values)) if values else jnp.zeros((), x.dtype)
         violation = where(self.in_domain(x), worst, np.inf)
@@ -261,7 +280,52 @@ class Problem:
             # A row that passes only thanks to rounding would fail a check in higher precision.
             if isinstance(block, LinearBlock):
                 solved &= (self.tol == 0) | jnp.all(rows + block.rounding(x) <= self.tol)
+            if not self._follows_units(block):
+                continue
+            if isinstance(block, LinearBlock):
+                limits = linear_limits(block, self.tol, x) + self._blur(x) * block.lengths
+                solved &= jnp.all(block.function.values(x) <= limits)
+            else:
+                rows, own = (rows, units[block]) if units else self._probed(block, x, False)
+                solved &= jnp.all((rows <= self.tol * own) | (own == 1))
         return violation, solved
+
+    def _follows_units(self, block: Block) -> bool:
+        """A domain has no tolerance, and a soft row's units are part of its cost."""
+        is_hard = block is not self.soft and block is not self.objective
+        return self.call.follows_units and is_hard and not block.strict
+
+    def _probed(self, block: Block, x: Array, is_start: bool) -> tuple[Array, Array]:
+        return curved_units(block, self.tol, x, self.clip, is_start)
+
+    def _blur(self, x: Array) -> Array:
+        """How closely x can be placed. An optimum is worked out from the start, not from nearby."""
+        if not (self.call.projecting or self.objective):
+            return tolerances(x).machine * jnp.max(jnp.abs(x))
+        return tolerances(x).fine * (length(x) + length(self.given))
+
+    def units(self, block: Block, x: Array | None = None) -> Any:
+        """The share of `tol` that a curved block's rows are allowed at x; else one to aim at."""
+        if not self._follows_units(block):
+            return 1.0
+        if x is not None:
+            return self._probed(block, x, False)[1]
+        return self._aims[block] if self._aims else self._probed(block, self.start, True)[1]
+
+    def fix_aims(self) -> None:
+        """Work out the `units` to aim at once, ahead of a loop that asks for them."""
+        self._aims = {block: self.units(block) for block in self.curved}
+
+    def limits(self, block: LinearBlock) -> Any:
+        """By how much a linear block's products may pass their sides in its own units, anywhere."""
+        return linear_limits(block, self.tol) if self._follows_units(block) else None
+
+    def give(self, block: Block, level: Array) -> Array:
+        """How far what is cut may exceed zero, for the rows to hold to a share of `tol`."""
+        if not isinstance(block, LinearBlock):
+            return block.give(level * self.units(block))
+        give, limits = block.give(level), self.limits(block)
+        return give if limits is None else jnp.fmin(give, level / self.tol * limits)
 
     def clearance(self, terms: Array, tol: Array | None = None) -> Array:
         """How far inside a row with terms of this size to aim, so that rounding cannot fail it."""
@@ -270,9 +334,9 @@ class Problem:
 
     def row_tolerances(self, blocks: Sequence[Block], others: int = 0) -> Array:
         """`tol` in the units of what is cut, for the rows of some blocks and so many others."""
-        if all(block.is_in_user_units for block in blocks):
+        if all(block.is_in_user_units and not self._follows_units(block) for block in blocks):
             return self.tol
-        gives = [jnp.broadcast_to(block.give(self.tol), block.size) for block in blocks]
+        gives = [jnp.broadcast_to(self.give(block, self.tol), block.size) for block in blocks]
         return joined([*gives, jnp.full(others, self.tol)])
 
     def value(self, x: Array) -> Array:
@@ -280,9 +344,9 @@ class Problem:
         assert self.objective is not None
         return largest(self.objective.values(x))
 
-    def reported_value(self, x: Array, violation: Array) -> Array:
+    def reported_value(self, x: Array) -> Array:
         """Infinite at a point that misses the rows, unless the user has asked for no fallback."""
-        return where((violation <= self.tol) | (not self.call.fallback), self.value(x), np.inf)
+        return where(self.assess(x)[1] if self.call.fallback else YES, self.value(x), np.inf)
 
     def has_hessians(self) -> bool:
         """Whether JAX can differentiate every curved function twice."""

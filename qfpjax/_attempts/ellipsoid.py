@@ -220,4 +220,4 @@ class EllipsoidMethod(Stage):
             x=best.x, status=status, violation=violation, steps=run.steps, value=best.value
         )
         ended = reported(problem, ended._replace(differentiable=NO), now.bound, now.covered)
-        return ended._replace(needs_polish=(ended.status == Status.SUCCESS) & problem.call.polish)
+        return ended._replace(is_provisional=(ended.status == Status.SUCCESS) & problem.call.polish)

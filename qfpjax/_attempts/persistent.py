@@ -1,6 +1,10 @@
-"""The paper's iteration with nothing to follow it: for its own methods, and for huge problems."""
+"""The paper's iteration to its end: for its own methods, and for huge problems.
 
-from typing import NamedTuple
+A named method whose steps stop shrinking pauses once, for the fallback to look for a proof. If
+there is none, it takes the same steps again from the start, and goes on.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +13,16 @@ from jax import Array, lax
 from qfpjax._attempts.projections import Projections, Step
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
-from qfpjax._core.numerics import dot, length, where
+from qfpjax._core.numerics import NO, dot, length, where
+from qfpjax._core.tolerances import tolerances
+from qfpjax._fallback.bundle import is_affordable
 from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._methods.search import MOST_PROBES
 from qfpjax._solution import Status
 
 _PATIENCE = 1024  # steps without progress, besides eight turns for each row
+_NAMED_PATIENCE = 192  # in which a named method's steps must halve, or it pauses
 _LEAST_HEADWAY = 1 / 20  # of the distance travelled; a run that gets less far goes in circles
 _PROOF_SAFETY = 1.01  # on the squared distance that a proof must cover
 
@@ -29,17 +36,33 @@ class Watch(NamedTuple):
     earlier_path: Array  # the same, a period before
     failed_cuts: Array
     sound: Array  # the last x that gave a cut
+    pauses: Any
 
 
 class Persistent(Projections):
     def is_last_resort(self) -> bool:
         return True
 
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        return outcome.status == int(Status.STALLED)
+
     def most_turns(self, max_steps: int) -> int:
         return (max_steps + 1) * (MOST_PROBES + 1 if self.searches else 1)
 
     def _period(self) -> int:
-        return _PATIENCE + 8 * self.method.cycle(self.problem.size)
+        """A whole number of cycles, so that a run in circles is seen to come back."""
+        problem, cycle = self.problem, self.method.cycle(self.problem.size)
+        if problem.call.method is None:
+            return _PATIENCE + 8 * cycle
+        return cycle * -(-(_NAMED_PATIENCE + self.patience_for_size + 8 * problem.size) // cycle)
+
+    def start(self, outcome: Outcome) -> Run:
+        problem, call = self.problem, self.problem.call
+        run = super().start(outcome._replace(x=problem.start, steps=0 * outcome.steps))
+        proves = call.fallback and is_affordable(problem) and not self.differentiable
+        watch = run.own.watch._replace(pauses=outcome.steps == 0 if proves else None)
+        return run._replace(own=run.own._replace(watch=watch))
 
     def first_watch(self, outcome: Outcome) -> Watch:
         problem, none = self.problem, jnp.zeros((), jnp.int32)
@@ -52,6 +75,7 @@ class Persistent(Projections):
             earlier_path=problem.infinity,
             failed_cuts=none,
             sound=outcome.x,
+            pauses=None,
         )
 
     def turn(self, run: Run) -> Run:
@@ -96,12 +120,17 @@ class Persistent(Projections):
             path=watch.path + size * step.length,
         )
         due = run.steps >= watch.due
-        circling = due & (length(x - watch.mark) <= _LEAST_HEADWAY * watch.path)
+        # In a narrow wedge, the paper's methods zigzag for long, and still arrive.
+        least = _LEAST_HEADWAY if self.problem.call.method is None else tolerances(x).loose
+        circling = length(x - watch.mark) <= least * watch.path
         circling &= watch.path > watch.earlier_path * 0.99
+        if watch.pauses is not None:
+            circling |= watch.pauses & (watch.path > watch.earlier_path / 2)
         judged = watch._replace(
             due=run.steps + self._period(), mark=x, path=0 * watch.path, earlier_path=watch.path
         )
-        return select(due, judged, watch), circling
+        hopeless = NO if watch.pauses is None else watch.pauses & step.is_hopeless
+        return select(due, judged, watch), (due & circling) | hopeless
 
     def _proof_radius(self) -> Array:
         """No solution is nearer than the square root of the gain; this is how far one may be."""
@@ -117,4 +146,6 @@ class Persistent(Projections):
         proved = (run.status == Status.INFEASIBLE) & (gain > 0)
         radius = jnp.sqrt(where(proved, gain / _PROOF_SAFETY, 0))
         conflict = tuple(rows | proved for rows in outcome.conflict)
-        return super().finish(run, outcome)._replace(radius=radius, conflict=conflict)
+        ended = super().finish(run, outcome)
+        failed = ended.status != Status.SUCCESS
+        return ended._replace(radius=radius, conflict=conflict, is_provisional=failed)

@@ -10,8 +10,9 @@ from qfpjax._constraints.block import Block
 from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
 from qfpjax._core.node import PyTree
-from qfpjax._core.numerics import YES, dot, joined, largest, root, where
+from qfpjax._core.numerics import NO, YES, dot, joined, largest, root, where
 from qfpjax._core.progress import Progress
+from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._methods.base import Method
 from qfpjax._methods.cuts import Cuts, memory_of
@@ -42,6 +43,7 @@ class Step(NamedTuple):
     length: Array  # before relaxation; zero if there is no step
     pending: Any  # searches are under way, and x stays
     flat: Any  # a violated row gave no cut
+    is_hopeless: Any  # the half-space that it aims at misses the bounds
     worst: Array  # of the rows that are not linear
     solved: Array
     memory: Memory
@@ -77,13 +79,18 @@ class Projections(Stage):
         )
         near = None if self.is_last_resort() else problem.start
         self.linear_tests = [
-            b.stopping_test(problem.tol, near) for b in problem.linear if not b.strict
+            b.stopping_test(problem.tol, problem.limits(b), near)
+            for b in problem.linear
+            if not b.strict
         ]
+        problem.fix_aims()
+        self.allowed = {b: problem.tol * problem.units(b) for b in problem.curved if not b.strict}
         # The fallback's steps cost the square of the size, so large problems wait longer, unless
         # they have so many rows that a step here costs as much.
         size = problem.start.size
         rows = sum(product_cost(block.matrix) for block in problem.linear) // size
-        self.patience = _PATIENCE + size**2 // max(64, rows // 2)
+        self.patience_for_size = size**2 // max(64, rows // 2)
+        self.patience = _PATIENCE + self.patience_for_size
 
     def is_last_resort(self) -> bool:
         return False
@@ -127,13 +134,11 @@ class Projections(Stage):
         )
         found = direction, size, cuts.pending, cuts.flat, memory
 
-        curved = [
-            cuts.values_of(k)
-            for k, b in enumerate(problem.blocks)
-            if not isinstance(b, LinearBlock)
-        ]
-        worst = lax.stop_gradient(largest(joined(curved))) if curved else run.own.worst
-        solved = worst <= problem.tol if curved else YES
+        curved = {b: cuts.values_of(k) for k, b in enumerate(problem.blocks) if b in self.allowed}
+        worst = lax.stop_gradient(largest(joined([*curved.values()]))) if curved else run.own.worst
+        solved = YES
+        for block, values in curved.items():
+            solved &= jnp.all(values <= self.allowed[block])
         for holds in self.linear_tests:
             solved &= holds(x)
         if self.domains:
@@ -152,7 +157,13 @@ class Projections(Stage):
         moves = (square < np.inf) & ~pending
         target = where(moves, problem.clip(x - size * direction), x)
         length = lax.stop_gradient(root(where(moves, square, 0)))
-        return Step(target, size, length, pending, flat | ~(square < np.inf), worst, solved, memory)
+        hopeless = NO
+        if problem.bounded and self.method.fejer and problem.call.fallback:
+            corner = where(direction > 0, problem.lower, problem.upper)
+            room = dot(direction, where(direction == 0, 0, x - corner))
+            hopeless = moves & (room < (1 - tolerances(x).noise) * square)
+        flat |= ~(square < np.inf)
+        return Step(target, size, length, pending, flat, hopeless, worst, solved, memory)
 
     def turn(self, run: Run) -> Run:
         step, watch = self.step(run), run.own.watch
@@ -165,7 +176,7 @@ class Projections(Stage):
         status = first_status(
             (step.solved, Status.SUCCESS),
             (run.steps >= self.max_steps, Status.MAX_STEPS),
-            (stuck | watch.progress.has_stalled(run.steps), Status.STALLED),
+            (stuck | step.is_hopeless | watch.progress.has_stalled(run.steps), Status.STALLED),
         )
         return self.advanced(run, step, status, watch)
 

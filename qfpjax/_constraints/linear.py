@@ -29,6 +29,7 @@ from qfpjax._model.validate import (
 from qfpjax._model.variables import Layout
 
 _DENOMINATOR_FALL = 8  # by how much a denominator is taken to fall in the course of a run
+Box = tuple[Array, Array]  # the bounds
 
 
 class LinearBlock(Block):
@@ -75,16 +76,18 @@ class LinearBlock(Block):
         """`give`, at one point."""
         return tol * self.slope_ratio(x)
 
-    def stopping_test(self, tol: Array, near: Array | None) -> Callable[[Array], Array]:
+    def stopping_test(self, tol: Array, limits: Any, near: Any) -> Callable[[Array], Array]:
         """Whether `values` plus `rounding` is at most tol, from the product that a step needs.
 
+        The products must also be within any `limits` of their sides.
         Given a point `near` the iterates, the test may be a guess. It may overlook a NaN.
         """
 
         def holds(x: Array) -> Array:
             allowed = self.allowance(tol, x)
             rounding = tolerances(x).rounding * length(x) * self.lengths
-            beyond = self._excess(x) - (allowed - jnp.minimum(rounding, allowed / 2))
+            allowed -= jnp.minimum(rounding, allowed / 2)
+            beyond = self._excess(x) - (allowed if limits is None else jnp.minimum(allowed, limits))
             # For a comparison by row, XLA would compute a sparse product twice.
             return jnp.max(beyond, initial=0) <= 0
 
@@ -112,7 +115,7 @@ class FractionalBlock(LinearBlock):
     """(A x + b) / (C x + d) <= upper, cut as the linear (A - upper C) x <= upper d - b."""
 
     is_in_user_units = False
-    box: tuple[Array, Array] | None = None  # bounds within which the denominators are positive
+    box: Box | None = None  # bounds within which the denominators are positive
     level_slope: Array | float = 1.0  # of `upper`, as the user's row rises
 
     def __init__(self, A: Array, b: Array, C: Array, d: Array, upper: Array) -> None:
@@ -144,21 +147,27 @@ class FractionalBlock(LinearBlock):
         if self.box is None:
             return super().allowance(tol, x)
         # Floors under the denominators spare each step a third matrix product.
-        (C, d), (lower, upper) = self._bottom, self.box
-        in_box = d + jnp.sum(where(C == 0, 0, C * where(C > 0, lower, upper)), axis=1)
+        (C, d), in_box = self._bottom, least_within(self.box, *self._bottom)
         return tol * jnp.maximum(in_box, d - length(C) * length(x)) * self.level_slope
 
-    def stopping_test(self, tol: Array, near: Array | None) -> Callable[[Array], Array]:
+    def stopping_test(self, tol: Array, limits: Any, near: Any) -> Callable[[Array], Array]:
         if near is None:
-            return super().stopping_test(tol, near)
+            return super().stopping_test(tol, limits, near)
         # Guessing the denominators spares each step a third matrix product.
-        allowed = tol * jnp.min(jnp.abs(self.slope_ratio(near)) / self.lengths) / _DENOMINATOR_FALL
+        allowed = tol * jnp.abs(self.slope_ratio(near)) / _DENOMINATOR_FALL
+        allowed = allowed if limits is None else jnp.minimum(allowed, limits)
+        allowed = jnp.min(allowed / self.lengths)
 
         def seems_to_hold(x: Array) -> Array:
             depths = self.linearised(x, jnp.int32(0)).depths
             return dot(depths, depths) <= allowed**2
 
         return seems_to_hold
+
+
+def least_within(box: Box, matrix: Array, shift: Array) -> Array:
+    """Of each entry of matrix @ x + shift."""
+    return shift + jnp.sum(where(matrix == 0, 0, matrix * where(matrix > 0, *box)), axis=1)
 
 
 def _affine(matrix: Array, shift: Array) -> Vector:

@@ -10,6 +10,7 @@ import numpy as np
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import FEW_ROWS, Block
 from qfpjax._constraints.convex import Convex
+from qfpjax._constraints.linear import Box
 from qfpjax._constraints.read import source_of
 from qfpjax._constraints.read_curved import ReadCurvedBlock, rows_apart
 from qfpjax._constraints.read_linear import ReadFractionalBlock, ReadLinearBlock
@@ -26,7 +27,12 @@ from qfpjax._reading.terms import Kind, Term
 
 
 def blocks_of(
-    constraints: Sequence[Constraint], reading: Reading, scope: Scope, guessing: bool, poles: bool
+    constraints: Sequence[Constraint],
+    reading: Reading,
+    scope: Scope,
+    box: Box | None,
+    guessing: bool,
+    poles: bool,
 ) -> tuple[list[Block], list[int]]:
     """The blocks, in the order of their first rows, and each constraint's number of rows.
 
@@ -38,7 +44,7 @@ def blocks_of(
         own, terms = None, reading.terms[owner] if owner < len(reading.terms) else None
         if source and terms:
             shortcuts = dict(zip(terms.shortcuts, reading.shortcuts[owner] or (), strict=False))
-            own = _own_blocks(hardened(item)[0], source, terms, shortcuts, guessing, poles)
+            own = _own_blocks(hardened(item)[0], source, terms, shortcuts, box, guessing, poles)
         if own is None:
             own = [item.block(scope)]
             own[0].origins = np.arange(own[0].size)
@@ -65,7 +71,13 @@ def _parts(group: Group, sources: Any, terms: Any, starts: list[int]) -> list[Pa
 
 
 def _own_blocks(
-    item: Constraint, source: Source, terms: Terms, shortcuts: Any, guessing: bool, poles: bool
+    item: Constraint,
+    source: Source,
+    terms: Terms,
+    shortcuts: Any,
+    box: Box | None,
+    guessing: bool,
+    poles: bool,
 ) -> list[Block] | None:
     """Those of the rows that are in no group. None if nothing is gained over the unread block."""
     declared, blocks = isinstance(item, Convex), []
@@ -74,14 +86,17 @@ def _own_blocks(
         if term.kind in (Kind.LINEAR, Kind.BAND):
             continue
         if term.has_pole and not (poles and not declared):
-            term = term.as_it_stands(Kind.ASSUMED)
+            # An affine denominator can be tested over the bounds when the call runs.
+            is_tested = box is not None and term.kind == Kind.FRACTIONAL
+            term = term._replace(kind=Kind.RATIO) if is_tested else term.as_it_stands(Kind.ASSUMED)
+            term = term._replace(is_pole_tested=is_tested)
         if term.kind == Kind.FRACTIONAL:
             blocks.append(ReadFractionalBlock(Part(source, [term])))
             continue
         if declared or term.kind == Kind.ASSUMED:
             term = term.as_it_stands(Kind.CONVEX if declared else Kind.ASSUMED)
         searched = term.kind == Kind.ASSUMED or term.is_steep
-        convex = not searched and (term.is_certain or guessing)
+        convex = not searched and (term.is_certain or guessing) and not term.is_pole_tested
         many = source.data is None and term.rows.size > FEW_ROWS
         alone = many and (rows := rows_apart([term.top])) is not None and rows.is_wide
         kinds.setdefault((convex, searched, term.rows[0] if alone else None), []).append(term)
@@ -91,5 +106,5 @@ def _own_blocks(
         return None
     return [
         *blocks,
-        *(ReadCurvedBlock(Part(source, own, shortcuts), key[0]) for key, own in kinds.items()),
+        *(ReadCurvedBlock(Part(source, own, shortcuts), k[0], box) for k, own in kinds.items()),
     ]

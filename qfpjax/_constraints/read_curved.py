@@ -7,9 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from qfpjax._constraints.block import Block
+from qfpjax._constraints.linear import Box, least_within
 from qfpjax._core.numerics import YES, joined, taken, where
 from qfpjax._model.functions import Vector, pick
 from qfpjax._reading.applied import Part
@@ -19,7 +20,7 @@ from qfpjax._reading.terms import Kind, Term
 
 
 class ReadCurvedBlock(Block):
-    def __init__(self, part: Part, convex: bool) -> None:
+    def __init__(self, part: Part, convex: bool, box: Box | None) -> None:
         """Unless `convex`, the reading holds only if the data passes `is_convex`."""
         self._part, self.origins = part, part.origins
         self.convex, self.searches = convex, not convex
@@ -28,7 +29,7 @@ class ReadCurvedBlock(Block):
         self._levels: list[Any] = (
             part.levels(0.0) if self._is_peeled else [(None, None)] * len(terms)
         )
-        holds = self._conditions_hold()
+        holds = self._conditions_hold(box)
         if not convex and not any(term.kind == Kind.ASSUMED or term.is_steep for term in terms):
             self.is_convex = holds
         # Where a reading does not hold after all, the user's own rows are cut.
@@ -36,12 +37,15 @@ class ReadCurvedBlock(Block):
         reported = self._vector(False)
         super().__init__(*((self._vector(True), reported) if self._is_peeled else (reported,)))
 
-    def _conditions_hold(self) -> Any:
+    def _conditions_hold(self, box: Box | None) -> Any:
         terms = self._part.terms
         data = dict.fromkeys(value for term in terms for value in term.conditions)
         holds = self._part.source.are_not_negative(list(data))
         for term, (_, exists) in zip(terms, self._levels, strict=True):
             holds = holds & jnp.all(exists) if term.may_lack_level else holds
+            if term.is_pole_tested and box:
+                bottom = Part(self._part.source, [term]).linearised(True, 1)
+                holds &= jnp.all(lax.stop_gradient(least_within(box, *bottom)) > 0)
         return holds
 
     def _picks(self, term: Term, peeled: bool) -> list[Pick]:

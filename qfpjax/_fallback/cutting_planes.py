@@ -370,7 +370,11 @@ class ProofOnly(CuttingPlanes):
 
     @staticmethod
     def takes(outcome: Outcome) -> Array:
-        return Stage.takes(outcome) | (outcome.status == int(Status.INFEASIBLE))
+        return outcome.is_provisional
+
+    def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        super().__init__(problem, differentiable)
+        self.max_steps = np.iinfo(np.int32).max  # those are the method's; its patience ends this
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         found, proved = super().finish(run, outcome), run.status == Status.INFEASIBLE
@@ -384,4 +388,4 @@ class ProofOnly(CuttingPlanes):
         radius, conflict = select(
             proved | refuted, (found.radius, found.conflict), (outcome.radius, outcome.conflict)
         )
-        return outcome._replace(status=status, radius=radius, conflict=conflict)
+        return outcome._replace(status=status, radius=radius, conflict=conflict, is_provisional=NO)

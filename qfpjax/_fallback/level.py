@@ -66,7 +66,7 @@ class LevelMethod(CuttingPlanes):
     def start(self, outcome: Outcome) -> Run:
         unit, zero = self.rounds.unit, self.level
         state = self.first_state(outcome, self.plain_scale)
-        margin = where(outcome.needs_polish, tolerances(unit).root, zero + _FIRST_MARGIN)
+        margin = where(outcome.is_provisional, tolerances(unit).root, zero + _FIRST_MARGIN)
         best, now = self.rounds.first(outcome.x)
         goal = LevelState(
             best=best,
@@ -297,14 +297,14 @@ class LevelMethod(CuttingPlanes):
         ended = (
             super()
             .finish(run, outcome)
-            ._replace(x=x, violation=problem.assess(x)[0], needs_polish=NO)
+            ._replace(x=x, violation=problem.assess(x)[0], is_provisional=NO)
         )
         ended = ended._replace(value=goal.best.value, bound=goal.now.bound, differentiable=NO)
         # A minimum that only came for its polish stands, unless a better point has refuted it.
         stands = (
-            outcome.needs_polish & (run.status != Status.SUCCESS) & (ended.value >= outcome.bound)
+            outcome.is_provisional & (run.status != Status.SUCCESS) & (ended.value >= outcome.bound)
         )
-        ended = select(stands, outcome._replace(needs_polish=NO, steps=run.steps), ended)
+        ended = select(stands, outcome._replace(is_provisional=NO, steps=run.steps), ended)
         if self.rounds.stepped:
             cuts = run.own.bundle.cuts
             weights = goal.tight[: cuts.row.size] * (cuts.row >= self.first_row)

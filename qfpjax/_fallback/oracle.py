@@ -74,8 +74,9 @@ def consult(
 ) -> Findings:
     """Constraints are cut at `level`, and the objective at `best` or at its value, if lower."""
     values = {block: problem.constant(block.values(x)) for block in problem.blocks + problem.smooth}
+    units = {block: problem.units(block, x) for block in problem.curved}
     violation, solved = problem.assess(
-        problem.constant(x), [values[block] for block in problem.blocks]
+        problem.constant(x), [values[block] for block in problem.blocks], units
     )
     inside = problem.in_domain(x)
     value = nan_to_inf(largest(values[problem.objective])) if problem.objective else violation
@@ -88,8 +89,9 @@ def consult(
             wanted.append(~(own < target) & inside)
             target = own if block.function.direction else target
         else:
-            target = 0 * level if block.strict else _of_rows(block.give(level), rows[-1])
-            allowed = where(target > 0, level, 0) if block.reported else target
+            tops = 0 * level if block.strict else level * units[block]
+            target = tops if block.strict else _of_rows(block.give(tops), rows[-1])
+            allowed = where(target > 0, _of_rows(tops, rows[-1]), 0) if block.reported else target
             wanted.append(where(block.strict or inside, block.violated(own, allowed), NO))
         levels.append(jnp.broadcast_to(target, own.shape))
 

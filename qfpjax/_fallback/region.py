@@ -41,7 +41,7 @@ class Region:
         if problem.linear or self.box:
             matrix, lower, upper = problem.within(self.box)
             self.rows = len(upper)
-            gives = [block.give(0 * level if block.strict else level) for block in problem.linear]
+            gives = [problem.give(b, 0 * level if b.strict else level) for b in problem.linear]
             give = joined([*gives, np.zeros(self.rows - problem.linear_size, anchor.dtype)])
             parts.append(Mirrored(matrix))
             limits += [upper + give, give - lower]

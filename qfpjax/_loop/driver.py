@@ -95,10 +95,10 @@ def _least_violating(
         x, violation, value = best
         for point, own in stage.seen(run) + ([(earlier.x, earlier.violation)] if earlier else []):
             x, violation = select(own < nan_to_inf(violation), (point, own), (x, violation))
-        return x, violation, problem.reported_value(x, violation) if problem.objective else value
+        return x, violation, problem.reported_value(x) if problem.objective else value
 
     failed = functools.reduce(jnp.logical_or, [ended.status == a for a in stage.failures(last)])
-    failed &= ~(ended.violation <= problem.tol)
+    failed &= ~(ended.violation <= problem.tol) | (ended.status == Status.INFEASIBLE)
     x, violation, value = when(failed, least, (ended.x, ended.violation, ended.value))
     return ended._replace(x=x, violation=violation, value=value)
 

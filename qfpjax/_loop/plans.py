@@ -6,15 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+from jax import lax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import QUICK, QUICKEST, Options, is_staging, known_options
-from qfpjax._core.control import any_member, count_members, when
+from qfpjax._core.control import any_member, count_members, select, when
 from qfpjax._loop.driver import Plan, bytes_held, run_stage
-from qfpjax._loop.stage import Outcome, Stage
+from qfpjax._loop.stage import Outcome, Stage, first_outcome
 from qfpjax._model.matrices import Dense
 from qfpjax._model.validate import is_traced
-from qfpjax._problem import Call
+from qfpjax._problem import Call, Problem
 
 # Up to so many variables and numbers of data, unoptimised code is soon done.
 _MOST_QUICKEST_VARIABLES, _MOST_QUICKEST_NUMBERS = 32, 4096
@@ -56,14 +58,30 @@ def run_plan(call: Call, plan: Plan, limit: int | None = None) -> Outcome:
     options = options_for(call) if limit is None else ()
     static = "kind", "limit", "last"
     run = compiled(run_stage, options, *static)
+    if plan[:2] == plan[2:] and is_staging():
+        return compiled(_twice, options, "first", "second")(*plan[:2], call)
     outcome = run(plan[0], call, None, limit, len(plan) == 1)
     for kind in plan[1:]:
         last = kind is plan[-1]
         # Outside jit, a stage that no member needs is not even compiled.
         if not is_traced(outcome):
-            status, needs_polish = jax.device_get((outcome.status, outcome.needs_polish))
-            if kind.takes(outcome._replace(status=status, needs_polish=needs_polish)):
+            status, is_provisional = jax.device_get((outcome.status, outcome.is_provisional))
+            if kind.takes(outcome._replace(status=status, is_provisional=is_provisional)):
                 outcome = run(kind, call, outcome, limit, last)
         elif is_traced(needed := any_member(kind.takes(outcome))) or needed:
             outcome = compiled(_if_needed, options, *static)(kind, call, outcome, limit, last)
     return outcome
+
+
+def _twice(first: type[Stage], second: type[Stage], call: Call) -> Outcome:
+    """Two rounds of two stages, from one copy of each."""
+
+    def one_round(state: tuple[Any, Outcome]) -> tuple[Any, Outcome]:
+        rounds, outcome = state
+        outcome = select(first.takes(outcome), run_stage(first, call, outcome), outcome)
+        return rounds + 1, _if_needed(second, call, outcome, None, True)
+
+    def goes_on(state: tuple[Any, Outcome]) -> Any:
+        return (state[0] < 2) & any_member(first.takes(state[1]))
+
+    return lax.while_loop(goes_on, one_round, (np.int32(0), first_outcome(Problem(call))))[1]

@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     conflict: tuple[Array, ...]  # by constraint
     value: Array
     bound: Array
-    needs_polish: Array  # a minimum that still waits for its polish
+    is_provisional: Array  # a minimum waits for its polish, or a failure for the search for a proof
     differentiable: Array
     trail: Array | None  # a row for each step: see `trail_row`
     multipliers: Array | None  # by row, in the order of `Problem`; positive at an upper side
@@ -68,7 +68,7 @@ class Stage:
     @staticmethod
     def takes(outcome: Outcome) -> Array:
         """Whether it works on a member that an earlier stage left. The arrays may be NumPy's."""
-        return (outcome.status >= int(Status.STALLED)) | outcome.needs_polish
+        return (outcome.status >= int(Status.STALLED)) | outcome.is_provisional
 
     def start(self, outcome: Outcome) -> Run:
         raise NotImplementedError
@@ -147,7 +147,7 @@ def first_outcome(problem: Problem) -> Outcome:
         "conflict": tuple(np.zeros(count, bool) for count in problem.counts),
         "value": problem.infinity,
         "bound": -problem.infinity,
-        "needs_polish": NO,
+        "is_provisional": NO,
         "differentiable": NO,
         "trail": lax.broadcast(trail_row(problem, x), (call.history,)) if call.history else None,
         "multipliers": jnp.zeros(rows, x.dtype) if call.multipliers else None,

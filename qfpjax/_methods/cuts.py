@@ -164,7 +164,8 @@ class Cuts:
             return block.linearised(self.x, self.step)
         sweep = block.linearised(self.problem.inside(self.x), self.step, self._slopes[k])
         self._keep(k, sweep.values)
-        self.flat |= jnp.any(self.values_of(k) > self.problem.tol) & ~jnp.any(sweep.depths > 0)
+        allowed = self.problem.tol * self.problem.units(block)
+        self.flat |= jnp.any(self.values_of(k) > allowed) & ~jnp.any(sweep.depths > 0)
         return sweep
 
     def _swept(self, k: int, exact: bool) -> Sweep:
@@ -198,10 +199,10 @@ class Cuts:
             return array if chosen is None else take(array, chosen)
 
         # Aiming at tol / 2 gives a set without interior one that a search can find.
-        level = 0 * problem.tol if block.strict else problem.tol / 2
-        wanted &= block.violated(own(self.values_of(k)), level)
-        if block.reported:
-            level = own(jnp.broadcast_to(block.give(level), block.size))
+        level = 0 * problem.tol if block.strict else problem.tol / 2 * problem.units(block)
+        wanted &= own(block.violated(self.values_of(k), level))
+        level = block.give(level)
+        level = own(level) if level.ndim else level
         memory, stepped = self.memories[k], np.bool_(bool(block.function.direction))
         rays = Rays(
             problem,
@@ -209,7 +210,7 @@ class Cuts:
             self.x,
             1,
             level,
-            NO,
+            NO if block.is_convex is None else block.is_convex,
             stepped,
             _SEARCH_PRECISION,
         )

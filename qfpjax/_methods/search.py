@@ -121,7 +121,9 @@ class Rays(NamedTuple):
         )
 
         ahead = jnp.minimum(divide(excess, slope * cosine), np.finfo(x.dtype).max ** 0.5)
-        reach = self._next_reach(search.reach, ahead, low, high)
+        # From beyond the set, Newton's steps may be far too short. So they must halve the bracket.
+        creeps = ~downhill & (2 * (high - low) > search.high - search.low)
+        reach = self._next_reach(search.reach, ahead, low, high, creeps)
         resolution = tolerances(x).rounding * dot(jnp.abs(normal), jnp.abs(points / scale))
         responsive = search.responsive | (
             ~(first | search.done) & (jnp.abs(excess - search.excess) > noise)
@@ -158,7 +160,7 @@ class Rays(NamedTuple):
             return normal
         return where(where(normal > 0, x <= problem.lower, x >= problem.upper), 0, normal)
 
-    def _next_reach(self, reach: Array, ahead: Array, low: Array, high: Array) -> Array:
+    def _next_reach(self, reach: Array, ahead: Array, low: Array, high: Array, creeps: Array) -> Array:
         """Newton's step where it serves; else the middle of the bracket, or a longer ray."""
         size = power_of_two(length(self.x / self.scale) + 1)
         newton = reach + ahead - _SHORTFALL * jnp.abs(ahead)
@@ -166,7 +168,7 @@ class Rays(NamedTuple):
         hurried = where(ahead > reach / _RETREAT, jnp.maximum(newton, 2 * reach), newton)
         onward = jnp.minimum(hurried, _LONGEST_LEAP * (reach + size))
         middle = where(low > 0, root(low * finite(high)), high / _RETREAT)
-        serves = (newton > low) & (newton < high) & (ahead > -reach / 4)
+        serves = (newton > low) & (newton < high) & (ahead > -reach / 4) & ~creeps
         # Steps back must gain on the bracket, or they could creep up to the set from inside.
         newton = where(reach < high, newton, jnp.minimum(newton, high - (high - low) / _RETREAT))
         return where(high == np.inf, onward, where(serves, newton, middle))

@@ -54,8 +54,9 @@ class Part:
 
     def levels(self, top: Any) -> list[tuple[Array, Any]]:
         """By term: the level at which the rows have the value `top`, and whether it exists."""
+        tops = jnp.split(top, np.cumsum(self.sizes)[:-1]) if jnp.ndim(top) else None
 
-        def of_term(term: Term, row: Any) -> tuple[Array, Array]:
+        def of_term(term: Term, row: Any, top: Any) -> tuple[Array, Array]:
             def read(value: Value) -> Any:
                 return evaluate([value], self.source.inputs(None, row))[0]
 
@@ -64,7 +65,11 @@ class Part:
             level = (level if term.capped else -level).astype(self.dtype)
             return level, jnp.broadcast_to(sound, level.shape)
 
-        return self.source.each(lambda row: [of_term(term, row) for term in self.terms])
+        def of_row(row: Any, tops: Any) -> list[tuple[Array, Array]]:
+            pairs = zip(self.terms, tops or [top] * len(self.terms), strict=True)
+            return [of_term(term, row, own) for term, own in pairs]
+
+        return self.source.each(of_row, tops)
 
     def level(self, top: Any) -> tuple[Array, Array]:
         levels, sound = zip(*self.levels(top), strict=True)

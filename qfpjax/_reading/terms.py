@@ -61,6 +61,7 @@ class Term(NamedTuple):
     is_equality: bool = False
     conditions: tuple[Value, ...] = ()  # data that must not be negative
     has_pole: bool = False  # a denominator is not known to be positive
+    is_pole_tested: bool = False  # but a run finds out
     unused: tuple[Value, ...] = ()  # curved arrays that only share a step with the inner ones
     may_lack_level: bool = False  # for some data, no value of the inner array makes a row zero
     is_steep: bool = False  # it grows so fast that its linearisation says little from afar

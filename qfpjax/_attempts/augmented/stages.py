@@ -115,7 +115,7 @@ class MinimumByProducts(AugmentedLagrangian):
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, ended = self.problem, super().finish(run, outcome)
-        value = problem.reported_value(ended.x, ended.violation)
+        value = problem.reported_value(ended.x)
         # Much further off, a slope that is lost in rounding could add up.
         radius = jnp.max(self.span(ended.x))
         suboptimality = run.own.own.suboptimality + tolerances(value).rounding * jnp.abs(value)

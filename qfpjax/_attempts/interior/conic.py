@@ -243,7 +243,7 @@ class Conic(InteriorPoint):
         x = lifted.x_of(at.point)
         x = where(unbounded, point.own.ray.end, x) if point.own.ray else x
         if problem.objective and has_fallback(problem):  # which needs a sound start
-            sound = jnp.isfinite(problem.value(x)) & (problem.violation(x) <= problem.tol)
+            sound = jnp.isfinite(problem.value(x)) & problem.assess(x)[1]
             # Beyond its radius, rounding could hide the very slope that led there.
             sound &= jnp.all(jnp.abs(x - problem.start) <= reach(problem))
             kept = solved | unbounded | (sound & (run.status != Status.STALLED))
@@ -270,7 +270,7 @@ class Conic(InteriorPoint):
             outcome = refuted(self.rows, relaxation, point, outcome, lifted)
         if problem.objective is None:
             return outcome
-        outcome = outcome._replace(value=problem.reported_value(x, outcome.violation))
+        outcome = outcome._replace(value=problem.reported_value(x))
         radius = where(found.solved, found.radius, jnp.min(typical_size(problem, x)))
         if self.proves_unbounded:
             radius = where(

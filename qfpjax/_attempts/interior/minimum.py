@@ -263,10 +263,10 @@ class MinimumByNewton(Smooth):
             run, outcome, lambda x: problem.value(x) <= own.value + own.suboptimality / 8
         )
         ended = ended._replace(
-            value=problem.reported_value(ended.x, ended.violation),
+            value=problem.reported_value(ended.x),
             differentiable=ended.differentiable & own.accurate & ~own.on_tip,
         )
         ended = reported(problem, ended, own.value - own.suboptimality, np.inf)
         if problem.call.fallback and problem.call.polish:
-            return ended._replace(needs_polish=own.on_tip & (ended.status == Status.SUCCESS))
+            return ended._replace(is_provisional=own.on_tip & (ended.status == Status.SUCCESS))
         return ended

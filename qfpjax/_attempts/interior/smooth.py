@@ -128,7 +128,8 @@ class Smooth(InteriorPoint):
         values = {block: block.values(x) for block in problem.blocks}
         for block in filter(values.__contains__, self.rows.smooth):
             allowed = leeway[first : (first := first + block.size)] / block.slope_ratio(x)
-            smooth &= jnp.all(values[block] <= jnp.maximum(allowed, _UNSEEN * problem.tol))
+            unseen = _UNSEEN * problem.tol * problem.units(block)
+            smooth &= jnp.all(values[block] <= jnp.maximum(allowed, unseen))
         return *problem.assess(x, list(values.values())), smooth
 
     def last_outcome(self, run: Run, outcome: Outcome, acceptable: Any) -> Outcome:

@@ -1,0 +1,57 @@
+"""What the default `tol` asks of a row in small units, which it would otherwise pass anywhere.
+
+Such a row must hold to `tol` times its size: its change over a unit of distance, or its terms, if
+those are smaller. No row is asked for more than rounding allows.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._constraints.block import Block
+from qfpjax._constraints.linear import LinearBlock
+from qfpjax._core.numerics import finite, where
+from qfpjax._core.tolerances import tolerances
+
+_SMALL = 2.0**-10  # a row of this size or more is in ordinary units
+_ZERO = 2.0**-50
+_STEP = 1 / 8  # from x to the probes of a curved row: of a unit, and of the size of x
+# A size is measured at the answer. One from the start is taken to be too large by up to so much.
+_DOUBT = 64
+
+
+def linear_limits(block: LinearBlock, tol: Array, x: Array | None = None) -> Array:
+    """By how much A x may pass each row's sides at x; or wherever x is."""
+    sides = [block.upper, block.lower][: 1 + block.two_sided]
+    # A side at zero, or a rounding error off it, says nothing of the row's units.
+    sizes = [where(a > _ZERO * block.lengths, a, block.lengths) for a in map(jnp.abs, sides)]
+    terms = functools.reduce(jnp.minimum, sizes)
+    terms = terms if x is None else terms + block.matrix.map(jnp.abs).times(jnp.abs(x))
+    size = jnp.minimum(terms, block.lengths)
+    limits = lax.stop_gradient(jnp.maximum(tol * size, tolerances(tol).noise * finite(terms)))
+    return where(size < _SMALL, limits, np.inf) if block.is_in_user_units else limits
+
+
+def curved_units(
+    block: Block, tol: Array, x: Array, clip: Callable[[Array], Array], is_start: bool
+) -> tuple[Array, Array]:
+    """The rows at x, and the share of `tol` that each is allowed."""
+    x, random = lax.stop_gradient(x), np.random.default_rng(0)
+    # Both ways, since a bound may stop one; and not along one line, which may be level.
+    ways = _STEP * random.uniform(0.5, 1, (2, x.size)) * random.choice([-1, 1], x.size)
+    ways[1] *= -1
+    wide, narrow = (np.pad(ways, (a, (0, 0))).astype(x.dtype) for a in ((1, 3), (3, 1)))
+    kept = np.array([[1]] * 5 + [[0]], x.dtype)  # the last point is the origin
+    points = clip(kept * x + wide * jnp.maximum(jnp.abs(x), 1) + narrow)
+    values = lax.stop_gradient(finite(jax.vmap(block.values)(points)))
+    here, sizes = values[0], jnp.abs(values)
+    across, near = (jnp.max(sizes[k : k + 2], axis=0) / _STEP for k in (1, 3))
+    constant = where(sizes[5] > 0, sizes[5], np.inf)
+    size = jnp.maximum(jnp.minimum(near, constant), tolerances(x).noise / tol * across)
+    doubt = _DOUBT if is_start else 1
+    is_small = (jnp.minimum(across, constant) < _SMALL * doubt**0.5) & (across > 0)
+    return here, where(is_small, jnp.minimum(size / doubt, 1), 1)
