@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from qfpjax._bulk.batch import mark_args, mark_starts
+from qfpjax._bulk.batch import mark_args, mark_starts, require_one_count
 from qfpjax._bulk.job import Job, Resources
 from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
@@ -213,5 +213,6 @@ def make_job(
     **keywords: Any,
 ) -> Job:
     """`keywords` are those of `make_call`."""
-    call = make_call(mark_starts(x0), mark_args(args, in_axes), **keywords)
-    return Job(call, resources or Resources())
+    starts, args = mark_starts(x0), mark_args(args, in_axes)
+    require_one_count(starts, {"args": args, **keywords})
+    return Job(make_call(starts, args, **keywords), resources or Resources())

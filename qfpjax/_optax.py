@@ -74,8 +74,10 @@ def keep_feasible(
 
 
 def _first_state(params: PyTree) -> KeepFeasibleState:
-    layout = read_variable(jax.tree.map(jnp.asarray, params), "params")[1]
     status, steps = (jnp.asarray(number, jnp.int32) for number in (Status.SUCCESS, 0))
+    if not jax.tree.leaves(params):  # optax's placeholder, to find what is shaped like them
+        return KeepFeasibleState(status, steps, jnp.zeros(0, jnp.int32), jnp.zeros(0), params)
+    layout = read_variable(jax.tree.map(jnp.asarray, params), "params")[1]
     rows, multipliers = (jnp.zeros(layout.size, dtype) for dtype in (jnp.int32, layout.dtype))
     return KeepFeasibleState(
         status, steps, rows, multipliers, jax.tree.map(jnp.zeros_like, layout.template())

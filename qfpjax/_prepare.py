@@ -10,14 +10,15 @@ from qfpjax._constraints.largest import Largest
 from qfpjax._constraints.linear import Linear
 from qfpjax._constraints.quasiconvex import prepare_all, prepare_one
 from qfpjax._constraints.read import read
-from qfpjax._constraints.soft import Penalised, Soft
+from qfpjax._constraints.semidefinite import Semidefinite
+from qfpjax._constraints.soft import Penalised, Soft, hardened
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.node import PyTree
 from qfpjax._methods.base import Method
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.complex_matrices import real_metric
 from qfpjax._model.functions import Scope
-from qfpjax._model.limits import require_history, require_square
+from qfpjax._model.limits import require_cone, require_history, require_square
 from qfpjax._model.members import PerMember, Ragged, Varying
 from qfpjax._model.tracing import Constant, Keys
 from qfpjax._model.validate import (
@@ -96,6 +97,9 @@ def make_call(
             goal, projecting = Penalised(goal, projecting), False
     box = None if bounds is None else read_bounds(bounds, layout)
     optimum = projecting or not isinstance(goal, Sublevels | None)
+    for item in hardened(prepared) if optimum else ():
+        if isinstance(item, Semidefinite):
+            require_cone(layout, item.order)
     options = {"optimum": optimum, "maximizing": maximizing, "one_to_one": method is not None}
     call = Call(
         constraints=prepared,
@@ -206,7 +210,7 @@ def _read_metric(metric: Any, layout: Layout) -> Any:
             f"shape ({size}, {size}), for x flattened."
         )
     if metric.ndim == 2:
-        require_square(layout, "a dense metric", "Give its diagonal, or change the variables.")
+        require_square(layout, "a dense metric", "Give its diagonal, or change the variables.", 4)
     if is_known(metric):
         entries = np.asarray(metric, float)
         finite = np.isfinite(entries).all()

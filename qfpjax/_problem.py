@@ -115,7 +115,6 @@ class Problem:
         self.tol = jnp.asarray(call.tol, layout.dtype)
         self.metric = None if call.metric is None else _symmetric(call.metric, layout)
 
-        self._aims: dict[Block, Any] = {}
         self.domains: list[Block] = []
         box = (self.lower, self.upper) if self.bounded else None
         self.blocks, self.counts = blocks_of(
@@ -304,26 +303,28 @@ class Problem:
             return tolerances(x).machine * jnp.max(jnp.abs(x))
         return tolerances(x).fine * (length(x) + length(self.given))
 
-    def units(self, block: Block, x: Array | None = None) -> Any:
-        """The share of `tol` that a curved block's rows are allowed at x; else one to aim at."""
-        if not self._follows_units(block):
-            return 1.0
-        if x is not None:
-            return self._probed(block, x, False)[1]
-        return self._aims[block] if self._aims else self._probed(block, self.start, True)[1]
+    def units(self, block: Block, x: Array) -> Any:
+        """The share of `tol` that a curved block's rows are allowed at x."""
+        return self._probed(block, x, False)[1] if self._follows_units(block) else 1.0
 
-    def fix_aims(self) -> None:
-        """Work out the `units` to aim at once, ahead of a loop that asks for them."""
-        self._aims = {block: self.units(block) for block in self.curved}
+    @functools.cached_property
+    def aims(self) -> dict[Block, Array]:
+        """By curved block, a tolerance that should do at the answer. Ask ahead of a loop."""
+        return {
+            b: self.tol * self._probed(b, self.start, True)[1]
+            if self._follows_units(b)
+            else self.tol
+            for b in self.curved
+        }
 
-    def limits(self, block: LinearBlock) -> Any:
-        """By how much a linear block's products may pass their sides in its own units, anywhere."""
-        return linear_limits(block, self.tol) if self._follows_units(block) else None
+    def limits(self, block: Block) -> Array | None:
+        """By how much a linear block's products may pass their sides, wherever x is."""
+        if isinstance(block, LinearBlock) and self._follows_units(block):
+            return linear_limits(block, self.tol)
+        return None
 
     def give(self, block: Block, level: Array) -> Array:
-        """How far what is cut may exceed zero, for the rows to hold to a share of `tol`."""
-        if not isinstance(block, LinearBlock):
-            return block.give(level * self.units(block))
+        """`block.give`, within its `limits`."""
         give, limits = block.give(level), self.limits(block)
         return give if limits is None else jnp.fmin(give, level / self.tol * limits)
 
@@ -334,7 +335,8 @@ class Problem:
 
     def row_tolerances(self, blocks: Sequence[Block], others: int = 0) -> Array:
         """`tol` in the units of what is cut, for the rows of some blocks and so many others."""
-        if all(block.is_in_user_units and not self._follows_units(block) for block in blocks):
+        limited = self.call.follows_units and self.linear
+        if all(block.is_in_user_units for block in blocks) and not limited:
             return self.tol
         gives = [jnp.broadcast_to(self.give(block, self.tol), block.size) for block in blocks]
         return joined([*gives, jnp.full(others, self.tol)])

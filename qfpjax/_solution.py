@@ -47,7 +47,8 @@ _MESSAGES = {
     Status.STALLED: (
         "Progress stopped without an answer or a proof. Raise `tol`, which must exceed the "
         "rounding of each row (1e-7 of its terms in float32), use float64 and the default method, "
-        "rescale the variables, or run `check` on the functions."
+        "rescale the variables, or run `check` on the functions: they may not be quasiconvex. "
+        "Give an objective that has jumps by its `Sublevels`."
     ),
     Status.ZERO_GRADIENT: (
         "A function is flat here, so it shows no way to go. Start elsewhere, describe the set by "

@@ -22,8 +22,9 @@ from qfpjax._core.numerics import (
     where,
 )
 from qfpjax._core.tolerances import tolerances
-from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
+from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status, unless
 from qfpjax._optimality.gap import extent, reported
+from qfpjax._optimality.minima import is_undercut
 from qfpjax._optimality.rounds import Best, Round, Rounds
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
@@ -219,5 +220,6 @@ class EllipsoidMethod(Stage):
         ended = outcome._replace(
             x=best.x, status=status, violation=violation, steps=run.steps, value=best.value
         )
+        ended = unless(is_undercut(problem, best.x, now.bound), ended)
         ended = reported(problem, ended._replace(differentiable=NO), now.bound, now.covered)
         return ended._replace(is_provisional=(ended.status == Status.SUCCESS) & problem.call.polish)

@@ -83,8 +83,7 @@ class Projections(Stage):
             for b in problem.linear
             if not b.strict
         ]
-        problem.fix_aims()
-        self.allowed = {b: problem.tol * problem.units(b) for b in problem.curved if not b.strict}
+        self.allowed = {block: aim for block, aim in problem.aims.items() if not block.strict}
         # The fallback's steps cost the square of the size, so large problems wait longer, unless
         # they have so many rows that a step here costs as much.
         size = problem.start.size

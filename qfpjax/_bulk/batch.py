@@ -9,12 +9,17 @@ import numpy as np
 
 from qfpjax._core.node import PyTree
 from qfpjax._loop.stage import Outcome
+from qfpjax._model.limits import require_members
 from qfpjax._model.members import PerMember, Ragged, Varying
 from qfpjax._model.validate import is_traced, lists_to_arrays
 from qfpjax._planning import member_shapes, outline
 from qfpjax._problem import Call
 
 _FEW, _COMMON_ROWS = 128, 32  # to pad so many members to so many rows costs less than to compile
+_REPEAT_THE_START = (
+    "x0 needs a leading batch axis, with one start for each member. To give all the same start, "
+    "repeat it: np.broadcast_to(x0, (members, *x0.shape))."
+)
 
 
 class Form(NamedTuple):
@@ -44,10 +49,7 @@ class Batch:
         self.longest = max((leaf.shape[0] for leaf in self.ragged), default=0)
         self._shapes: dict[int, Any] = {}
         self.size = len(call.start[0])
-        for path, leaf in jax.tree.leaves_with_path(call):
-            if isinstance(leaf, Varying) and len(leaf) != self.size:
-                name = jax.tree_util.keystr(path).lstrip(".").replace("start", "x0")
-                raise ValueError(f"{name} has {len(leaf)} members, but x0 has {self.size}.")
+        require_one_count(call.start, vars(call))
         for item in (*call.constraints, call.objective):
             counts = [leaf.counts for leaf in _ragged_rows(item)]
             if any(not np.array_equal(other, counts[0]) for other in counts):
@@ -134,10 +136,23 @@ def mark_starts(x0: PyTree) -> PyTree:
         if isinstance(leaf, Varying):
             return leaf
         if np.ndim(leaf) == 0:
-            raise ValueError("x0 needs a leading batch axis: one start for each member.")
+            raise ValueError(_REPEAT_THE_START)
         return PerMember(leaf)
 
     return jax.tree.map(mark, lists_to_arrays(x0))
+
+
+def require_one_count(starts: PyTree, others: PyTree) -> None:
+    """Before any tracing, which a lone start would fail with a message about shapes."""
+    counts = [len(leaf) for leaf in jax.tree.leaves(starts)]
+    if counts:
+        require_members(counts[0])
+    for path, leaf in jax.tree.leaves_with_path({"x0": starts, **others}):
+        if counts and isinstance(leaf, Varying) and len(leaf) != counts[0]:
+            name = path[0].key + jax.tree_util.keystr(path[1:])
+            raise ValueError(
+                f"{name} has {len(leaf)} members, but x0 has {counts[0]}. {_REPEAT_THE_START}"
+            )
 
 
 def mark_args(args: Any, in_axes: Any) -> Any:

@@ -23,6 +23,7 @@ from qfpjax._bulk.running.trees import stored
 from qfpjax._bulk.storage.opening import open_for_run
 from qfpjax._bulk.storage.store import Store, assemble
 from qfpjax._loop.stage import first_outcome, trail_size
+from qfpjax._model.limits import require_memory
 from qfpjax._model.validate import as_count
 from qfpjax._planning import plan_of
 from qfpjax._problem import Call, Problem
@@ -72,7 +73,12 @@ class Job:
             self._report(count * jax.process_count())
 
     def solution(self) -> Solution:
-        size = self.batch.size
+        size, call = self.batch.size, self.batch.call
+        require_memory(
+            size * call.layout.dtype.itemsize * (call.layout.size + trail_size(call) + 2),
+            f"The results of {size:,} members",
+            "Split the batch, or use the command line, which keeps no results in memory.",
+        )
         return self.run(lambda chunks: assemble(chunks, size)) if size else self._nothing()
 
     def first(self, count: int) -> Solution:

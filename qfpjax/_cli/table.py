@@ -19,6 +19,8 @@ _LONE_NUMBER = re.compile(r"(?<![\w^\[(])\d+(?![\w/])")
 _ONE_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SEPARATOR_HINT = re.compile(r"sep=(.)")  # Excel's first line
+_QUOTED_LABEL = re.compile(r'"[^"]*"[\s,;|]+[^"\s]')
+_UNNAMED = re.compile(r"Unnamed: \d+(\.\d+)?|\.\.\.1")
 _SAMPLED_LINES = 100
 
 
@@ -41,6 +43,7 @@ def read_table(content: bytes, columns: int | None) -> np.ndarray:
     header, rows = _split_header(list(_rows(lines, separator)))
     if separator == "," and _is_one_column(header, rows, columns):
         separator, rows = ";", [Row(line, [",".join(cells)]) for line, cells in rows]
+    header = _over_labels(header, rows, lines)
     if header and separator != " " and len(header.cells) not in (1, len(rows[0].cells)):
         raise ValueError(
             f"line {header.line} names {len(header.cells)} columns, but line {rows[0].line} has "
@@ -153,10 +156,33 @@ def _is_one_column(header: Row | None, rows: list[Row], columns: int | None) -> 
     )
 
 
+def _over_labels(header: Row | None, rows: list[Row], lines: list[str]) -> Row | None:
+    """The header, with an empty cell over the row labels of R's `write.table`, or of pandas.
+
+    R quotes its labels and gives them no cell. pandas names an index that it has read back.
+    """
+    if header is None:
+        return None
+    line, cells = header
+    cells = ["" if _UNNAMED.fullmatch(cell) else cell for cell in cells]
+    if len(cells) + 1 != len(rows[0].cells) or cells[0].startswith("#"):
+        return Row(line, cells)
+    if all(_QUOTED_LABEL.match(lines[row.line - 1]) for row in rows[:_SAMPLED_LINES]):
+        return Row(line, ["", *cells])
+    if len(cells) > 1 and all(row.cells[0].isdigit() for row in rows):
+        raise ValueError(
+            f"line {line} names {len(cells)} columns, but line {rows[0].line} has one value more, "
+            "which could be a row label. Name that column, or remove it. With decimal commas, "
+            "separate the columns by semicolons."
+        )
+    return Row(line, cells)
+
+
 def _without_margins(header: Row | None, rows: list[Row]) -> list[Row]:
     """Drop empty columns on the left, and the unnamed row labels that pandas and R write."""
     margin = min(next(k for k, cell in enumerate(row.cells) if cell) for row in rows)
-    if header and len(header.cells) == len(rows[0].cells) and not header.cells[margin]:
+    names = header.cells if header and len(header.cells) == len(rows[0].cells) else []
+    while header and margin < len(names) - 1 and not names[margin]:
         labels = [row.cells[margin] for row in rows]
         if any(_is_value(label) and not label.isdigit() for label in labels):
             raise ValueError(

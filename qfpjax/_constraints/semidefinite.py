@@ -111,6 +111,12 @@ class Semidefinite(Constraint):
             )
         return self.replace(f=f)
 
+    @property
+    def order(self) -> int:
+        """Of its matrices, once it is prepared."""
+        traced: Any = getattr(self.f, "f", self.f)
+        return traced.program.shapes[0][-1]
+
     def has_rows(self) -> bool:
         return output_size(self.f) > 0
 

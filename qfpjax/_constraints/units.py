@@ -47,11 +47,10 @@ def curved_units(
     wide, narrow = (np.pad(ways, (a, (0, 0))).astype(x.dtype) for a in ((1, 3), (3, 1)))
     kept = np.array([[1]] * 5 + [[0]], x.dtype)  # the last point is the origin
     points = clip(kept * x + wide * jnp.maximum(jnp.abs(x), 1) + narrow)
-    values = lax.stop_gradient(finite(jax.vmap(block.values)(points)))
-    here, sizes = values[0], jnp.abs(values)
-    across, near = (jnp.max(sizes[k : k + 2], axis=0) / _STEP for k in (1, 3))
-    constant = where(sizes[5] > 0, sizes[5], np.inf)
+    values = finite(lax.stop_gradient(jax.vmap(block.values)(points)))
+    here, around, at_zero = lax.split(values, [1, 4, 1])
+    across, near = jnp.unstack(jnp.max(jnp.abs(around).reshape(2, 2, -1), axis=1) / _STEP)
+    constant = where(at_zero == 0, np.inf, jnp.abs(at_zero))
     size = jnp.maximum(jnp.minimum(near, constant), tolerances(x).noise / tol * across)
-    doubt = _DOUBT if is_start else 1
-    is_small = (jnp.minimum(across, constant) < _SMALL * doubt**0.5) & (across > 0)
-    return here, where(is_small, jnp.minimum(size / doubt, 1), 1)
+    is_small = (jnp.minimum(across, constant) < _SMALL * _DOUBT ** (is_start / 2)) & (across > 0)
+    return here[0], where(is_small, jnp.minimum(size / _DOUBT if is_start else size, 1), 1)[0]

@@ -55,11 +55,6 @@ def dot(a: Any, b: Any) -> Array:
     return jnp.sum(a * b, axis=-1)
 
 
-def bend_along(hessian: Array, way: Array) -> Array:
-    """Not a matrix product: with a sum after it, jaxlib 0.10.2 misreads a matrix of plain zeros."""
-    return jnp.sum(hessian * way, axis=-1)
-
-
 def cancelling_dot(matrix: Array, vector: Array) -> Array:
     """`dot` with half as many digits again, for terms that nearly cancel.
 

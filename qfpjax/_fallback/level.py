@@ -19,8 +19,9 @@ from qfpjax._fallback.cutting_planes import BundleState, CuttingPlanes, Projecti
 from qfpjax._fallback.finish import multipliers_of, refined
 from qfpjax._fallback.oracle import Findings, by_cut
 from qfpjax._fallback.region import Region
-from qfpjax._loop.stage import RUNNING, Outcome, Run, begin_run, first_status
+from qfpjax._loop.stage import RUNNING, Outcome, Run, begin_run, first_status, unless
 from qfpjax._optimality.gap import extent, reported
+from qfpjax._optimality.minima import is_undercut
 from qfpjax._optimality.plateaus import is_lowest
 from qfpjax._optimality.rounds import Best, Round, Rounds
 from qfpjax._problem import Problem
@@ -308,10 +309,7 @@ class LevelMethod(CuttingPlanes):
         if self.rounds.stepped:
             cuts = run.own.bundle.cuts
             weights = goal.tight[: cuts.row.size] * (cuts.row >= self.first_row)
-            doubted = (ended.status == Status.SUCCESS) & ~is_lowest(problem, x, cuts.point, weights)
-            ended = ended._replace(
-                status=first_status((doubted, Status.STALLED), default=ended.status)
-            )
+            ended = unless(~is_lowest(problem, x, cuts.point, weights), ended)
         elif problem.call.polish:
             region = self.region(run.own, ended.x)
             multipliers = multipliers_of(region, goal.tight)
@@ -320,4 +318,5 @@ class LevelMethod(CuttingPlanes):
             none = jax.tree.map(jnp.zeros_like, ended.multipliers)
             ended = select(goal.is_flat, ended._replace(multipliers=none), exact)
         radius = where(stands, outcome.radius, goal.now.covered)
-        return reported(problem, ended, ended.bound, radius)
+        ended = unless(is_undercut(problem, ended.x, ended.bound), ended)
+        return reported(problem, ended, ended.bound, radius, by_slopes=not self.rounds.stepped)

@@ -13,7 +13,8 @@ from qfpjax._fallback.cutting_planes import BundleState, CuttingPlanes, Projecti
 from qfpjax._fallback.finish import multipliers_of, refined
 from qfpjax._fallback.oracle import Findings
 from qfpjax._fallback.region import Region
-from qfpjax._loop.stage import Outcome, Run, begin_run
+from qfpjax._loop.stage import Outcome, Run, begin_run, unless
+from qfpjax._optimality.minima import is_undercut
 from qfpjax._problem import Problem
 
 
@@ -108,5 +109,6 @@ class NearestByCuts(CuttingPlanes):
         multipliers = multipliers_of(region, run.own.weights)
         if self.problem.smooth:
             error = 4 * self._accuracy(run.x, run.own.bundle.scale)
-            return refined(region, outcome, multipliers, run.own.weights, error)
+            outcome = refined(region, outcome, multipliers, run.own.weights, error)
+            return unless(is_undercut(self.problem, outcome.x), outcome)
         return outcome if outcome.multipliers is None else outcome._replace(multipliers=multipliers)

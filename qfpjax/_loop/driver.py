@@ -81,7 +81,10 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
         trusted = ended.differentiable & ~soft.ignores_a_violation(ended.x)
         ended = ended._replace(violation=stage.problem.violation(ended.x), differentiable=trusted)
     if stage.failures(last) and stage.compromises():
-        return _least_violating(stage, state.run, ended, earlier, last)
+        ended = _least_violating(stage, state.run, ended, earlier, last)
+    if last:
+        lost = jnp.any(jnp.isnan(ended.x))
+        ended = ended._replace(status=first_status((lost, Status.NON_FINITE), default=ended.status))
     return ended
 
 

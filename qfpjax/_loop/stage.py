@@ -121,6 +121,14 @@ def first_status(*cases: tuple[Any, Any], default: Any = RUNNING) -> Array:
     return jnp.asarray(status)
 
 
+def unless(doubt: Any, outcome: Outcome) -> Outcome:
+    """The outcome, but `STALLED` in place of a `SUCCESS` that is in doubt."""
+    if doubt is NO:
+        return outcome
+    status = where(doubt & (outcome.status == Status.SUCCESS), code(Status.STALLED), outcome.status)
+    return outcome._replace(status=status, differentiable=outcome.differentiable & ~doubt)
+
+
 def begin_run(outcome: Outcome, own: Any, status: Any = RUNNING) -> Run:
     return Run(outcome.x, outcome.steps, code(status), own)
 

@@ -160,7 +160,9 @@ class Rays(NamedTuple):
             return normal
         return where(where(normal > 0, x <= problem.lower, x >= problem.upper), 0, normal)
 
-    def _next_reach(self, reach: Array, ahead: Array, low: Array, high: Array, creeps: Array) -> Array:
+    def _next_reach(
+        self, reach: Array, ahead: Array, low: Array, high: Array, creeps: Array
+    ) -> Array:
         """Newton's step where it serves; else the middle of the bracket, or a longer ray."""
         size = power_of_two(length(self.x / self.scale) + 1)
         newton = reach + ahead - _SHORTFALL * jnp.abs(ahead)

@@ -6,10 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import dot, where
+from qfpjax._constraints.quasiconvex import Quasiconvex
+from qfpjax._constraints.read import goals_of
+from qfpjax._core.numerics import NO, dot, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, first_status
+from qfpjax._model.functions import Scope
 from qfpjax._problem import Problem
+from qfpjax._reading.jumps import may_jump_near
+from qfpjax._reading.source import Source
 from qfpjax._solution import Status
 
 LEAST_SIZE = 1e-3  # in units, of a variable near zero, where an optimum of zero has no other
@@ -59,10 +64,26 @@ def allowed_gap(
     return jnp.maximum(GAP_USED * relative_gap(problem) * jnp.abs(value), rounding)
 
 
-def reported(problem: Problem, outcome: Outcome, bound: Array, radius: Any) -> Outcome:
+def may_jump(problem: Problem, x: Array) -> Any:
+    """Whether the objective may have a jump that a bound from its slopes near x would miss."""
+    call, found = problem.call, NO
+    for goal in goals_of(call.objective):
+        if isinstance(goal, Quasiconvex):  # the other kinds are declared to be continuous
+            source = Source(goal.f, Scope(call.layout, call.args))
+            found |= may_jump_near(
+                source, x, lambda: plateau_width(problem) * (jnp.abs(x) + problem.unit())
+            )
+    return found
+
+
+def reported(
+    problem: Problem, outcome: Outcome, bound: Array, radius: Any, by_slopes: bool = True
+) -> Outcome:
     """A minimum stands only if the objective is of the kind for which a local one is global."""
     assert problem.objective is not None
     credible = problem.objective.is_credible(outcome.x, problem.lower, problem.upper)
+    if by_slopes:
+        credible &= ~may_jump(problem, outcome.x)
     value = outcome.value
     bound = jnp.minimum(bound, value - tolerances(value).product * jnp.abs(value))
     if problem.light_part:  # a projection is asked for x, which a heavy value hardly fixes

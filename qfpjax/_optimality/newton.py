@@ -28,8 +28,9 @@ def newton_step(system: SampledConditions, reach: Array, final: Array) -> tuple[
     blocks = problem.smooth + problem.linear
     levelled = np.pad(problem.by_row(lambda block: block is problem.objective, blocks), (0, others))
     strict = np.pad(problem.by_row(lambda block: block.strict, blocks), (0, others))
-    tol = problem.row_tolerances(blocks)
-    clearance = joined([problem.clearance(terms, tol), np.zeros(others, x.dtype)])
+    clearance = joined(
+        [problem.clearance(terms, problem.row_tolerances(blocks)), np.zeros(others, x.dtype)]
+    )
     inset = where(levelled | equal, 0, jnp.sign(multipliers) * clearance)
     row_residuals = where(strict, 0, values + inset)
     step = system.solve(Unknowns(force, row_residuals, pieces))

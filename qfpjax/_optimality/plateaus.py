@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from qfpjax._core.numerics import argmax, dot, finite, unit, where
 from qfpjax._core.tolerances import tolerances
-from qfpjax._optimality.gap import LEAST_SIZE, relative_gap
+from qfpjax._optimality.gap import LEAST_SIZE, may_jump, relative_gap
 from qfpjax._problem import Problem
 
 _STEPS = 32  # of a walk, and of a bisection
@@ -26,7 +26,7 @@ def is_lowest(problem: Problem, x: Array, points: Array, weights: Array) -> Arra
     own = dot(weights, where(weights > 0, levels - value, 0)) / jnp.sum(weights) <= rise
     cornered = jnp.all(_free(problem, x, uphill) == 0)
     active = _goes_on_behind(problem, x, value) & _meets_the_set(problem, x, value, uphill)
-    return cornered | (own & (~flat | active))
+    return cornered | (own & where(flat, active, ~may_jump(problem, x)))
 
 
 def _uphill(problem: Problem, x: Array) -> Array:

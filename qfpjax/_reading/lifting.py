@@ -24,7 +24,7 @@ from qfpjax._reading.choices import number_of
 from qfpjax._reading.curves import curve_of
 from qfpjax._reading.graph import Graph, Value, ancestors, computed
 from qfpjax._reading.kinks import Kink, is_smoothed, kink_of, passes_entries
-from qfpjax._reading.loops import Outer, scan_parts
+from qfpjax._reading.loops import Outer, body_of, scan_parts
 from qfpjax._reading.ranks import SORTED
 from qfpjax._reading.reader import Reader
 from qfpjax._reading.rules import RULES
@@ -300,13 +300,7 @@ class _Loop:
 
     def __init__(self, value: Value, uses: list[Use | None]) -> None:
         self.value, (self._fixed, self._carried) = value, scan_parts(value)
-        carry = range(self._fixed, self._fixed + self._carried)
-        moving: list[bool] = []
-        following = [a.moves for a in value.inputs]
-        while following != moving:
-            graph = Graph(value.params["jaxpr"], moving := list(following))
-            for place, output in zip(carry, graph.outputs, strict=False):
-                following[place] |= output.moves
+        carry, graph = range(self._fixed, self._fixed + self._carried), body_of(value)
         before = None
         while uses != before:
             self.body = Lifting(graph, before := list(uses))

@@ -67,6 +67,17 @@ def scan_parts(value: Value) -> tuple[int, int]:
     return unstacked(value.step.invars, inner.invars) - carried, carried
 
 
+def body_of(scan: Value) -> Graph:
+    """In which a carry moves if any turn lets x into it."""
+    (fixed, carried), moving = scan_parts(scan), list[bool]()
+    following = [a.moves for a in scan.inputs]
+    while following != moving:
+        graph = Graph(scan.params["jaxpr"], moving := list(following))
+        for place, output in enumerate(graph.outputs[:carried], fixed):
+            following[place] |= output.moves
+    return graph
+
+
 def of_scan(reader: Reader, value: Value) -> Curvature:
     """What holds of the carry before a turn must hold after it."""
     body, (first, carried) = value.params["jaxpr"], scan_parts(value)

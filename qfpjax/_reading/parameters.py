@@ -64,7 +64,7 @@ def is_understood(step: JaxprEqn) -> bool:
 
 
 def _is_coarse(kind: Any) -> bool:
-    dtype = getattr(kind, "dtype", bool)
+    dtype: Any = getattr(kind, "dtype", bool)
     return jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4
 
 

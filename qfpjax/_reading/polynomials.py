@@ -74,7 +74,7 @@ class Polynomials:
         if op in ("mul", "dot_general") and sorted(a.moves for a in unknown) == [False, True]:
             return self._product(value)
         if op in host.MOVES:  # an entry that is filled in has no source
-            is_linear = (places := sources(known, value)) is not None and np.all(places >= 0)
+            is_linear = (places := sources(known, value)) is not None and bool(np.all(places >= 0))
         elif op in host.PRODUCTS or op == "div":
             is_linear = len(unknown) == 1 and (op != "div" or unknown[0] is value.inputs[0])
         else:

@@ -13,7 +13,6 @@ from jax import Array, lax
 from qfpjax._attempts.interior.cones import NO_CONES, ConePoint
 from qfpjax._core.factors import whitening
 from qfpjax._core.numerics import (
-    bend_along,
     cancelling_dot,
     dot,
     finite,
@@ -127,7 +126,7 @@ class Inequalities:
             return hessian
         force = dot(gradients[:count].T, duals[:count])
         along = force * lax.rsqrt(dot(force, force) + np.finfo(force.dtype).tiny)
-        bend = dot(along, bend_along(hessian, along))
+        bend = dot(along, dot(hessian, along))
         return hessian - (2 * jnp.minimum(bend, 0) * along) * along[:, None]
 
     def top(self, by_side: Array) -> Array:

@@ -46,7 +46,6 @@ class InteriorPoint(Stage):
         super().__init__(problem)
         self.rows, self.relaxes = rows, problem.call.proves and bool(problem.blocks)
         self.turns = MOST_TURNS  # in all, or in each phase of a relaxation
-        problem.fix_aims()
         tol = problem.row_tolerances(
             self.rows.smooth + problem.linear, problem.start.size * problem.bounded
         )

@@ -11,7 +11,6 @@ from qfpjax._attempts.interior.smooth import Smooth
 from qfpjax._attempts.interior.starts import centred, inset, warmed
 from qfpjax._core.numerics import (
     NO,
-    bend_along,
     between,
     diagonal,
     divide,
@@ -222,7 +221,7 @@ class MinimumByNewton(Smooth):
     ) -> Array:
         """The bends are the curvature's rise across the size of x, and across a unit more."""
         old, last = state.point.own, trial.x - state.point.x
-        before, now = (dot(last, bend_along(a, last)) for a in (old.hessian, trial.local.hessian))
+        before, now = (dot(last, dot(a, last)) for a in (old.hessian, trial.local.hessian))
         quadratic = converges_quadratically((before, now), (before, trial.decrement), old.quadratic)
         noise = tolerances(value).machine * jnp.abs(value)
         quadratic &= bend > _LEAST_BEND * (trial.gap + old.suboptimality + noise) / self.widest**2

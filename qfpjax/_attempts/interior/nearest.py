@@ -20,7 +20,7 @@ from qfpjax._attempts.interior.starts import (
     warmed,
 )
 from qfpjax._core.control import select
-from qfpjax._core.numerics import bend_along, between, diagonal, divide, dot, length, where
+from qfpjax._core.numerics import between, diagonal, divide, dot, length, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, Run, first_status
 from qfpjax._solution import Status
@@ -114,7 +114,7 @@ class NearestByNewton(Smooth):
         # Newton's step squares the error, unless a row is only just active.
         allowed = where(trial.identified, eps.root, eps.fine) * distance + rounding
         pull = distance if self.problem.metric is None else length(self.problem.weighted(offset))
-        force = length(bend_along(trial.local.hessian, predictor.x))
+        force = length(dot(trial.local.hessian, predictor.x))
         gap = trial.gap + trial.infeasibility
         balanced = (
             jnp.maximum(force * distance, gap) <= (eps.stationary * distance + 4 * rounding) * pull

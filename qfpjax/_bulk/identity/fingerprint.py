@@ -46,24 +46,25 @@ class Fingerprint:
     def entries(self) -> dict[str, Any]:
         """The manifest's `problem`."""
         versions = [jax.__version__, __version__]
-        return {**self._hashes, "probes": probe(self.batch), "versions": versions}
+        others = {"probes": probe(self.batch), "versions": versions}
+        return {**self._hashes, **others, "default_tol": self.call.follows_units}
 
     def for_hosts(self) -> dict[str, Any]:
         """What the hosts of one run must have in common, under the names that an error uses."""
         hashes = self._hashes
         return {
             "the versions of JAX or qfpjax": [jax.__version__, __version__],
-            _INPUTS: hashes["data"],
+            _INPUTS: [hashes["data"], self.call.follows_units],
             _FUNCTIONS: [hashes["code"], hashes["exact_numbers"]],
         }
 
     def difference(self, stored: dict[str, Any]) -> str | None:
         """What sets the problem of a manifest apart from this one, if anything."""
 
-        def differs(name: str) -> bool:  # the first release stored no numbers
+        def differs(name: str) -> bool:  # earlier releases stored fewer entries
             return name in stored and stored[name] != self.entries[name]
 
-        if differs("data"):
+        if differs("data") or differs("default_tol"):
             return f"{_INPUTS} differ"
         if not probes_agree(stored["probes"], self.entries["probes"]):
             return f"{_FUNCTIONS} differ"

@@ -1,6 +1,5 @@
 """How many members a device works on at a time, and how many wait in its queue."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from qfpjax._bulk.running.slots import Limits
 from qfpjax._bulk.running.task import Task, bytes_in, member_of
 from qfpjax._core.compaction import CACHE_BYTES
 from qfpjax._core.node import cached
+from qfpjax._model.limits import device_memory, host_memory
 
 _DEFAULT_MEMORY = 1 << 30
 _DEVICE_SHARE, _HOST_SHARE = 0.75, 0.25  # of their memory, by default, with an accelerator
@@ -31,19 +31,8 @@ class Size(NamedTuple):
     capacity: int  # of the queue
 
 
-def device_memory(device: Any) -> int | None:
-    """The bytes that an accelerator can allocate; None for a CPU."""
-    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
-
-
 def is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error)
-
-
-def _host_memory() -> int:
-    if not hasattr(os, "sysconf"):
-        return _DEFAULT_MEMORY
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def power_above(count: int) -> int:
@@ -62,7 +51,9 @@ class Widths:
         own = min(device_memory(device) or 0 for device in devices)
         self.has_own_memory = own > 0
         if self.has_own_memory:
-            self.host = memory or int(min(_host_memory() * _HOST_SHARE, own * len(devices)))
+            self.host = memory or int(
+                min((host_memory() or _DEFAULT_MEMORY) * _HOST_SHARE, own * len(devices))
+            )
             usable = int(max(0, own - shared) * _DEVICE_SHARE)
             self.budget = min(memory or usable, usable) // threads
         else:

@@ -1,0 +1,76 @@
+"""With the default `tol`, the units of a row decide neither a status nor a nearest point."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from unread import unread
+
+import qfpjax as qfp
+from benchmarks import networks
+from qfpjax import Status
+
+norm = jnp.linalg.norm
+slow = pytest.mark.slow
+
+
+def discs(x, centre):
+    return norm(x - centre, axis=-1)
+
+
+def slab(centres):
+    return np.array([[1.0, 0], [-1, 0]]), np.array([1 + centres[0, 0], 1 - centres[1, 0]])
+
+
+def pencil(x, centre):
+    """Semidefinite within the unit disc around the centre."""
+    u, v = x - centre
+    return jnp.array([[1 + u, v], [v, 1 - u]])
+
+
+# By name: constraints from a scale and two centres, which args repeat. Each set reaches one unit
+# either way along the first axis.
+KINDS = {
+    "affine": lambda s, c: lambda x, s, c: s * (jnp.array([1, -1]) * (x[0] - c[:, 0]) - 1),
+    "Linear": lambda s, c: qfp.Linear(s * slab(c)[0], upper=s * slab(c)[1]),
+    "squares": lambda s, c: lambda x, s, c: s * (jnp.sum((x - c) ** 2, axis=1) - 1),
+    "logarithm": lambda s, c: lambda x, s, c: s * jnp.log(discs(x, c)),
+    "unread": lambda s, c: lambda x, s, c: s * (unread(discs(x, c)) - 1),
+    "kinked": lambda s, c: lambda x, s, c: s * (jnp.abs(x - c).sum(1) - 1),
+    "fractional": lambda s, c: qfp.LinearFractional(
+        s * slab(c)[0], -s * slab(c)[1], [[0, 1e-3]], 9
+    ),
+    "Ratio": lambda s, c: qfp.Ratio(lambda x, s, c: s * discs(x, c), lambda x, s, c: 1 + 0 * s, s),
+    "Semidefinite": lambda s, c: qfp.Semidefinite(
+        lambda x, s, c: s * jax.vmap(pencil, (None, 0))(x, c)
+    ),
+}
+QUICK = {("solve", "affine"), ("solve", "unread"), ("project", "Linear"), ("project", "squares")}
+
+
+def called(call, rows, start, args):
+    if call == "minimize":
+        return qfp.minimize(lambda x, *_: (x[0] - start[0]) ** 2 + (x[1] - start[1]) ** 2, start, args, constraints=rows)
+    if call == "Parallel":
+        return qfp.solve(rows, start, args, method=qfp.Parallel())
+    return getattr(qfp, call)(rows, start, args)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("call", ["solve", "Parallel", "project", "minimize"])
+def test_a_row_in_small_units_has_the_same_set(call, kind, dtype):
+    error = 1e-5 if dtype == np.float64 else 2e-3
+    with jax.enable_x64(dtype == np.float64):
+        for scale in 1.0, 1e-5, 1e-12:
+            for middle in 0.0, 40.0:
+                for apart in 0.75, 1.25:
+                    centres = np.array([[middle - apart, 0], [middle + apart, 0]], dtype)
+                    rows, args = KINDS[kind](dtype(scale), centres), (dtype(scale), centres)
+                    found = called(call, rows, np.array([middle + 7, 0], dtype), args)
+                    case = scale, middle, apart, found
+                    assert found.status == (Status.SUCCESS if apart < 1 else Status.INFEASIBLE), case
+                    if apart < 1:
+                        beyond = np.abs(found.x[0] - middle) - 0.25
+                        assert beyond <= error and found.violation <= 100 * error * scale, case
+                        assert call in ("solve", "Parallel") or beyond >= -error, case
