@@ -14,7 +14,7 @@ START, BOUNDS = 0.1, (0.0, MOST)
 
 
 def gains(seed: int, count: int, links: int = 8) -> Array:
-    """By network, receiver and sender: links of 10 to 50 m in a square kilometre, with shadowing."""
+    """By network, receiver and sender: shadowed links of 10 to 50 m in a square kilometre."""
     rng, shape = np.random.default_rng(seed), (count, links)
     senders = rng.uniform(0, 1000, shape) + 1j * rng.uniform(0, 1000, shape)
     receivers = senders + rng.uniform(10, 50, shape) * np.exp(2j * np.pi * rng.random(shape))

@@ -97,3 +97,11 @@ def test_wrong_calls():
 def test_optax_and_pandas_are_imported_only_when_used():
     program = "import sys, qfpjax._cli.main; sys.exit(bool({'optax', 'pandas'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+
+
+def test_optax_can_map_over_what_is_shaped_like_the_parameters():
+    chain = optax.chain(optax.adam(0.1), qfp.keep_feasible(lambda p: p["w"].sum() - 1))
+    state = chain.init({"w": jnp.zeros(2), "b": jnp.zeros(())})
+    mapped = optax.tree_map_params(chain, lambda leaf: leaf + 1, state)
+    assert jax.tree.structure(mapped) == jax.tree.structure(state)
+    assert mapped[1].bound_multipliers["w"].tolist() == [1, 1] and not mapped[1].multipliers.any()

@@ -146,3 +146,14 @@ def test_a_member_out_of_steps_has_a_useful_derivative(kind, steps):
     assert found.status == qfp.Status.MAX_STEPS and not found.differentiable
     assert np.linalg.norm(exact) > 0.1
     assert np.linalg.norm(gradient - exact) < 0.2 * np.linalg.norm(exact)
+
+
+def test_without_the_fallback_only_a_non_finite_ending_has_a_nan_in_x():
+    def ball(x, centre):
+        return jnp.sum((x - centre) ** 2) - 1
+
+    for y, centre in ([3.0, 3], [np.nan, 1]), ([np.nan, 3], [1.0, 1]):
+        for call in qfp.solve, qfp.project:
+            found = call(ball, y, (np.array(centre),), fallback=False)
+            lost = np.isnan(found.x).any()
+            assert found.status == (qfp.Status.NON_FINITE if lost else qfp.Status.STALLED)

@@ -158,3 +158,23 @@ def test_a_decorated_start_does_not_pass_for_a_header(read, header, first):
 def test_numbers_among_words_below_a_header_are_a_start(read):
     with pytest.raises(ValueError, match=r"line 2: .* a header or a start"):
         read(f"x,y\nUSD 1,USD 2\n{PLAIN}")
+
+
+@pytest.mark.parametrize("shape", [2, None])
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"x" "y"\n"1" 1.5 -2\n"2" 0.25 3e-5\n',
+        '"x"\t"y"\n"7"\t1.5\t-2\n"a b"\t0.25\t3e-5\n',
+        '"x","y"\n"1",1.5,-2\n"2",0.25,3e-5\n',
+        "Unnamed: 0,x,y\n0,1.5,-2\n1,0.25,3e-5\n",
+        ",Unnamed: 0.1,Unnamed: 0,x,y\n0,0,4,1.5,-2\n1,1,9,0.25,3e-5\n",
+    ],
+)
+def test_row_labels_are_no_variable(read, content, shape):
+    np.testing.assert_array_equal(read(content, shape), STARTS)
+
+
+def test_what_could_be_a_label_or_a_number_is_refused(read):
+    with pytest.raises(ValueError, match=r"line 1 names 2 columns.*row label"):
+        read("x y\n1 1.5 -2\n2 0.25 3e-5\n", None)

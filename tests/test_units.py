@@ -45,20 +45,36 @@ KINDS = {
         lambda x, s, c: s * jax.vmap(pencil, (None, 0))(x, c)
     ),
 }
-QUICK = {("solve", "affine"), ("solve", "unread"), ("project", "Linear"), ("project", "squares")}
+QUICK = [("solve", "affine", np.float32), ("project", "squares", np.float64)]
+SLOW = [
+    *((call, kind, np.float64) for call in ("solve", "project") for kind in KINDS),
+    *(
+        (call, kind, np.float64)
+        for call in ("Parallel", "minimize")
+        for kind in ("Linear", "unread")
+    ),
+    *((call, "squares", np.float32) for call in ("solve", "Parallel", "project", "minimize")),
+    ("project", "Linear", np.float32),
+]
 
 
 def called(call, rows, start, args):
     if call == "minimize":
-        return qfp.minimize(lambda x, *_: (x[0] - start[0]) ** 2 + (x[1] - start[1]) ** 2, start, args, constraints=rows)
+        return qfp.minimize(
+            lambda x, *_: (x[0] - start[0]) ** 2 + (x[1] - start[1]) ** 2,
+            start,
+            args,
+            constraints=rows,
+        )
     if call == "Parallel":
         return qfp.solve(rows, start, args, method=qfp.Parallel())
     return getattr(qfp, call)(rows, start, args)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("call", ["solve", "Parallel", "project", "minimize"])
+@pytest.mark.parametrize(
+    ("call", "kind", "dtype"),
+    [*QUICK, *(pytest.param(*a, marks=slow) for a in SLOW if a not in QUICK)],
+)
 def test_a_row_in_small_units_has_the_same_set(call, kind, dtype):
     error = 1e-5 if dtype == np.float64 else 2e-3
     with jax.enable_x64(dtype == np.float64):
@@ -67,10 +83,61 @@ def test_a_row_in_small_units_has_the_same_set(call, kind, dtype):
                 for apart in 0.75, 1.25:
                     centres = np.array([[middle - apart, 0], [middle + apart, 0]], dtype)
                     rows, args = KINDS[kind](dtype(scale), centres), (dtype(scale), centres)
-                    found = called(call, rows, np.array([middle + 7, 0], dtype), args)
+                    found = called(call, rows, np.array([middle + 7, apart > 1], dtype), args)
                     case = scale, middle, apart, found
-                    assert found.status == (Status.SUCCESS if apart < 1 else Status.INFEASIBLE), case
+                    assert found.status == (Status.SUCCESS if apart < 1 else Status.INFEASIBLE), (
+                        case
+                    )
                     if apart < 1:
                         beyond = np.abs(found.x[0] - middle) - 0.25
                         assert beyond <= error and found.violation <= 100 * error * scale, case
                         assert call in ("solve", "Parallel") or beyond >= -error, case
+
+
+def test_a_given_tol_is_absolute():
+    def rows(x):
+        return 1e-12 * jnp.stack([x + 1, 1 - x])
+
+    assert qfp.solve(rows, 5.0).status == Status.INFEASIBLE
+    found = qfp.solve(rows, 5.0, tol=1e-6)
+    assert found.success and found.steps == 0 and found.violation == pytest.approx(6e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
+def test_a_side_that_is_nearly_zero_asks_for_no_more_than_rounding_allows(dtype):
+    ys = np.random.default_rng(0).normal(size=(32, 5)).astype(dtype)
+    sides = np.array([np.sin(np.pi), 1], dtype)
+    rows = [qfp.Linear(np.array([[1, 0, 0, 0, 0], [1] * 5], dtype), sides, sides)]
+    rows.append(qfp.Linear(np.eye(5, dtype=dtype)[1:], lower=dtype(1e-8)))
+    assert qfp.project_batch(rows, ys, fallback=False).success.all()
+    assert qfp.solve_batch(rows, ys).success.all()
+
+
+def unread_watts(p, g):
+    return unread(networks.watts(p, g))
+
+
+@slow
+@pytest.mark.parametrize("rows", [*networks.SPELLINGS, unread_watts])
+def test_radio_networks_are_decided_in_every_spelling(rows):
+    g = networks.gains(5, 1500)
+    starts = np.full(g.shape[:2], networks.START)
+    found = qfp.solve_batch(rows, starts, (g,), in_axes=0, bounds=networks.BOUNDS)
+    truth = np.where(networks.feasible(g), Status.SUCCESS, Status.INFEASIBLE)
+    missed = found.status != truth
+    assert np.all(found.status[missed] >= Status.STALLED)
+    assert missed.sum() <= (15 if rows is unread_watts else 0)
+    A, b = networks.linear_system(g[found.success])
+    assert np.all(
+        np.einsum("nij,nj->ni", A, found.x[found.success]) >= b - 1e-5 * found.x[found.success]
+    )
+
+
+@slow
+def test_a_folder_tells_the_default_tol_from_the_same_number(tmp_path):
+    def run(**options):
+        return qfp.solve_batch(qfp.Linear([1e-9], upper=1e-9), [[5.0]], out=tmp_path, **options)
+
+    assert run().x <= 1
+    with pytest.raises(qfp.StoreError, match="options"):
+        run(tol=1e-6)

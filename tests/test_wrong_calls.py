@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import qfpjax as qfp
+from qfpjax._model import limits
 
 X, XS, A = np.ones(2), np.ones((3, 2)), np.eye(2)
 
@@ -75,3 +76,26 @@ CALLS = [
 def test_wrong_call(message, call):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_one_start_beside_a_batch_of_args_is_to_be_repeated():
+    with pytest.raises(ValueError, match=r"args\[0\] has 5 members, but x0 has 3.*repeat it"):
+        qfp.solve_batch(lambda x, a: a @ x, np.zeros(3), (np.ones((5, 3)),), in_axes=0)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: qfp.minimize(f, np.ones(30_000), method=qfp.Level()), "30,000.*16 GiB.*`method`"),
+        (lambda: qfp.solve_batch(f, qfp.RandomStarts(1e12, 2)), "limit is 2,147,483,647 members"),
+        (lambda: qfp.solve_batch(f, qfp.RandomStarts(1e9, 2)), "results of 1,000,000,000.*16 GiB"),
+        (lambda: qfp.project(qfp.Semidefinite(lambda x: x), np.eye(400)), "400 x 400.*`solve`"),
+    ],
+)
+def test_what_would_not_fit_or_not_end_is_refused_before_compiling(
+    call, words, monkeypatch, compilations
+):
+    monkeypatch.setattr(limits, "host_memory", lambda: 16 << 30)
+    with pytest.raises(ValueError, match=words):
+        call()
+    assert not compilations

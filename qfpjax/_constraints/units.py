@@ -41,16 +41,16 @@ def curved_units(
 ) -> tuple[Array, Array]:
     """The rows at x, and the share of `tol` that each is allowed."""
     x, random = lax.stop_gradient(x), np.random.default_rng(0)
-    # Both ways, since a bound may stop one; and not along one line, which may be level.
-    ways = _STEP * random.uniform(0.5, 1, (2, x.size)) * random.choice([-1, 1], x.size)
-    ways[1] *= -1
-    wide, narrow = (np.pad(ways, (a, (0, 0))).astype(x.dtype) for a in ((1, 3), (3, 1)))
-    kept = np.array([[1]] * 5 + [[0]], x.dtype)  # the last point is the origin
-    points = clip(kept * x + wide * jnp.maximum(jnp.abs(x), 1) + narrow)
-    values = finite(lax.stop_gradient(jax.vmap(block.values)(points)))
-    here, around, at_zero = lax.split(values, [1, 4, 1])
-    across, near = jnp.unstack(jnp.max(jnp.abs(around).reshape(2, 2, -1), axis=1) / _STEP)
-    constant = where(at_zero == 0, np.inf, jnp.abs(at_zero))
-    size = jnp.maximum(jnp.minimum(near, constant), tolerances(x).noise / tol * across)
-    is_small = (jnp.minimum(across, constant) < _SMALL * _DOUBT ** (is_start / 2)) & (across > 0)
-    return here[0], where(is_small, jnp.minimum(size / _DOUBT if is_start else size, 1), 1)[0]
+    # Both ways, since a bound may stop one; and along several lines, since one may be level.
+    signs = np.kron(random.choice([-1, 1], (3, x.size)), [[1], [-1]])
+    ways = _STEP * signs * random.uniform(0.5, 1, signs.shape)
+    wide, narrow = np.pad(ways[:2], ((1, 5), (0, 0))), np.pad(ways[2:], ((3, 1), (0, 0)))
+    kept = np.array([[1]] * 7 + [[0]], x.dtype)  # the last point is the origin
+    points = kept * x + wide.astype(x.dtype) * jnp.maximum(jnp.abs(x), 1) + narrow.astype(x.dtype)
+    values = lax.stop_gradient(jax.vmap(block.values)(clip(points)))
+    here, far, near, at_zero = lax.split(values, [1, 2, 4, 1])
+    terms, slope = (jnp.max(jnp.abs(finite(a)), axis=0) / _STEP for a in (far, near - here))
+    size = jnp.fmin(slope, where(at_zero == 0, np.inf, jnp.abs(at_zero))[0])
+    is_small = (size < _SMALL * _DOUBT ** (is_start / 2)) & (terms > 0)
+    size = jnp.maximum(size, tolerances(x).noise / tol * terms)
+    return here[0], where(is_small, jnp.minimum(size / _DOUBT if is_start else size, 1), 1)

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from qfpjax._core.numerics import NO, YES, finite, total
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.library import is_from_jax
-from qfpjax._reading.choices import choice_of
+from qfpjax._reading.choices import choice_of, number_of
 from qfpjax._reading.data import Data
 from qfpjax._reading.graph import Graph, Value, ancestors, evaluate
 from qfpjax._reading.loops import Outer, body_of, scan_parts
@@ -34,7 +34,7 @@ _SUSPECTS = (
     "top_k",
 )
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
-_HEADINGS = 4  # along which the changes within a width are estimated
+_HEADINGS = 3  # along which the changes within a width are estimated
 _NEAR = 4  # widths, within which a comparison counts as tied
 
 
@@ -56,6 +56,7 @@ class Switches:
         if graph.has_state:
             raise Jumps
         self._graph, self._own = graph, dict[Any, Switch]()
+        self._data = Data(Outer(None, ()))
         self._bodies: dict[Value, Switches] = {}
         for value in graph.values:
             if value.moves and value.step and not (_is_discrete(value) or _interpolates(value)):
@@ -74,11 +75,11 @@ class Switches:
             raise Jumps
 
     def _read_choice(self, value: Value) -> None:
-        if choice_of(Data(Outer(None, ())), value):  # a kink
+        if choice_of(self._data, value):  # a kink
             return
         cases = value.inputs[1:] if value.name == "select_n" else ()
         for sides in _compared(value.inputs[0]):
-            if _differ_by_data(cases):
+            if _differ_by_data(self._data, cases):
                 raise Jumps
             # An earlier choice by the same test only keeps NaN out of the case that is not taken.
             for earlier in ancestors(cases) if any(sides in key for key in self._own) else ():
@@ -102,7 +103,7 @@ class Switches:
             return
         bodies = [a for a in jax.tree.leaves(value.params) if isinstance(a, ClosedJaxpr | Jaxpr)]
         moving = [a.moves for a in value.inputs]
-        if value.op == "scan" or (value.name in _CUSTOM and not is_from_jax(value.step)):
+        if value.op == "scan" or value.name in _CUSTOM:
             graph = body_of(value) if value.op == "scan" else Graph(bodies[0], moving)
             if inner := Switches(graph):
                 self._bodies[value] = inner
@@ -152,7 +153,7 @@ def may_jump_near(source: Source, x: Array, widths: Callable[[], Array]) -> Any:
         return source.each(lambda row: switches.differences(source.inputs(x, row)))
 
     # By values, since a rule of the user's may have no forward mode. Each case alone is continuous.
-    headings = np.random.default_rng(0).uniform(-1, 1, (_HEADINGS, x.size))
+    headings = np.kron(np.random.default_rng(0).uniform(-1, 1, (_HEADINGS, x.size)), [[1], [-1]])
     both = jax.vmap(differences)(x + np.pad(headings, ((1, 0), (0, 0))).astype(x.dtype) * widths())
 
     def is_zero(pair: tuple[Array, Array], reach: int) -> Array:
@@ -206,10 +207,13 @@ def _compared(choice: Value) -> list[tuple[Value, ...]]:
     return found
 
 
-def _differ_by_data(cases: tuple[Value, ...]) -> bool:
+def _differ_by_data(known: Data, cases: tuple[Value, ...]) -> bool:
     def base(value: Value) -> Value | None:
         moving = [a for a in value.inputs if a.moves]
         shifts = value.op == "add" or (value.op == "sub" and value.inputs[0].moves)
         return base(moving[0]) if shifts and len(moving) == 1 else value if value.moves else None
 
-    return len(set(map(base, cases))) == 1 and len(set(cases)) > 1
+    numbers = [number_of(known, case) or 0 for case in cases]  # an infinite one marks a domain
+    return (
+        bool(np.isfinite(numbers).all()) and len(set(map(base, cases))) == 1 and len(set(cases)) > 1
+    )
