@@ -16,7 +16,7 @@ SHAPES = [
     lambda u: u,
     lambda u: (v := jnp.arcsinh(u)) + jnp.sin(v) / 2,
     lambda u: u**3 + u,
-    lambda u: jnp.cbrt(u),
+    lambda u: u / jnp.cbrt(1 + u**2),
     lambda u: jnp.expm1(u / 100),
 ]
 

@@ -55,16 +55,19 @@ class Switches:
     def __init__(self, graph: Graph) -> None:
         if graph.has_state:
             raise Jumps
-        self._graph, self._own = graph, dict[Any, Switch]()
+        self._graph, self._own = graph, dict[Value, list[Switch]]()
         self._data = Data(Outer(None, ()))
         self._bodies: dict[Value, Switches] = {}
         for value in graph.values:
             if value.moves and value.step and not (_is_discrete(value) or _interpolates(value)):
                 self._read(value)
                 self._read_bodies(value)
+        self._switches = [switch for own in self._own.values() for switch in own]
+        if any(_differ_by_data(self._data, switch.cases) for switch in self._switches):
+            raise Jumps
 
     def __bool__(self) -> bool:
-        return bool(self._own or self._bodies)
+        return bool(self._switches or self._bodies)
 
     def _read(self, value: Value) -> None:
         if value.name in ("select_n", "cond") and _is_discrete(value.inputs[0]):
@@ -78,13 +81,12 @@ class Switches:
         if choice_of(self._data, value):  # a kink
             return
         cases = value.inputs[1:] if value.name == "select_n" else ()
-        for sides in _compared(value.inputs[0]):
-            if _differ_by_data(self._data, cases):
-                raise Jumps
-            # An earlier choice by the same test only keeps NaN out of the case that is not taken.
-            for earlier in ancestors(cases) if any(sides in key for key in self._own) else ():
-                self._own.pop((earlier, sides), None)
-            self._own[value, sides] = Switch(sides, cases)
+        test = value.inputs[0]
+        # An earlier choice by the same test only keeps NaN out of the case that is not taken.
+        if guards := [a for a in self._own if a.inputs[0] is test]:
+            for guard in set(ancestors(cases)).intersection(guards):
+                del self._own[guard]
+        self._own[value] = [Switch(sides, cases) for sides in _compared(test)]
 
     def _read_mask(self, mask: Value) -> None:
         """As a factor of what is zero where it switches, as in (u > 0) * u, it makes a kink."""
@@ -94,7 +96,7 @@ class Switches:
                 others = tuple(a for a in user.inputs if a is not mask and a.moves)
                 if user.op != "mul" or not others:
                     raise Jumps
-                self._own[user, sides] = Switch(sides, others)
+                self._own.setdefault(user, []).append(Switch(sides, others))
             if mask in self._graph.outputs:
                 raise Jumps
 
@@ -115,12 +117,12 @@ class Switches:
 
     def differences(self, inputs: Sequence[Any]) -> list[Any]:
         """For each switch: how far it is from switching, and how far apart its cases are."""
-        wanted = [a for switch in self._own.values() for a in (*switch.sides, *switch.cases)]
+        wanted = [a for switch in self._switches for a in (*switch.sides, *switch.cases)]
         wanted += [a for loop in self._bodies for a in loop.inputs]
         known = dict(zip(wanted, map(jnp.asarray, evaluate(wanted, inputs)), strict=True))
         found: list[Any] = [
             [_difference([known[a] for a in part]) if part else None for part in switch]
-            for switch in self._own.values()
+            for switch in self._switches
         ]
         for loop, body in self._bodies.items():
             own = [known[a] for a in loop.inputs]
