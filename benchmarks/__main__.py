@@ -18,7 +18,17 @@ from benchmarks.fresh import ROOT
 from benchmarks.options import add_shared, shared_words
 
 SPEED = (
-    *("ratios", "stragglers", "bulk", "balls", "curved", "layer", "portfolio_layer", "kinked"),
+    *(
+        "ratios",
+        "power",
+        "stragglers",
+        "bulk",
+        "balls",
+        "curved",
+        "layer",
+        "portfolio_layer",
+        "kinked",
+    ),
     *("tracks", "schools", "portfolios", "netlib", "sparse", "sweeps", "tomography"),
 )
 PROGRAMS = (

@@ -47,7 +47,7 @@ def solve(
         bounds: (lower, upper), scalars or shaped like x. They hold exactly in the result.
         method: How to step. The default is `Extrapolated()`, but free to guess its depths.
         tol: The largest constraint value that counts as solved. The default is 1e-6 in float64 and
-            1e-4 in float32.
+            1e-4 in float32, and less for a row in small units. One that is given is absolute.
         max_steps: The default is 100,000.
         radius: How far from x0 a proof of infeasibility must reach. The default is, along each
             variable, 1e6 (1e3 in float32) times the larger of 1 and its size at the start.

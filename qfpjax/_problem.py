@@ -33,7 +33,7 @@ from qfpjax._core.numerics import (
     where,
 )
 from qfpjax._core.tolerances import tolerances
-from qfpjax._model.functions import Scope
+from qfpjax._model.functions import Scope, Vector
 from qfpjax._model.matrices import Diagonal, Matrix, Stack
 from qfpjax._model.variables import Layout
 from qfpjax._reading.reading import Reading
@@ -220,7 +220,11 @@ class Problem:
         """Whether all rows hold, the soft ones without their slacks."""
         assert self.soft is not None
         x = self.soft.without_slacks(x)
-        return self.assess(x)[1] & (self.soft.cost(self.soft.lifted(x)) <= self.tol)
+        free = self.assess(x)[1] & (self.soft.cost(self.soft.lifted(x)) <= self.tol)
+        if not self.call.follows_units:
+            return free
+        rows, units = self._probed(Block(Vector(self.soft.size, self.soft.rows)), x, False)
+        return free & jnp.all(rows <= self.tol * units)
 
     def by_user_row(self, by_origin: list[Array]) -> Array:
         """Add up what each block has for its `origins`."""

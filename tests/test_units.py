@@ -94,6 +94,15 @@ def test_a_row_in_small_units_has_the_same_set(call, kind, dtype):
                         assert call in ("solve", "Parallel") or beyond >= -error, case
 
 
+@slow
+def test_soft_rows_in_small_units_are_not_free():
+    wishes = qfp.Soft(lambda x: 1e-9 * jnp.stack([3 - x, x - 1]))
+    found = qfp.solve(wishes, 7.0)
+    assert (
+        found.success and found.x == pytest.approx(2) and found.value == pytest.approx(2e-18, abs=0)
+    )
+
+
 def test_a_given_tol_is_absolute():
     def rows(x):
         return 1e-12 * jnp.stack([x + 1, 1 - x])

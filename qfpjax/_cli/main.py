@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--method", choices=_METHOD_NAMES, metavar="NAME", help=", ".join(_METHOD_NAMES))
     add("--groups", type=int, metavar="N", help=f"blocks or strings; default {_DEFAULT_GROUPS}")
     add("--superiorize", action="store_true", help="only nudge the method down the objective")
-    add("--tol", type=float, help="default 1e-6, or 1e-4 in float32")
+    add("--tol", type=float, help="default 1e-6, or 1e-4 in float32; less for small rows")
     add("--max-steps", type=int, metavar="N", help="default 100000")
     add("--no-fallback", action="store_true", help="stop after the first attempt")
     add("--explain", action="store_true", help="say what is read of each row, and solve nothing")
