@@ -50,6 +50,8 @@ JUMPS = [
     lambda u: u.astype(int) + 0.1 * u,
     lambda u: jnp.array([1.0, 2, 4])[jnp.digitize(u, np.array([-5, 5]))],
     lambda u: jnp.argmax(u) + u,
+    lambda u: lax.switch(jnp.ones((), int), [jnp.exp, charged], u),
+    lambda u: lax.while_loop(lambda v: v.sum() < 9, lambda v: charged(v) + 1, u),
     lambda u: lax.cond(u[0] > 0, lambda: u + 5, lambda: u),
     qfp.Rows(lambda u, shift: charged(u[0] - shift), np.array([4.0, 0])),
 ]
@@ -65,6 +67,8 @@ JOINED = [
     lambda u: jnp.where(np.array([True, False]), u + 5, u) + jnp.floor(2.5),
     lambda u: lax.fori_loop(0, 3, lambda k, total: total + jnp.where(k == 1, 5, 0) * u, 0 * u),
     lambda u: jnp.nan_to_num(u),
+    lambda u: lax.switch(jnp.ones((), int), [jnp.exp, huber], u),
+    lambda u: lax.while_loop(lambda v: v.sum() < 9, lambda v: 2 * jnp.abs(v) + 1, u),
 ]
 
 

@@ -11,9 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib.version
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 OFF_SWITCH = "QFPJAX_NO_CACHE"
+# These log an error about the processor's features for each entry that they load, and load it well.
+_HAS_FALSE_ALARM = jaxlib.version.__version__ in ("0.10.0", "0.10.1")
 _MOST_BYTES = 1 << 30
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '(.*?)'")
 
@@ -36,6 +39,8 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
             name: value for name, value in defaults.items() if name.upper() not in os.environ
         }
         settings["jax_compilation_cache_dir"] = str(folder)
+    if wanted and _HAS_FALSE_ALARM and jax.config.values["jax_logging_level"] in (None, "NOTSET"):
+        settings["jax_logging_level"] = "CRITICAL"
     with _configured(settings), _without_complaints(folder):
         yield
 

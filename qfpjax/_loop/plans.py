@@ -11,7 +11,7 @@ from jax import lax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import QUICK, QUICKEST, Options, is_staging, known_options
-from qfpjax._core.control import any_member, count_members, select, when
+from qfpjax._core.control import any_member, count_members, when
 from qfpjax._loop.driver import Plan, bytes_held, run_stage
 from qfpjax._loop.stage import Outcome, Stage, first_outcome
 from qfpjax._model.matrices import Dense
@@ -78,7 +78,7 @@ def _twice(first: type[Stage], second: type[Stage], call: Call) -> Outcome:
 
     def one_round(state: tuple[Any, Outcome]) -> tuple[Any, Outcome]:
         rounds, outcome = state
-        outcome = select(first.takes(outcome), run_stage(first, call, outcome), outcome)
+        outcome = _if_needed(first, call, outcome, None, False)
         return rounds + 1, _if_needed(second, call, outcome, None, True)
 
     def goes_on(state: tuple[Any, Outcome]) -> Any:

@@ -15,6 +15,7 @@ from qfpjax._core.numerics import added_up, joined, total, where
 from qfpjax._model.functions import pick
 from qfpjax._model.validate import as_array
 
+_LONGEST_PRODUCT = 1024
 _LONGEST_PIECE = 16
 SPARSE_COST = 16  # a product takes as long for a sparse entry as for so many dense ones
 
@@ -49,6 +50,9 @@ class Dense(Node):
         return self.entries.shape[0], self.entries.shape[1]
 
     def times(self, x: Array) -> Array:
+        # XLA adds up a sum in a tree, and a product of vectors perhaps term by term.
+        if self.shape[0] == 1 and self.shape[1] > _LONGEST_PRODUCT:
+            return jnp.sum(self.entries * x, axis=1)
         # With x on the left, a batch of products comes out with the batch axis first.
         return jnp.inner(x, self.entries)
 

@@ -33,7 +33,7 @@ _SUSPECTS = (
     "sort",
     "top_k",
 )
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+_NESTING = ("custom_jvp_call", "custom_vjp_call", "cond", "scan", "while")
 _HEADINGS = 3  # along which the changes within a width are estimated
 _NEAR = 4  # widths, within which a comparison counts as tied
 
@@ -57,7 +57,7 @@ class Switches:
             raise Jumps
         self._graph, self._own = graph, dict[Value, list[Switch]]()
         self._data = Data(Outer(None, ()))
-        self._bodies: dict[Value, Switches] = {}
+        self._bodies: list[tuple[Value, Switches]] = []
         for value in graph.values:
             if value.moves and value.step and not (_is_discrete(value) or _interpolates(value)):
                 self._read(value)
@@ -101,32 +101,34 @@ class Switches:
                 raise Jumps
 
     def _read_bodies(self, value: Value) -> None:
-        if any(value.step is known.step and value.inputs == known.inputs for known in self._bodies):
+        if any(value.step is a.step and value.inputs == a.inputs for a, _ in self._bodies):
             return
-        bodies = [a for a in jax.tree.leaves(value.params) if isinstance(a, ClosedJaxpr | Jaxpr)]
-        moving = [a.moves for a in value.inputs]
-        if value.op == "scan" or value.name in _CUSTOM:
-            graph = body_of(value) if value.op == "scan" else Graph(bodies[0], moving)
-            if inner := Switches(graph):
-                self._bodies[value] = inner
-        elif value.name in ("cond", "while", "scan"):
-            for body in bodies:
-                floats = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in body.in_avals]
-                if Switches(Graph(body, moving[1:] if value.name == "cond" else floats)):
+        for body in jax.tree.leaves(value.params) if value.name in _NESTING else ():
+            if not isinstance(body, ClosedJaxpr | Jaxpr):
+                continue
+            is_open = (
+                value.name in ("while", "scan") and value.op != "scan"
+            )  # it cannot be run here
+            moving = [a.moves for a in _operands(value)]
+            if is_open:
+                moving = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in body.in_avals]
+            if inner := Switches(body_of(value) if value.op == "scan" else Graph(body, moving)):
+                if is_open:
                     raise Jumps
+                self._bodies.append((value, inner))
 
     def differences(self, inputs: Sequence[Any]) -> list[Any]:
         """For each switch: how far it is from switching, and how far apart its cases are."""
         wanted = [a for switch in self._switches for a in (*switch.sides, *switch.cases)]
-        wanted += [a for loop in self._bodies for a in loop.inputs]
+        wanted += [a for value, _ in self._bodies for a in _operands(value)]
         known = dict(zip(wanted, map(jnp.asarray, evaluate(wanted, inputs)), strict=True))
         found: list[Any] = [
             [_difference([known[a] for a in part]) if part else None for part in switch]
             for switch in self._switches
         ]
-        for loop, body in self._bodies.items():
-            own = [known[a] for a in loop.inputs]
-            found += body._through(loop, own) if loop.op == "scan" else body.differences(own)
+        for value, body in self._bodies:
+            own = [known[a] for a in _operands(value)]
+            found += body._through(value, own) if value.op == "scan" else body.differences(own)
         return found
 
     def _through(self, loop: Value, inputs: list[Any]) -> list[Any]:
@@ -178,6 +180,11 @@ def _difference(arrays: list[Array]) -> tuple[Array, Array]:
     if len(others) > 1:
         return total([jnp.abs(a - first) for a in others]), jnp.abs(first)
     return first - others[0] if others else first, jnp.abs(first)
+
+
+def _operands(value: Value) -> tuple[Value, ...]:
+    """The inputs of a step's bodies."""
+    return value.inputs[value.name == "cond" :]
 
 
 def _is_discrete(value: Value) -> bool:
