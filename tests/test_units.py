@@ -150,3 +150,13 @@ def test_a_folder_tells_the_default_tol_from_the_same_number(tmp_path):
     assert run().x <= 1
     with pytest.raises(qfp.StoreError, match="options"):
         run(tol=1e-6)
+
+
+@slow
+def test_radio_networks_in_float32_are_never_wrong_and_seldom_undecided():
+    g = networks.gains(6, 2000)
+    with jax.enable_x64(False):
+        starts = np.full(g.shape[:2], networks.START)
+        found = qfp.solve_batch(networks.watts, starts, (g,), in_axes=0, bounds=networks.BOUNDS)
+    missed = found.status != np.where(networks.feasible(g), Status.SUCCESS, Status.INFEASIBLE)
+    assert np.all(found.status[missed] == Status.STALLED) and missed.mean() <= 0.015

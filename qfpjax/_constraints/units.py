@@ -20,8 +20,7 @@ from qfpjax._core.tolerances import tolerances
 _SMALL = 2.0**-10  # a row of this size or more is in ordinary units
 _ZERO = 2.0**-50
 _STEP = 1 / 8  # from x to the probes of a curved row: of a unit, and of the size of x
-# A size is measured at the answer. One from the start is taken to be too large by up to so much.
-_DOUBT = 64
+_SUSPECT = 8 * _SMALL  # a row of this size at the start may be small at the answer
 
 
 def linear_limits(block: LinearBlock, tol: Array, x: Array | None = None) -> Array:
@@ -51,6 +50,7 @@ def curved_units(
     here, far, near, at_zero = lax.split(values, [1, 2, 4, 1])
     terms, slope = (jnp.max(jnp.abs(finite(a)), axis=0) / _STEP for a in (far, near - here))
     size = jnp.fmin(slope, where(at_zero == 0, np.inf, jnp.abs(at_zero))[0])
-    is_small = (size < _SMALL * _DOUBT ** (is_start / 2)) & (terms > 0)
+    is_small = (size < (_SUSPECT if is_start else _SMALL)) & (terms > 0)
     size = jnp.maximum(size, tolerances(x).noise / tol * terms)
-    return here[0], where(is_small, jnp.minimum(size / _DOUBT if is_start else size, 1), 1)
+    size = tolerances(x).coarse * size if is_start else size  # it may be far less at the answer
+    return here[0], where(is_small, jnp.minimum(size, 1), 1)

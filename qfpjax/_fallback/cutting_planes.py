@@ -78,6 +78,7 @@ class CuttingPlanes(Stage):
         # Cuts at tol / 2 give equalities some width, and keep proofs clear of the tolerance.
         self.level = problem.tol / 2
         self.patience = 64 + 8 * problem.start.size if problem.smooth else 16
+        self.visits = not (problem.smooth or problem.call.projecting)
         self.of_domains = problem.by_row(lambda block: block.strict)
 
     def most_turns(self, max_steps: int) -> int:
@@ -149,7 +150,9 @@ class CuttingPlanes(Stage):
         state = self._recorded(run, state, projection, found, arrived, no_cut)
         status, state = self.conclude(run, status, state._replace(failures=failures, radius=radius))
         going = status == RUNNING
-        x = where(going & answer.solved, target, where(going & no_cut, anchor, run.x))
+        # Seen from where its sides meet, a conflict that was too slight may have less rounding.
+        goes = answer.solved | (answer.blocked & ~learnt) if self.visits else answer.solved
+        x = where(going & goes, target, where(going & no_cut, anchor, run.x))
         return Run(x, run.steps + going, status, state)
 
     def _refreshed(self, run: Run, state: BundleState, no_cut: Any) -> BundleState:
