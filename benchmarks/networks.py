@@ -33,7 +33,7 @@ def feasible(g: Array) -> Array:
     """The least powers that reach the target solve that system."""
     A, b = linear_system(g)
     least = np.linalg.solve(A, b[..., None])
-    return ((least > 0) & (least <= MOST)).all((1, 2))
+    return np.asarray(((least > 0) & (least <= MOST)).all((1, 2)))
 
 
 def ratio(p: jax.Array, g: jax.Array) -> jax.Array:

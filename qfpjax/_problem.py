@@ -18,7 +18,7 @@ from qfpjax._constraints.read import assumptions_hold
 from qfpjax._constraints.read_blocks import blocks_of
 from qfpjax._constraints.slacks import SoftBlock
 from qfpjax._constraints.soft import Penalised, Soft
-from qfpjax._constraints.units import curved_units, linear_limits
+from qfpjax._constraints.units import Units
 from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
 from qfpjax._core.numerics import (
@@ -135,6 +135,9 @@ class Problem:
         self.light_part: Callable[[Array], Array] | None = None
         if any(isinstance(item, Soft) for item in call.constraints):
             self._add_slacks()
+        # A domain has no tolerance, and a soft row's units are part of its cost.
+        hard = [b for b in self.blocks if b is not self.soft and call.follows_units]
+        self.units = Units(hard, self.tol, self.start, self.clip)
         self.size = sum(block.size for block in self.blocks)
         self.origins = np.concatenate([np.zeros(0, int), *(block.origins for block in self.blocks)])
         self.linear = [b for b in self.blocks + self.domains if isinstance(b, LinearBlock)]
@@ -223,8 +226,7 @@ class Problem:
         free = self.assess(x)[1] & (self.soft.cost(self.soft.lifted(x)) <= self.tol)
         if not self.call.follows_units:
             return free
-        rows, units = self._probed(Block(Vector(self.soft.size, self.soft.rows)), x, False)
-        return free & jnp.all(rows <= self.tol * units)
+        return free & self.units.hold(Block(Vector(self.soft.size, self.soft.rows)), x, self.zero)
 
     def by_user_row(self, by_origin: list[Array]) -> Array:
         """Add up what each block has for its `origins`."""
@@ -269,11 +271,11 @@ class Problem:
         return joined([block.function.values(x) for block in self.smooth])
 
     def assess(
-        self, x: Array, values: list[Array] | None = None, units: dict[Block, Any] | None = None
+        self, x: Array, values: list[Array] | None = None, shares: dict[Block, Any] | None = None
     ) -> tuple[Array, Array]:
         """The violation at x, and whether x may be called a solution.
 
-        `values` are by block, and `units` are those of the curved ones at x.
+        `values` are by block, and `shares` are what `units` gives for the curved ones at x.
         """
         values = values or [block.values(x) for block in self.blocks]
         worst = largest(joined(values)) if values else jnp.zeros((), x.dtype)
@@ -283,54 +285,17 @@ class Problem:
             # A row that passes only thanks to rounding would fail a check in higher precision.
             if isinstance(block, LinearBlock):
                 solved &= (self.tol == 0) | jnp.all(rows + block.rounding(x) <= self.tol)
-            if not self._follows_units(block):
-                continue
-            if isinstance(block, LinearBlock):
-                limits = linear_limits(block, self.tol, x) + self._blur(x) * block.lengths
-                solved &= jnp.all(block.function.values(x) <= limits)
-            else:
-                rows, own = (rows, units[block]) if units else self._probed(block, x, False)
-                solved &= jnp.all((rows <= self.tol * own) | (own == 1))
+            if block in self.units.blocks:
+                seen = (rows, shares[block]) if shares and block in shares else None
+                blur = self._blur(x) if isinstance(block, LinearBlock) else self.zero
+                solved &= self.units.hold(block, x, blur, seen)
         return violation, solved
-
-    def _follows_units(self, block: Block) -> bool:
-        """A domain has no tolerance, and a soft row's units are part of its cost."""
-        is_hard = block is not self.soft and block is not self.objective
-        return self.call.follows_units and is_hard and not block.strict
-
-    def _probed(self, block: Block, x: Array, is_start: bool) -> tuple[Array, Array]:
-        return curved_units(block, self.tol, x, self.clip, is_start)
 
     def _blur(self, x: Array) -> Array:
         """How closely x can be placed. An optimum is worked out from the start, not from nearby."""
         if not (self.call.projecting or self.objective):
             return tolerances(x).machine * jnp.max(jnp.abs(x))
         return tolerances(x).fine * (length(x) + length(self.given))
-
-    def units(self, block: Block, x: Array) -> Any:
-        """The share of `tol` that a curved block's rows are allowed at x."""
-        return self._probed(block, x, False)[1] if self._follows_units(block) else 1.0
-
-    @functools.cached_property
-    def aims(self) -> dict[Block, Array]:
-        """By curved block, a tolerance that should do at the answer. Ask ahead of a loop."""
-        return {
-            b: self.tol * self._probed(b, self.start, True)[1]
-            if self._follows_units(b)
-            else self.tol
-            for b in self.curved
-        }
-
-    def limits(self, block: Block) -> Array | None:
-        """By how much a linear block's products may pass their sides, wherever x is."""
-        if isinstance(block, LinearBlock) and self._follows_units(block):
-            return linear_limits(block, self.tol)
-        return None
-
-    def give(self, block: Block, level: Array) -> Array:
-        """`block.give`, within its `limits`."""
-        give, limits = block.give(level), self.limits(block)
-        return give if limits is None else jnp.fmin(give, level / self.tol * limits)
 
     def clearance(self, terms: Array, tol: Array | None = None) -> Array:
         """How far inside a row with terms of this size to aim, so that rounding cannot fail it."""
@@ -342,7 +307,7 @@ class Problem:
         limited = self.call.follows_units and self.linear
         if all(block.is_in_user_units for block in blocks) and not limited:
             return self.tol
-        gives = [jnp.broadcast_to(self.give(block, self.tol), block.size) for block in blocks]
+        gives = [jnp.broadcast_to(self.units.give(block, self.tol), block.size) for block in blocks]
         return joined([*gives, jnp.full(others, self.tol)])
 
     def value(self, x: Array) -> Array:

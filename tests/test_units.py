@@ -99,7 +99,9 @@ def test_soft_rows_in_small_units_are_not_free():
     wishes = qfp.Soft(lambda x: 1e-9 * jnp.stack([3 - x, x - 1]))
     found = qfp.solve(wishes, 7.0)
     assert (
-        found.success and found.x == pytest.approx(2) and found.value == pytest.approx(2e-18, rel=1e-6, abs=0)
+        found.success
+        and found.x == pytest.approx(2)
+        and found.value == pytest.approx(2e-18, rel=1e-6, abs=0)
     )
 
 

@@ -79,11 +79,11 @@ class Projections(Stage):
         )
         near = None if self.is_last_resort() else problem.start
         self.linear_tests = [
-            b.stopping_test(problem.tol, problem.limits(b), near)
+            b.stopping_test(problem.tol, problem.units.limits(b), near)
             for b in problem.linear
             if not b.strict
         ]
-        self.allowed = {block: aim for block, aim in problem.aims.items() if not block.strict}
+        self.allowed = {b: problem.units.aim(b) for b in problem.curved if not b.strict}
         # The fallback's steps cost the square of the size, so large problems wait longer, unless
         # they have so many rows that a step here costs as much.
         size = problem.start.size

@@ -6,6 +6,7 @@ those are smaller. No row is asked for more than rounding allows.
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,47 @@ _STEP = 1 / 8  # from x to the probes of a curved row: of a unit, and of the siz
 _SUSPECT = 8 * _SMALL  # a row of this size at the start may be small at the answer
 
 
-def linear_limits(block: LinearBlock, tol: Array, x: Array | None = None) -> Array:
+class Units:
+    """The tolerances of a problem's rows. A `tol` that the user gave applies to no block here."""
+
+    def __init__(
+        self, blocks: list[Block], tol: Array, start: Array, clip: Callable[[Array], Array]
+    ) -> None:
+        self.blocks, self._tol, self._start, self._clip = blocks, tol, start, clip
+        self._aims: dict[Block, Array] = {}
+
+    def hold(self, block: Block, x: Array, blur: Array, seen: Any = None) -> Array:
+        """`blur` is how closely x can be placed. `seen` is a curved block's rows and `shares`."""
+        if isinstance(block, LinearBlock):
+            limits = _linear_limits(block, self._tol, x) + blur * block.lengths
+            return jnp.all(block.function.values(x) <= limits)
+        rows, shares = seen or _probed(block, self._tol, x, self._clip, False)
+        return jnp.all((rows <= self._tol * shares) | (shares == 1))
+
+    def shares(self, block: Block, x: Array) -> Any:
+        """Of `tol`, that a curved block's rows are allowed at x."""
+        return _probed(block, self._tol, x, self._clip, False)[1] if block in self.blocks else 1.0
+
+    def aim(self, block: Block) -> Array:
+        """For a curved block, a tolerance that should do at the answer. Ask ahead of a loop."""
+        if block in self.blocks and block not in self._aims:
+            shares = _probed(block, self._tol, self._start, self._clip, True)[1]
+            self._aims[block] = self._tol * shares
+        return self._aims.get(block, self._tol)
+
+    def limits(self, block: Block) -> Array | None:
+        """By how much a linear block's products may pass their sides, wherever x is."""
+        if isinstance(block, LinearBlock) and block in self.blocks:
+            return _linear_limits(block, self._tol)
+        return None
+
+    def give(self, block: Block, level: Array) -> Array:
+        """`block.give`, within its `limits`."""
+        give, limits = block.give(level), self.limits(block)
+        return give if limits is None else jnp.fmin(give, level / self._tol * limits)
+
+
+def _linear_limits(block: LinearBlock, tol: Array, x: Array | None = None) -> Array:
     """By how much A x may pass each row's sides at x; or wherever x is."""
     sides = [block.upper, block.lower][: 1 + block.two_sided]
     # A side at zero, or a rounding error off it, says nothing of the row's units.
@@ -35,7 +76,7 @@ def linear_limits(block: LinearBlock, tol: Array, x: Array | None = None) -> Arr
     return where(size < _SMALL, limits, np.inf) if block.is_in_user_units else limits
 
 
-def curved_units(
+def _probed(
     block: Block, tol: Array, x: Array, clip: Callable[[Array], Array], is_start: bool
 ) -> tuple[Array, Array]:
     """The rows at x, and the share of `tol` that each is allowed."""

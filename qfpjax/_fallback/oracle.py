@@ -74,9 +74,9 @@ def consult(
 ) -> Findings:
     """Constraints are cut at `level`, and the objective at `best` or at its value, if lower."""
     values = {block: problem.constant(block.values(x)) for block in problem.blocks + problem.smooth}
-    units = {block: problem.units(block, x) for block in problem.curved}
+    shares = {block: problem.units.shares(block, x) for block in problem.curved}
     violation, solved = problem.assess(
-        problem.constant(x), [values[block] for block in problem.blocks], units
+        problem.constant(x), [values[block] for block in problem.blocks], shares
     )
     inside = problem.in_domain(x)
     value = nan_to_inf(largest(values[problem.objective])) if problem.objective else violation
@@ -89,7 +89,7 @@ def consult(
             wanted.append(~(own < target) & inside)
             target = own if block.function.direction else target
         else:
-            tops = 0 * level if block.strict else level * units[block]
+            tops = 0 * level if block.strict else level * shares[block]
             target = tops if block.strict else _of_rows(block.give(tops), rows[-1])
             allowed = where(target > 0, _of_rows(tops, rows[-1]), 0) if block.reported else target
             wanted.append(where(block.strict or inside, block.violated(own, allowed), NO))

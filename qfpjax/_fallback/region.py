@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import clip, finite, joined, length, where
+from qfpjax._core.numerics import added_up, clip, finite, joined, length, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback import active_set
 from qfpjax._fallback.active_set import ActiveSet
@@ -41,7 +41,9 @@ class Region:
         if problem.linear or self.box:
             matrix, lower, upper = problem.within(self.box)
             self.rows = len(upper)
-            gives = [problem.give(b, 0 * level if b.strict else level) for b in problem.linear]
+            gives = [
+                problem.units.give(b, 0 * level if b.strict else level) for b in problem.linear
+            ]
             give = joined([*gives, np.zeros(self.rows - problem.linear_size, anchor.dtype)])
             parts.append(Mirrored(matrix))
             limits += [upper + give, give - lower]
@@ -131,6 +133,8 @@ class Region:
         """Zero, with the derivative that u has while the active rows stay the same."""
         basis = answer.basis
         miss = basis.of_slots(finite(sides) - self.matrix.times(self.to_x(answer.u)) / self.lengths)
-        push = self.to_u(self.combine(answer.weights))
+        # A conflict's weights are not the multipliers of the point where its sides meet.
+        met = added_up(-basis.coefficients(answer.u), basis.rows, answer.weights.size)
+        push = self.to_u(self.combine(where(answer.blocked, met, answer.weights)))
         change = basis.displacement(miss) - push + (basis.frame @ push) @ basis.frame
         return change - lax.stop_gradient(change)

@@ -164,7 +164,7 @@ class Cuts:
             return block.linearised(self.x, self.step)
         sweep = block.linearised(self.problem.inside(self.x), self.step, self._slopes[k])
         self._keep(k, sweep.values)
-        allowed = self.problem.aims[block]
+        allowed = self.problem.units.aim(block)
         self.flat |= jnp.any(self.values_of(k) > allowed) & ~jnp.any(sweep.depths > 0)
         return sweep
 
@@ -199,7 +199,7 @@ class Cuts:
             return array if chosen is None else take(array, chosen)
 
         # Aiming at tol / 2 gives a set without interior one that a search can find.
-        level = 0 * problem.tol if block.strict else problem.aims[block] / 2
+        level = 0 * problem.tol if block.strict else problem.units.aim(block) / 2
         wanted &= own(block.violated(self.values_of(k), level))
         level = block.give(level)
         level = own(level) if level.ndim else level

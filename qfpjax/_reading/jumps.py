@@ -24,15 +24,8 @@ from qfpjax._reading.source import Source
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _ROUNDINGS = ("floor", "ceil", "round", "rem", "sign")
-_SUSPECTS = (
-    *_COMPARISONS,
-    *_ROUNDINGS,
-    "convert_element_type",
-    "argmax",
-    "argmin",
-    "sort",
-    "top_k",
-)
+_TO_INTEGERS = ("convert_element_type", "argmax", "argmin", "sort", "top_k")
+_SUSPECTS = (*_COMPARISONS, *_ROUNDINGS, *_TO_INTEGERS)
 _NESTING = ("custom_jvp_call", "custom_vjp_call", "cond", "scan", "while")
 _HEADINGS = 3  # along which the changes within a width are estimated
 _NEAR = 4  # widths, within which a comparison counts as tied
@@ -106,9 +99,8 @@ class Switches:
         for body in jax.tree.leaves(value.params) if value.name in _NESTING else ():
             if not isinstance(body, ClosedJaxpr | Jaxpr):
                 continue
-            is_open = (
-                value.name in ("while", "scan") and value.op != "scan"
-            )  # it cannot be run here
+            # The turns of such a loop cannot be listed.
+            is_open = value.name in ("while", "scan") and value.op != "scan"
             moving = [a.moves for a in _operands(value)]
             if is_open:
                 moving = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in body.in_avals]

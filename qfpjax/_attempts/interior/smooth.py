@@ -126,12 +126,12 @@ class Smooth(InteriorPoint):
         """`Problem.assess`, and whether the curved rows are as their linear models foretold."""
         problem, smooth, first = self.problem, YES, 0
         values = {block: block.values(x) for block in problem.blocks}
-        units = {block: problem.units(block, x) for block in problem.curved}
+        shares = {block: problem.units.shares(block, x) for block in problem.curved}
         for block in filter(values.__contains__, self.rows.smooth):
             allowed = leeway[first : (first := first + block.size)] / block.slope_ratio(x)
-            unseen = _UNSEEN * problem.tol * units[block]
+            unseen = _UNSEEN * problem.tol * shares[block]
             smooth &= jnp.all(values[block] <= jnp.maximum(allowed, unseen))
-        return *problem.assess(x, list(values.values()), units), smooth
+        return *problem.assess(x, list(values.values()), shares), smooth
 
     def last_outcome(self, run: Run, outcome: Outcome, acceptable: Any) -> Outcome:
         """The outcome at the end of the predictor if that passes, or else at the last iterate."""
