@@ -52,7 +52,7 @@ class Switches:
         self._data = Data(Outer(None, ()))
         self._bodies: list[tuple[Value, Switches]] = []
         for value in graph.values:
-            if value.moves and value.step and not (_is_discrete(value) or _interpolates(value)):
+            if value.moves and value.step and not (_is_discrete(value) or _is_trusted(value)):
                 self._read(value)
                 self._read_bodies(value)
         self._switches = [switch for own in self._own.values() for switch in own]
@@ -189,8 +189,10 @@ def _is_mask(value: Value) -> bool:
     return value.name == "sign" and value.is_real
 
 
-def _interpolates(value: Value) -> bool:
-    """JAX's `interp` looks up a piece by x, and its pieces join up."""
+def _is_trusted(value: Value) -> bool:
+    """JAX's `interp`, and its special functions, are made of pieces that join up."""
+    if value.name == "custom_jvp_call":
+        return is_from_jax(value.step)
     return value.call.params.get("name") == "_interp" and is_from_jax(value.call)
 
 
