@@ -42,7 +42,7 @@ def by_algorithm_17(g: Array, targets: Targets) -> None:
 
 
 def main() -> None:
-    options = start(__doc__, count=20_000, links=8, seed=0, sample=2000, paper=2000)
+    options = start(__doc__, count=20_000, links=8, seed=0, sample=2000, paper=500)
     g = networks.gains(options.seed, options.count, options.links)
     starts = np.full(g.shape[:2], networks.START)
     race, targets = Race(f"{options.count:,} networks of {options.links} links"), Targets()
