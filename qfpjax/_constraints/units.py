@@ -92,6 +92,6 @@ def _probed(
     terms, slope = (jnp.max(jnp.abs(finite(a)), axis=0) / _STEP for a in (far, near - here))
     size = jnp.fmin(slope, where(at_zero == 0, np.inf, jnp.abs(at_zero))[0])
     is_small = (size < (_SUSPECT if is_start else _SMALL)) & (terms > 0)
-    size = jnp.maximum(size, tolerances(x).noise / tol * terms)
-    size = tolerances(x).coarse * size if is_start else size  # it may be far less at the answer
+    eps = tolerances(x)  # from the start, allow for a size that is far less at the answer
+    size = eps.coarse * size if is_start else jnp.maximum(size, eps.noise / tol * terms)
     return here[0], where(is_small, jnp.minimum(size, 1), 1)
