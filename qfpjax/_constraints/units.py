@@ -19,7 +19,7 @@ from qfpjax._core.numerics import finite, where
 from qfpjax._core.tolerances import tolerances
 
 _SMALL = 2.0**-10  # a row of this size or more is in ordinary units
-_ZERO = 2.0**-50
+_ZERO = 2.0**-50  # of a row's length: a smaller side is what rounding has left of zero
 _STEP = 1 / 8  # from x to the probes of a curved row: of a unit, and of the size of x
 _SUSPECT = 8 * _SMALL  # a row of this size at the start may be small at the answer
 
