@@ -1,7 +1,5 @@
 """The pure calls: they work under `jax.jit`, `jax.vmap` and `jax.grad`, in any nesting."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,18 +7,15 @@ from jax.typing import ArrayLike
 
 from qfpjax._core.compiling import is_staging, own_settings
 from qfpjax._core.node import PyTree
-from qfpjax._core.sharding import locally, mesh_of
 from qfpjax._derivatives.attach import attach
-from qfpjax._loop.driver import Plan
-from qfpjax._loop.plans import compiled, options_for, run_plan
-from qfpjax._loop.stage import Outcome
+from qfpjax._loop.plans import Solver
 from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
 from qfpjax._model.validate import is_traced
 from qfpjax._planning import in_context, plan_of, rule_of
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call
-from qfpjax._report import report
+from qfpjax._report import Report
 from qfpjax._solution import Solution
 from qfpjax._types import Bounds, Constraints, Metric, Objective, Optimiser, Recording
 
@@ -206,20 +201,10 @@ def _run(call: Call) -> Solution:
     """Plan, run the stages, attach the derivative rule, and report."""
     if any(isinstance(leaf, Varying) for leaf in jax.tree.leaves(call)):
         raise TypeError("PerMember and Ragged belong to the _batch calls; here, use jax.vmap.")
-    traced, mesh = is_traced(call), mesh_of(call)
+    traced = is_traced(call)
     call = in_context(call, traced, is_staging())
-    sharded = not mesh.empty and (traced or not mesh.are_all_axes_auto)
-    run = locally if sharded else _directly
-    outcome = run(_outcome, (plan_of(call),), call.frozen())
+    outcome = Solver(plan_of(call))(call.frozen())
     if traced:
-        answer = attach(functools.partial(run, *rule_of(call)), call.replace(warm=None), outcome)
+        answer = attach(rule_of(call, outcome), call.replace(warm=None), outcome)
         outcome = outcome._replace(x=answer.x, value=answer.value, multipliers=answer.multipliers)
-    return run(compiled(report, () if traced or sharded else options_for(call)), (), call, outcome)
-
-
-def _directly(function: Callable[..., Any], static: tuple[Any, ...], *inputs: PyTree) -> Any:
-    return function(*static, *inputs)
-
-
-def _outcome(plan: Plan, call: Call) -> Outcome:
-    return run_plan(call, plan)
+    return Report()(call, outcome)

@@ -1,6 +1,5 @@
 """Which stages answer a call, a first attempt and then the fallback; and its derivative rule."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,9 +21,10 @@ from qfpjax._attempts.projections import Projections
 from qfpjax._constraints.soft import Penalised
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
+from qfpjax._core.control import is_known_false
 from qfpjax._core.node import cached
 from qfpjax._core.sharding import without_mesh
-from qfpjax._derivatives.attach import Answer
+from qfpjax._derivatives.attach import Derivative
 from qfpjax._derivatives.best_level import of_best_level
 from qfpjax._derivatives.conic import conic
 from qfpjax._derivatives.implicit import implicit
@@ -37,7 +37,7 @@ from qfpjax._fallback.level import LevelMethod
 from qfpjax._fallback.nearest import NearestByCuts
 from qfpjax._lifted import Lifted, lifted_of
 from qfpjax._loop.driver import Plan
-from qfpjax._loop.stage import kink_samples
+from qfpjax._loop.stage import Outcome, kink_samples
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.limits import require_square
 from qfpjax._model.tracing import Constant, spec_of
@@ -130,7 +130,8 @@ def _lifts_slacks(lifted: Lifted) -> bool:
 
 
 def in_context(call: Call, traced: bool, staged: bool) -> Call:
-    return call.replace(is_staged=staged and call.proves, keeps_kinks=traced and call.multipliers)
+    keeps_kinks = traced and call.multipliers and not _iterates_on_rows(call)
+    return call.replace(is_staged=staged and call.proves, keeps_kinks=keeps_kinks)
 
 
 def plan_of(call: Call) -> Plan:
@@ -210,18 +211,19 @@ def _newton_first(call: Call, shape: Outline, dense: Any, by_products: Any, fall
     return (fallback,)
 
 
-def rule_of(call: Call) -> tuple[Callable[..., Answer], tuple[Any, ...]]:
-    """The derivative rule, and its first, static arguments."""
+def rule_of(call: Call, outcome: Outcome) -> Derivative:
     if isinstance(call.objective, Sublevels):
-        return of_best_level, (plan_of,)
+        return Derivative(of_best_level, (plan_of,), is_wide=False)
     if call.lifts:
-        return conic, ()
+        return Derivative(conic)
     if not call.multipliers:
         stages = tuple(dict.fromkeys(kind for kind in plan_of(call) if kind.records_iterates))
-        return unrolled, (stages, int(call.max_steps))
+        while len(stages) > 1 and is_known_false(outcome.stages >= len(stages)):
+            stages = stages[:-1]
+        return Derivative(unrolled, (stages, int(call.max_steps)), is_wide=False)
     if _iterates_on_rows(call):
-        return polyhedral, ()
-    return matrix_free if _is_matrix_free(call) else implicit, ()
+        return Derivative(polyhedral, is_wide=False)
+    return Derivative(matrix_free if _is_matrix_free(call) else implicit)
 
 
 def _is_matrix_free(call: Call) -> bool:

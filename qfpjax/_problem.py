@@ -26,7 +26,6 @@ from qfpjax._core.numerics import (
     added_up,
     clip,
     dot,
-    is_double,
     joined,
     largest,
     length,
@@ -83,6 +82,10 @@ class Call(Node):
         """The same call, with a block for each constraint as the user gave it."""
         return self.replace(reading=Reading())
 
+    def widened(self, is_wide: bool = True) -> "Call":
+        """The same call with x held in float64, which only a sealed call can do; or as given."""
+        return self.replace(layout=self.layout.widened(is_wide))
+
     def frozen(self) -> "Call":
         """The same call, with no derivatives flowing into it."""
         return jax.tree.map(
@@ -113,6 +116,9 @@ class Problem:
         self.zero: Any = layout.dtype.type(0)
         self.infinity: Any = layout.dtype.type(np.inf)
         self.tol = jnp.asarray(call.tol, layout.dtype)
+        # x is returned in the user's precision, and the data were rounded to it.
+        self.precision = tolerances(layout.widened(False))
+        self.coarseness = self.precision.machine / tolerances(layout).machine
         self.metric = None if call.metric is None else _symmetric(call.metric, layout)
 
         self.domains: list[Block] = []
@@ -137,7 +143,7 @@ class Problem:
             self._add_slacks()
         # A domain has no tolerance, and a soft row's units are part of its cost.
         hard = [b for b in self.blocks if b is not self.soft and call.follows_units]
-        self.units = Units(hard, self.tol, self.start, self.clip)
+        self.units = Units(hard, self.tol, self.precision, self.start, self.clip)
         self.size = sum(block.size for block in self.blocks)
         self.origins = np.concatenate([np.zeros(0, int), *(block.origins for block in self.blocks)])
         self.linear = [b for b in self.blocks + self.domains if isinstance(b, LinearBlock)]
@@ -284,7 +290,8 @@ class Problem:
         for block, rows in zip(self.blocks, values, strict=True):
             # A row that passes only thanks to rounding would fail a check in higher precision.
             if isinstance(block, LinearBlock):
-                solved &= (self.tol == 0) | jnp.all(rows + block.rounding(x) <= self.tol)
+                rounding = self.coarseness * block.rounding(x)
+                solved &= (self.tol == 0) | jnp.all(rows + rounding <= self.tol)
             if block in self.units.blocks:
                 seen = (rows, shares[block]) if shares and block in shares else None
                 blur = self._blur(x) if isinstance(block, LinearBlock) else self.zero
@@ -300,7 +307,7 @@ class Problem:
     def clearance(self, terms: Array, tol: Array | None = None) -> Array:
         """How far inside a row with terms of this size to aim, so that rounding cannot fail it."""
         tol = self.tol if tol is None else tol
-        return jnp.maximum(tolerances(terms).rounding * terms - tol / 2, 0)
+        return jnp.maximum(self.precision.rounding * terms - tol / 2, 0)
 
     def row_tolerances(self, blocks: Sequence[Block], others: int = 0) -> Array:
         """`tol` in the units of what is cut, for the rows of some blocks and so many others."""
@@ -326,7 +333,8 @@ class Problem:
 
     def default_radius(self) -> Array:
         """By variable, how far from the start a proof of infeasibility must reach."""
-        return (1e6 if is_double(self.start) else 1e3) * jnp.maximum(jnp.abs(self.start), 1)
+        # Rounded to float32, rows that were meant to be parallel would meet within a longer one.
+        return (1e6 if self.call.layout.is_double else 1e3) * jnp.maximum(jnp.abs(self.start), 1)
 
     def weighted(self, vector: Array) -> Array:
         """The metric of a projection, applied to a vector."""
@@ -347,6 +355,18 @@ class Problem:
         """A first guess at the size of each variable; zero for one that its bounds fix."""
         size = jnp.maximum(jnp.abs(self.start), 1)
         return jnp.minimum(size, self.upper - self.lower) if self.bounded else size
+
+
+def violation_as_given(call: Call, x: Array) -> Array:
+    """Of the hard rows, by the user's own functions, at an x of the user's precision."""
+    scope, x = Scope(call.layout.widened(False), call.args), x[: call.layout.size]
+    hard = [item for item in call.constraints if not isinstance(item, Soft)]
+    values = [item.block(scope).values(x) for item in hard]
+    worst = largest(joined(values)) if values else jnp.zeros((), x.dtype)
+    domains = [item.domain_block(scope) for item in (*hard, call.objective) if item]
+    for domain in filter(None, domains):
+        worst = where(jnp.all(domain.values(x) < 0), worst, np.inf)
+    return worst
 
 
 def _weighted(metric: Array | None, vector: Array) -> Array:

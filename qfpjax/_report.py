@@ -1,5 +1,6 @@
 """From the stages' `Outcome` to the user's `Solution`."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import where
+from qfpjax._core.seal import Sealed
+from qfpjax._loop.plans import compiled, options_for
 from qfpjax._loop.stage import Outcome, trail_row
 from qfpjax._optimality.multipliers import to_user
 from qfpjax._problem import Call, Problem
@@ -74,6 +77,11 @@ def to_solution(call: Call, outcome: Outcome, extras: Extras) -> Solution:
     return solution.replace(value=sign * outcome.value, bound=sign * bound)
 
 
-@own_settings()
-def report(call: Call, outcome: Outcome) -> Solution:
+@dataclasses.dataclass(frozen=True)
+class Report(Sealed):
+    def member(self, call: Call, outcome: Outcome) -> Solution:
+        return compiled(_report, options_for(call))(call, outcome)
+
+
+def _report(call: Call, outcome: Outcome) -> Solution:
     return to_solution(call, outcome, extras_of(call, outcome))

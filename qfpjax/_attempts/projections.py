@@ -61,6 +61,8 @@ class Pace(NamedTuple):
 
 
 class Projections(Stage):
+    is_wide = False
+
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         call = problem.call
         if call.method is None and call.reading.is_in_doubt and not self.is_last_resort():

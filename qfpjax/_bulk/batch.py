@@ -1,6 +1,5 @@
 """A call whose arrays differ by member, and the groups of equal shape that it falls into."""
 
-import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -8,9 +7,11 @@ import jax
 import numpy as np
 
 from qfpjax._core.node import PyTree
+from qfpjax._core.seal import as_given
 from qfpjax._loop.stage import Outcome
 from qfpjax._model.limits import require_members
 from qfpjax._model.members import PerMember, Ragged, Varying
+from qfpjax._model.tracing import spec_of
 from qfpjax._model.validate import is_traced, lists_to_arrays
 from qfpjax._planning import member_shapes, outline
 from qfpjax._problem import Call
@@ -43,8 +44,10 @@ class Batch:
         leaves, structure = jax.tree.flatten(call)
         self.call = call
         self.form = Form(structure, tuple(isinstance(leaf, Varying) for leaf in leaves))
-        self.shared = [leaf for leaf in leaves if not isinstance(leaf, Varying)]
+        self.shared = [as_given(leaf) for leaf in leaves if not isinstance(leaf, Varying)]
         self.varying = [leaf for leaf in leaves if isinstance(leaf, Varying)]
+        # The engine runs with float64 at hand, so the user's setting is applied here.
+        self._dtypes = {leaf: spec_of(leaf).dtype for leaf in self.varying}
         self.ragged = [leaf for leaf in self.varying if isinstance(leaf, Ragged)]
         self.longest = max((leaf.shape[0] for leaf in self.ragged), default=0)
         self._shapes: dict[int, Any] = {}
@@ -54,6 +57,7 @@ class Batch:
             counts = [leaf.counts for leaf in _ragged_rows(item)]
             if any(not np.array_equal(other, counts[0]) for other in counts):
                 raise ValueError("counts must be the same for the Ragged arrays of one constraint.")
+        self.rows = outline(call).rows
 
     def groups(self, members: np.ndarray, remainder: bool = False) -> list[tuple[np.ndarray, int]]:
         """Places in `members` by number of ragged rows, rounded to a power of two to compile less.
@@ -73,7 +77,7 @@ class Batch:
         return [(np.flatnonzero(rows == size), size) for size in np.unique(rows)[::-1].tolist()]
 
     def take(self, members: np.ndarray, rows: int) -> list[np.ndarray]:
-        taken = {leaf: leaf.take(members, rows) for leaf in dict.fromkeys(self.varying)}
+        taken = {a: np.asarray(a.take(members, rows), dtype) for a, dtype in self._dtypes.items()}
         return [taken[leaf] for leaf in self.varying]
 
     def member(self, own: list[np.ndarray]) -> Call:
@@ -89,10 +93,6 @@ class Batch:
     def own_bytes(self, rows: int) -> int:
         leaves = itertools.compress(self.shapes(rows)[1], self.form.varies)
         return sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
-
-    @functools.cached_property
-    def rows(self) -> tuple[int, ...]:
-        return outline(self.call).rows
 
     def refitted(self, outcome: Outcome, members: np.ndarray, rows: int | None = None) -> Outcome:
         """`conflict` for so many ragged rows, or the most; a copy's flag goes to its original."""

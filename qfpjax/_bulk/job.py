@@ -22,6 +22,7 @@ from qfpjax._bulk.running.engine import Engine
 from qfpjax._bulk.running.trees import stored
 from qfpjax._bulk.storage.opening import open_for_run
 from qfpjax._bulk.storage.store import Store, assemble
+from qfpjax._core.seal import inside
 from qfpjax._loop.stage import first_outcome, trail_size
 from qfpjax._model.limits import require_memory
 from qfpjax._model.validate import as_count
@@ -164,10 +165,9 @@ class Job:
         self, pool: ThreadPoolExecutor, chunk: np.ndarray, size: int
     ) -> Callable[[], Solution]:
         """Deal a chunk out to the threads in a fixed way, so that a rerun rounds the same."""
-        double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         def run(members: np.ndarray, thread: int) -> Any:
-            with jax.enable_x64(double):  # the caller's setting may be local to its thread
+            with inside():
                 return self.engine.run(members, thread, usual)
 
         ours, threads = hosts.share_of(chunk), self.engine.threads

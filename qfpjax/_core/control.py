@@ -29,6 +29,11 @@ def _any_member_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array
     return any_member(jnp.any(flag)), False
 
 
+def is_known_false(flag: Array) -> bool:
+    """For all members. Under `jit`, nothing is known yet."""
+    return not isinstance(found := any_member(flag), jax.core.Tracer) and not found
+
+
 @jax.custom_batching.custom_vmap
 def count_members(tree: Any) -> Array:
     """How many members the enclosing `vmap`s make of a tree. Outside `jit` it is known at once."""

@@ -1,17 +1,20 @@
 """Give a finished answer a derivative, at no cost to a call that is not differentiated."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import Node, static
-from qfpjax._core.numerics import where
+from qfpjax._core.numerics import finite, where
+from qfpjax._core.precision import in_type
+from qfpjax._core.seal import Sealed
 from qfpjax._loop.stage import Outcome
 from qfpjax._problem import Call
 from qfpjax._solution import Status
@@ -53,6 +56,24 @@ class Tangents(Node):
 Rule = Callable[[Call, Tangents, Outcome, Answer], Answer]  # gives the answer's tangent
 
 
+@dataclasses.dataclass(frozen=True)
+class Derivative(Sealed):
+    """A rule, sealed. `static` are its first arguments."""
+
+    rule: Callable[..., Answer]
+    static: tuple[Any, ...] = ()
+    is_wide: bool = True  # or else it only multiplies, or runs stages that choose for themselves
+
+    def member(self, call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
+        dtype = call.layout.dtype
+        if self.is_wide and not call.layout.is_double:
+            call, outcome = call.widened(), outcome.widened()
+            # The answer's own derivative gives the higher ones.
+            moves = jax.tree.map(lambda a: finite(a) - lax.stop_gradient(finite(a)), answer)
+            answer = jax.tree.map(jnp.add, _answer_of(outcome), moves)
+        return in_type(self.rule(*self.static, call, tangents, outcome, answer), dtype)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach(rule: Rule, call: Call, outcome: Outcome) -> Answer:
     # Reverse mode replaces a custom_jvp in a scan by its body, whose derivative would be zero.
@@ -62,6 +83,10 @@ def attach(rule: Rule, call: Call, outcome: Outcome) -> Answer:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _answer(rule: Rule, call: Call, outcome: Outcome) -> Answer:
+    return _answer_of(outcome)
+
+
+def _answer_of(outcome: Outcome) -> Answer:
     shares = outcome.kinks.shares if outcome.kinks else outcome.lifted
     return Answer(outcome.x, outcome.value, outcome.multipliers, shares)
 

@@ -15,10 +15,10 @@ from qfpjax._constraints.largest import Largest, stacked
 from qfpjax._constraints.objectives import Objective
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.numerics import where
-from qfpjax._derivatives.attach import Answer, Tangents, attach, masked
+from qfpjax._derivatives.attach import Answer, Derivative, Tangents, attach, masked
 from qfpjax._derivatives.implicit import implicit
 from qfpjax._loop.driver import Plan
-from qfpjax._loop.plans import run_plan
+from qfpjax._loop.plans import Solver
 from qfpjax._loop.stage import Outcome
 from qfpjax._model.functions import Scope, combine
 from qfpjax._problem import Call
@@ -68,10 +68,10 @@ def of_best_level(
         )
 
     fixed = least_violation(call, level).frozen()
-    found = run_plan(fixed, plan_of(fixed))
+    found = Solver(plan_of(fixed))(fixed)
 
     def minimum(call: Call, level: Array) -> tuple[Array, Array]:
-        return attach(implicit, least_violation(call, level), found)[:2]
+        return attach(Derivative(implicit), least_violation(call, level), found)[:2]
 
     x, value = masked(kept, tangents).along(lambda call: minimum(call, level), call)
     x_slope, slope = jax.jvp(lambda t: minimum(call, t), (level,), (jnp.ones_like(level),))[1]

@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qfpjax._attempts.polyhedral.reduced import Reduced, is_small_and_dense
@@ -13,6 +13,7 @@ from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.krylov import conjugate_residuals
 from qfpjax._core.numerics import divide, is_double, length, where
+from qfpjax._core.precision import in_type
 from qfpjax._core.tolerances import tolerances
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._derivatives.implicit import lagrangian
@@ -53,9 +54,7 @@ def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
 
     right = tangents.along(lambda call: conditions(call, flat), call)
     change = lax.custom_linear_solve(apply, -right, solve, symmetric=True)
-    return Answer(
-        change[:size], jnp.zeros_like(answer.value), change[size:], jnp.zeros_like(answer.shares)
-    )
+    return Answer(change[:size], jnp.zeros_like(answer.value), change[size:], None)
 
 
 def _by_reduction(reduced: Reduced, active: Array, force: Array, row_residuals: Array) -> _Change:
@@ -114,9 +113,9 @@ def solved_again(poor: Array, call: Call, outcome: Outcome, right: Array, found:
 
 
 @own_settings()
-def _solve_densely(inputs: tuple[Call, Array, Array, Array], _: Any) -> Array:
-    call, x, multipliers, right = inputs
+def _solve_densely(inputs: tuple[Call, Array, Array, Array], found: Array) -> Array:
+    call, (x, multipliers, right) = inputs[0].widened(), in_type(inputs[1:], np.float64)
     kinks = no_kinks(x)
     system = Conditions(Problem(call), x, multipliers, kinks)
     change = system.solve(Unknowns(right[: x.size], right[x.size :], kinks.shares))
-    return jnp.concatenate(change[:2])
+    return jnp.concatenate(change[:2]).astype(found.dtype)

@@ -309,6 +309,8 @@ class CuttingPlanes(Stage):
         """
         errors = jnp.minimum(4 * state.failures**2, _MOST_PUSH).astype(region.noise.dtype)
         inward = errors * region.noise
+        if self.problem.coarseness > 1:  # a linear row must hold at the rounded x too
+            inward *= np.where(region.of_linear(lambda _: True), self.problem.coarseness, 1)
         if region.rows:
             inward = jnp.minimum(inward, region.widths / region.lengths / 4)
         return where(state.fresh, inward, -jnp.minimum(errors, 4) * region.noise)

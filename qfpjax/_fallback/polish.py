@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import NO, finite, is_double, joined, length, scattered, take, where
+from qfpjax._core.numerics import NO, finite, joined, length, scattered, take, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._fallback.region import Region
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
@@ -25,8 +25,7 @@ from qfpjax._solution import Status
 
 _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
-# Rounding errors of x, by precision, within which a sample shows nothing
-_NEAREST_SINGLE, _NEAREST_DOUBLE = 16, 4096
+_NEAREST = 4096  # rounding errors of x, within which a sample shows nothing
 _LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
@@ -175,8 +174,7 @@ class Samples:
     ) -> None:
         problem, scale, count = region.problem, region.bundle.scale, kink_samples(region.problem)
         size = jnp.abs(x) + (least_size(problem) if problem.objective else 0)
-        roundings = _NEAREST_DOUBLE if is_double(x) else _NEAREST_SINGLE
-        nearest = roundings * tolerances(x).machine * size
+        nearest = _NEAREST * tolerances(x).machine * size
         self.reach = reach = jnp.maximum(error * scale, nearest)
         self.least_spread = jnp.max(nearest / reach)
         self.even_shares: Any = np.full(count, 1 / count, x.dtype)

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.control import checkpointed_while, select, when
-from qfpjax._core.numerics import nan_to_inf
+from qfpjax._core.numerics import finite, nan_to_inf, where
+from qfpjax._core.precision import in_type, to_bits
 from qfpjax._loop.stage import (
     RUNNING,
     Outcome,
@@ -19,9 +21,10 @@ from qfpjax._loop.stage import (
     first_status,
     trail_row,
     trail_size,
+    unless,
 )
 from qfpjax._model.tracing import Constant
-from qfpjax._problem import Call, Problem
+from qfpjax._problem import Call, Problem, violation_as_given
 from qfpjax._solution import Status
 
 Plan = tuple[type[Stage], ...]
@@ -36,10 +39,14 @@ def is_running(state: Recorded) -> Array:
     return state.run.status == RUNNING
 
 
+def stage_of(kind: type[Stage], call: Call, differentiable: bool = False) -> Stage:
+    return kind(Problem(call.widened(kind.is_wide)), differentiable)
+
+
 def begin(stage: Stage, earlier: Outcome | None) -> Recorded:
     """`earlier` is None in a call's first stage, which takes every member."""
     problem = stage.problem
-    outcome = earlier or first_outcome(problem)
+    outcome = in_type(earlier, problem.start.dtype) or first_outcome(problem)
     run = stage.start(outcome)
     cases: list[tuple[Array, Array | Status]] = []
     if earlier is not None:
@@ -70,9 +77,10 @@ def run(stage: Stage, earlier: Outcome | None, limit: int | None = None) -> Reco
 
 def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> Outcome:
     """It means nothing for a member that the stage does not take. `last` is of a call's stages."""
+    call, earlier = stage.problem.call, in_type(earlier, stage.problem.start.dtype)
     outcome = earlier or first_outcome(stage.problem)
-    call = stage.problem.call
     ended = stage.finish(state.run, outcome._replace(trail=state.trail))
+    ended = ended._replace(stages=outcome.stages + 1)
     if not call.fallback and call.method is None:
         # Only the fallback can tell a NaN or a plateau that matters from one on the way.
         ended = ended._replace(status=jnp.minimum(ended.status, int(Status.STALLED)))
@@ -82,10 +90,26 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
         ended = ended._replace(violation=stage.problem.violation(ended.x), differentiable=trusted)
     if stage.failures(last) and stage.compromises():
         ended = _least_violating(stage, state.run, ended, earlier, last)
+    if ended.exact is not None:
+        ended = ended._replace(exact=to_bits(in_type(ended.unknowns(), np.float64)))
+    if call.layout.is_wide:
+        ended = _rounded(stage.problem, ended)
     if last:
         lost = jnp.any(jnp.isnan(ended.x))
         ended = ended._replace(status=first_status((lost, Status.NON_FINITE), default=ended.status))
     return ended
+
+
+def _rounded(problem: Problem, found: Outcome) -> Outcome:
+    """In the user's precision. Rows that held must still do so, as the user evaluates them."""
+    dtype = problem.call.layout.widened(False).dtype
+    ended = in_type(found, dtype)
+    if problem.objective:  # a bound is rounded away from the optimum
+        slack = problem.precision.machine * jnp.abs(finite(found.bound))
+        ended = ended._replace(bound=(found.bound - slack).astype(dtype))
+    violation = lax.stop_gradient(violation_as_given(problem.call, ended.x))
+    ended = unless(~(violation <= problem.tol), ended)
+    return ended._replace(violation=where(found.violation < np.inf, violation, ended.violation))
 
 
 def _least_violating(
@@ -115,7 +139,7 @@ def run_stage(
     last: bool = False,
 ) -> Outcome:
     """With a `limit` on the steps, the run can be differentiated."""
-    stage = kind(Problem(call), differentiable=limit is not None)
+    stage = stage_of(kind, call, limit is not None)
     return end(stage, run(stage, earlier, limit), earlier, last)
 
 
@@ -129,4 +153,4 @@ def bytes_of(stage: Stage) -> int:
 @own_settings()
 def bytes_held(kind: type[Stage], call: Call) -> int:
     """`bytes_of`, for a call of which only the shapes are read."""
-    return jax.eval_shape(lambda call: Constant(bytes_of(kind(Problem(call)))), call).value
+    return jax.eval_shape(lambda call: Constant(bytes_of(stage_of(kind, call))), call).value

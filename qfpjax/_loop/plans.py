@@ -1,5 +1,6 @@
 """Run the stages of a call in order, and compile no more of them than is needed."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -11,7 +12,8 @@ from jax import lax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import QUICK, QUICKEST, Options, is_staging, known_options
-from qfpjax._core.control import any_member, count_members, when
+from qfpjax._core.control import any_member, count_members, is_known_false, when
+from qfpjax._core.seal import Sealed
 from qfpjax._loop.driver import Plan, bytes_held, run_stage
 from qfpjax._loop.stage import Outcome, Stage, first_outcome
 from qfpjax._model.matrices import Dense
@@ -68,9 +70,22 @@ def run_plan(call: Call, plan: Plan, limit: int | None = None) -> Outcome:
             status, is_provisional = jax.device_get((outcome.status, outcome.is_provisional))
             if kind.takes(outcome._replace(status=status, is_provisional=is_provisional)):
                 outcome = run(kind, call, outcome, limit, last)
-        elif is_traced(needed := any_member(kind.takes(outcome))) or needed:
+        elif not is_known_false(kind.takes(outcome)):
             outcome = compiled(_if_needed, options, *static)(kind, call, outcome, limit, last)
     return outcome
+
+
+@dataclasses.dataclass(frozen=True)
+class Solver(Sealed):
+    """`run_plan`, sealed."""
+
+    plan: Plan
+
+    def member(self, call: Call) -> Outcome:
+        return run_plan(call, self.plan)
+
+    def results(self, call: Call) -> Outcome:
+        return first_outcome(Problem(call))
 
 
 def _twice(first: type[Stage], second: type[Stage], call: Call) -> Outcome:

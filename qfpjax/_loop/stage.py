@@ -2,12 +2,14 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.numerics import NO, where
+from qfpjax._core.precision import from_bits, in_type
 from qfpjax._lifted import Lifted
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
@@ -44,6 +46,17 @@ class Outcome(NamedTuple):
     multipliers: Array | None  # by row, in the order of `Problem`; positive at an upper side
     kinks: Kinks | None
     lifted: Array | None = None  # the extra variables and subgradients of lifted kinks
+    stages: Any = np.int32(0)  # that have worked on it
+    exact: Array | None = None  # the bits of `unknowns` in float64, if those are in less
+
+    def unknowns(self) -> dict[str, Any]:
+        """What an optimum's derivative starts from."""
+        return {name: getattr(self, name) for name in ("x", "multipliers", "kinks", "lifted")}
+
+    def widened(self) -> "Outcome":
+        if self.exact is None:
+            return self
+        return in_type(self, np.float64)._replace(**from_bits(self.exact, self.unknowns()))
 
 
 class Run(NamedTuple):
@@ -60,6 +73,7 @@ class Stage:
 
     records_iterates: ClassVar[bool] = True
     polishes: ClassVar[bool] = False
+    is_wide: ClassVar[bool] = True  # it works in float64; a loop that only multiplies need not
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         self.problem, self.differentiable = problem, differentiable
@@ -165,7 +179,11 @@ def first_outcome(problem: Problem) -> Outcome:
         fields["lifted"] = jnp.zeros(Lifted(problem).other_unknowns, x.dtype)
     elif call.keeps_kinks:
         fields["kinks"] = no_kinks(x, kink_samples(problem))
-    return Outcome(**fields)
+    outcome = Outcome(**fields)
+    if call.keeps_kinks and not call.layout.is_double:
+        count = sum(a.size for a in jax.tree.leaves(outcome.unknowns()))
+        outcome = outcome._replace(exact=jnp.zeros((count, 2), np.uint32))
+    return outcome
 
 
 _MOST_KINKED_VARIABLES = 256  # beyond this, a Hessian for each sample costs too much

@@ -10,7 +10,7 @@ import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -23,7 +23,9 @@ from qfpjax._core.compiling import own_settings
 from qfpjax._core.jaxprs import opened
 from qfpjax._core.numerics import argmax, where
 from qfpjax._core.sharding import without_mesh
-from qfpjax._model.library import library_function
+from qfpjax._model import widening
+from qfpjax._model.library import FUNCTIONS, is_from_jax, library_function
+from qfpjax._model.programs import CUSTOM_RULES
 
 is_verbatim = contextvars.ContextVar("is_verbatim", default=False)
 
@@ -57,6 +59,7 @@ def _closed(inner: Any, *inputs: Any) -> list[Any]:
 
 def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
     name, params = step.primitive.name, step.params
+    is_wide, guards = widening.has_wide_input(step, inputs), not is_verbatim.get()
     if name == "jit" and library_function(step) == "hypot":
         return [hypot(*jnp.broadcast_arrays(*inputs))]
     if name == "remat2":
@@ -66,25 +69,36 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if name == "jit":
         return _closed(params["jaxpr"], *inputs)
     if name == "cond" and params.get("branches_platforms") is None:
-        return lax.switch(
-            inputs[0], [functools.partial(_closed, b) for b in params["branches"]], *inputs[1:]
-        )
-    guards = not is_verbatim.get()
+
+        def branch(body: Any, *operands: Any) -> list[Any]:
+            results = _closed(body, *operands)
+            return widening.all_wide(step.outvars, results) if is_wide else results
+
+        branches = [functools.partial(branch, body) for body in params["branches"]]
+        return lax.switch(inputs[0], branches, *inputs[1:])
+    if name in CUSTOM_RULES:
+        if is_wide and (function := FUNCTIONS.get(library_function(step))):
+            return [function(*widening.all_wide(step.invars, inputs))]
+        if is_wide or not is_from_jax(step):
+            return widening.with_custom_rule(step, inputs, _closed, _bind)
     real = (jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars)  # type: ignore[attr-defined]
     if guards and name in _RULES and all(real):
+        inputs = widening.all_wide(step.invars, inputs) if is_wide else inputs
         return [_RULES[name](*inputs, *([params["axes"]] if "axes" in params else []))]
     if guards and name == "abs" and jnp.iscomplexobj(inputs[0]):
         return [_modulus(inputs[0])]
     # Solvers run without the mesh under which the function may have been traced.
     if name in ("pvary", "reshard"):
         return inputs
-    params = params | {
-        key: None
-        for key in ("sharding", "out_sharding")
-        if key in params and name != "sharding_constraint"
-    }
+    unplaced = [key for key in ("sharding", "out_sharding") if params.get(key) is not None]
+    if unplaced and name != "sharding_constraint":
+        step = step.replace(params=params | dict.fromkeys(unplaced))
+    return widening.widened(step, inputs, _closed, _bind) if is_wide else _bind(step, inputs)
+
+
+def _bind(step: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     with step.ctx.manager, without_mesh():
-        results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(params))
+        results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
     return results if step.primitive.multiple_results else [results]
 
 

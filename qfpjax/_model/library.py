@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from qfpjax._core.sharding import without_mesh
 
 _SOURCES = str(Path(jax.__file__).parent / "_src")
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[Any, Callable[..., Any]] = {
     "hypot": jnp.hypot,
     "logaddexp": jnp.logaddexp,
     "relu": jax.nn.relu,
@@ -34,7 +34,7 @@ def library_function(step: JaxprEqn) -> str | None:
     if name == "_logsumexp_impl":  # private, and so out of a user's reach
         return "logsumexp"
     kinds: list[Any] = [atom.aval for atom in step.invars]
-    if name not in _FUNCTIONS or len(kinds) != 1 + (name in ("hypot", "logaddexp")):
+    if name not in FUNCTIONS or len(kinds) != 1 + (name in ("hypot", "logaddexp")):
         return None
     if not all(jnp.issubdtype(kind.dtype, jnp.floating) for kind in kinds):
         return None
@@ -46,7 +46,7 @@ def library_function(step: JaxprEqn) -> str | None:
 def _outlines(name: str, *specs: jax.ShapeDtypeStruct) -> list[Any]:
     """Of the function's own call, and of the calls that it merely wraps."""
     with without_mesh(), jax.numpy_rank_promotion("allow"):
-        steps = jax.make_jaxpr(_FUNCTIONS[name])(*specs).eqns
+        steps = jax.make_jaxpr(FUNCTIONS[name])(*specs).eqns
     found = []
     while len(steps) == 1 and (bodies := list(jaxprs_in_params(steps[0].params))):
         found.append(_outline(steps[0]))

@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 
 from qfpjax._core.jaxprs import opened
 
-_CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ def program_of(jaxpr: Jaxpr, of_x: slice) -> Program:
     if not _is_sharing.get():
         return program
     try:
-        has_rules = not program.operations.isdisjoint(_CUSTOM_RULES)
+        has_rules = not program.operations.isdisjoint(CUSTOM_RULES)
         return _known.setdefault((_key(jaxpr), has_rules and _rules(jaxpr, of_x)), program)
     except (TypeError, ValueError, NotImplementedError):  # it cannot be compared
         return program
@@ -128,7 +128,7 @@ def _contents(array: Any) -> bytes:
 
 
 def _settings(step: JaxprEqn) -> tuple[Any, ...]:
-    if step.primitive.name in _CUSTOM_RULES:
+    if step.primitive.name in CUSTOM_RULES:
         return tuple(jaxprs_in_params(step.params))
     return tuple(sorted(step.params.items()))
 

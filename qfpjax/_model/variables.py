@@ -12,6 +12,7 @@ from jax import Array
 
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import joined
+from qfpjax._core.precision import wide
 from qfpjax._model.members import Ragged, map_values
 from qfpjax._model.pairs import from_parts, interleaved, is_complex, real_dtype
 from qfpjax._model.validate import (
@@ -30,7 +31,19 @@ class Layout:
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
+    given_dtypes: tuple[np.dtype, ...]
+    is_wide: bool = False  # it is held in float64, though it was given in less
+
+    @property
+    def dtypes(self) -> tuple[np.dtype, ...]:
+        return tuple(map(self.held, self.given_dtypes))
+
+    def held(self, dtype: Any) -> Any:
+        """The type of an array that x enters, given the one that it was traced with."""
+        return wide(dtype) if self.is_wide else dtype
+
+    def widened(self, is_wide: bool = True) -> "Layout":
+        return dataclasses.replace(self, is_wide=is_wide and not self.is_double)
 
     @property
     def size(self) -> int:
@@ -42,7 +55,8 @@ class Layout:
 
     @property
     def is_double(self) -> bool:
-        return all(real_dtype(dtype) == np.float64 for dtype in self.dtypes)
+        """As it was given."""
+        return all(real_dtype(dtype) == np.float64 for dtype in self.given_dtypes)
 
     def complex_entries(self) -> np.ndarray:
         """For each entry of the variable, whether it takes two places in the flat vector."""

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import NO, YES, dot, finite, is_double, joined, length, where
+from qfpjax._core.numerics import NO, YES, dot, finite, joined, length, where
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
 from qfpjax._lifted import Image, Lifted
@@ -18,6 +18,7 @@ from qfpjax._optimality.conic import ConicConditions, PrimalDual, own_multiplier
 from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap
 from qfpjax._optimality.model import noise, squares
 
+LAST_GAP = 1e-8  # relative; where the central path ends
 MOST_STEPS = 40
 _MANY_KINKS = 100  # among fewer, a failed finish is rare, and no reason to settle for less
 _OVERSHOOT = 4  # times the error
@@ -47,11 +48,6 @@ class _Errors(NamedTuple):
 
     def allows(self, size: Array, share: float) -> Array:
         return size <= 8 * self.rounding + share * self.forces
-
-
-def last_gap(like: Array) -> float:
-    """The relative gap at which the central path ends."""
-    return 1e-8 if is_double(like) else 2e-6
 
 
 def guessed(lifted: Lifted, x: Array, multipliers: Array, widths: list[Array]) -> PrimalDual:
@@ -212,7 +208,7 @@ def is_settled(lifted: Lifted, near: PrimalDual, gap: Array) -> Array:
     force, price = lifted.x_of(force), joined([*prices, x[:0]])
     sound = problem.assess(x)[1] & jnp.all(price >= 0) & jnp.isfinite(length(pulls * x))
     if problem.objective is None:
-        closed = gap <= 16 * last_gap(x) * found.cost + eps.resolution * dot(pulls, jnp.abs(x))
+        closed = gap <= 16 * LAST_GAP * found.cost + eps.resolution * dot(pulls, jnp.abs(x))
         return sound & closed & (length(force) <= eps.stationary * length(pulls))
     value, slope, size = problem.value(x), lifted.slope(x), typical_size(problem, x)
     closed = slope * gap <= allowed_gap(problem, value, x, slope * pulls, 0.0)

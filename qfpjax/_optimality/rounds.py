@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import between, divide, is_double, where
+from qfpjax._core.numerics import between, divide, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import RUNNING, first_status
 from qfpjax._optimality.gap import GAP_USED, LEAST_SIZE, plateau_width, relative_gap
 from qfpjax._problem import Problem
 from qfpjax._solution import Status
 
+_GROWTH = 1e4  # of the radius, from one round to the next
 _HURRIED_GROWTH = 16.0  # of a neighbourhood that descent has outgrown
 
 
@@ -46,12 +47,11 @@ class Rounds:
         assert problem.objective is not None
         self.problem, self.unit, self.gap = problem, problem.unit(), relative_gap(problem)
         self.stepped = bool(problem.objective.function.direction)  # its gradients are no slopes
-        self.growth = 1e4 if is_double(self.unit) else 1e2
         self.order = np.inf if boxes else 2
         self.first_radius: float = 1.001 * (1 if boxes else self.unit.size**0.5)
         self.least_unit = jnp.min(where(self.unit > 0, self.unit, np.inf))
         given = problem.call.radius
-        self.last_radius = self.growth**3 if given is None else given / self.least_unit
+        self.last_radius = _GROWTH**3 if given is None else given / self.least_unit
 
     def first(self, x: Array) -> tuple[Best, Round]:
         """An earlier stage may have run far down a valley, where rounding fills a small round."""
@@ -124,7 +124,7 @@ class Rounds:
             whole, np.inf, (now.radius - offset * (status != Status.UNBOUNDED)) * self.least_unit
         )
         searched = where(closed, jnp.minimum(where(enclosed, np.inf, fence), reach), fence)
-        wider = now.radius * where(closed, self.growth, _HURRIED_GROWTH)
+        wider = now.radius * where(closed, _GROWTH, _HURRIED_GROWTH)
         wider = where(now.radius < self.last_radius, jnp.minimum(wider, self.last_radius), wider)
         following = Round(
             best.x,

@@ -27,18 +27,20 @@ class Part:
         self.source, self.terms, self.dtype = source, terms, source.scope.layout.dtype
         self.sizes = [source.copies * term.rows.size for term in terms]
         self.origins = np.concatenate([source.rows(term.rows) for term in terms])
-        self._shortcuts = []
+        self._shortcuts, self._held = [], source.scope.layout.held
         if shortcuts:
             zero = jnp.zeros(source.scope.layout.size, self.dtype)
-            offsets = at_zero(list(shortcuts), source.inputs(zero))
-            self._shortcuts = list(zip(shortcuts, shortcuts.values(), offsets, strict=True))
+            offsets = at_zero(list(shortcuts), source.inputs(zero), source.scope.layout)
+            matrices = [jnp.asarray(matrix, self.dtype) for matrix in shortcuts.values()]
+            self._shortcuts = list(zip(shortcuts, matrices, offsets, strict=True))
 
     def by_entry(self, fact: Callable[[Term], Any]) -> np.ndarray:
         return np.repeat(list(map(fact, self.terms)), self.sizes)
 
     def picked(self, picks: Sequence[Pick], x: Array, row: Any) -> list[Array]:
         given = {
-            value: jnp.inner(x, matrix).reshape(value.shape).astype(value.dtype) + offset
+            value: jnp.inner(x, matrix).reshape(value.shape).astype(self._held(value.dtype))
+            + offset
             for value, matrix, offset in self._shortcuts
         }
         arrays = evaluate([pick.value for pick in picks], self.source.inputs(x, row), given)
@@ -60,7 +62,7 @@ class Part:
             def read(value: Value) -> Any:
                 return evaluate([value], self.source.inputs(None, row))[0]
 
-            given = jnp.full(term.rows.size, top, term.top.value.dtype)
+            given = jnp.full(term.rows.size, top, self._held(term.top.value.dtype))
             level, sound = level_of(term.links, jnp, given, read)
             level = (level if term.capped else -level).astype(self.dtype)
             return level, jnp.broadcast_to(sound, level.shape)

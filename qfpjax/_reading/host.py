@@ -263,10 +263,4 @@ def _by_jax(value: Value, inputs: list[Any], fill: Any) -> np.ndarray:
     changes = {"fill_value": fill} if value.op == "gather" and fill is not None else {}
     with _eagerly():
         arrays = list(map(jnp.asarray, inputs))
-        if value.op in ("scatter", "scatter-add"):  # whose parameters hold a jaxpr of one dtype
-            scatter: Any = lax.scatter if value.op == "scatter" else lax.scatter_add
-            numbers, mode = value.params["dimension_numbers"], value.params["mode"]
-            return np.asarray(scatter(*arrays, numbers, mode=mode))
-        if "preferred_element_type" in value.params:
-            changes["preferred_element_type"] = None
         return np.asarray(computed(value, arrays, **changes)[value.place])

@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+from qfpjax._core.jaxprs import scan_parts
 from qfpjax._core.numerics import NO, YES, finite, total
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.library import is_from_jax
+from qfpjax._model.widening import scan
 from qfpjax._reading.choices import choice_of, number_of
 from qfpjax._reading.data import Data
 from qfpjax._reading.graph import Graph, Value, ancestors, evaluate
-from qfpjax._reading.loops import Outer, body_of, scan_parts
+from qfpjax._reading.loops import Outer, body_of
 from qfpjax._reading.source import Source
 
 _COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -124,14 +126,12 @@ class Switches:
         return found
 
     def _through(self, loop: Value, inputs: list[Any]) -> list[Any]:
-        fixed, carried = scan_parts(loop)
+        carried = scan_parts(loop.step)[1]
 
-        def turn(carry: list[Any], own: list[Any]) -> Any:
-            arrays = [*inputs[:fixed], *carry, *own]
-            return evaluate(self._graph.outputs[:carried], arrays), self.differences(arrays)
+        def body(*arrays: Any) -> list[Any]:
+            return [*evaluate(self._graph.outputs[:carried], arrays), self.differences(arrays)]
 
-        first, each = inputs[fixed : fixed + carried], inputs[fixed + carried :]
-        return lax.scan(turn, first, each, loop.params["length"], loop.params["reverse"])[1]
+        return scan(loop.step, body, inputs)[-1]
 
 
 def may_jump_near(source: Source, x: Array, widths: Callable[[], Array]) -> Any:

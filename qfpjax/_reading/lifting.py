@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import jaxprs_in_params
 
 from qfpjax._core.cones import Cone, SecondOrder
+from qfpjax._core.jaxprs import scan_parts
 from qfpjax._model.library import is_from_jax
 from qfpjax._reading import host
 from qfpjax._reading.bands import spreads_of
@@ -24,7 +25,7 @@ from qfpjax._reading.choices import number_of
 from qfpjax._reading.curves import curve_of
 from qfpjax._reading.graph import Graph, Value, ancestors, computed
 from qfpjax._reading.kinks import Kink, is_smoothed, kink_of, passes_entries
-from qfpjax._reading.loops import Outer, body_of, scan_parts
+from qfpjax._reading.loops import Outer, body_of
 from qfpjax._reading.ranks import SORTED
 from qfpjax._reading.reader import Reader
 from qfpjax._reading.rules import RULES
@@ -299,7 +300,7 @@ class _Loop:
     """A scan. What the carry is used for in one turn, the turn before must allow for."""
 
     def __init__(self, value: Value, uses: list[Use | None]) -> None:
-        self.value, (self._fixed, self._carried) = value, scan_parts(value)
+        self.value, (self._fixed, self._carried) = value, scan_parts(value.step)
         carry, graph = range(self._fixed, self._fixed + self._carried), body_of(value)
         before = None
         while uses != before:

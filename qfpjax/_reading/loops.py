@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qfpjax._core.jaxprs import opened
+from qfpjax._core.jaxprs import scan_parts
 from qfpjax._reading.data import Data
 from qfpjax._reading.facts import AFFINE, ANYWHERE, UNKNOWN, Curvature, Span
 from qfpjax._reading.graph import Graph, Value
@@ -56,20 +56,9 @@ def of_branches(reader: Reader, value: Value) -> Curvature:
     return functools.reduce(Curvature.__and__, (a[value.place] or AFFINE for a in found))
 
 
-def scan_parts(value: Value) -> tuple[int, int]:
-    """How many inputs no turn changes, and how many after those are carried."""
-    inner = opened(value.params["jaxpr"])[0]
-
-    def unstacked(outer: Any, own: Any) -> int:
-        return sum(a.aval.shape == b.aval.shape for a, b in zip(outer, own, strict=True))
-
-    carried = unstacked(value.step.outvars, inner.outvars)
-    return unstacked(value.step.invars, inner.invars) - carried, carried
-
-
 def body_of(scan: Value) -> Graph:
     """In which a carry moves if any turn lets x into it."""
-    (fixed, carried), moving = scan_parts(scan), list[bool]()
+    (fixed, carried), moving = scan_parts(scan.step), list[bool]()
     following = [a.moves for a in scan.inputs]
     while following != moving:
         graph = Graph(scan.params["jaxpr"], moving := list(following))
@@ -80,7 +69,7 @@ def body_of(scan: Value) -> Graph:
 
 def of_scan(reader: Reader, value: Value) -> Curvature:
     """What holds of the carry before a turn must hold after it."""
-    body, (first, carried) = value.params["jaxpr"], scan_parts(value)
+    body, (first, carried) = value.params["jaxpr"], scan_parts(value.step)
     given = [_overall(reader.curvature(a)) if a.moves else None for a in value.inputs]
     while True:
         found, before = _results(reader, body, value.inputs[:first], given), list(given)

@@ -71,7 +71,7 @@ def linearised(
     zero, size = jnp.zeros(layout.size, layout.dtype), sum(value.size for value in values)
     # The matrix of A @ x is A, with no product to pay for.
     direct = [a for a in ancestors(values, given) if _is_product_with_x(a, layout)]
-    origin = [jnp.zeros(a.shape, a.dtype) for a in direct]
+    origin = [jnp.zeros(a.shape, layout.held(a.dtype)) for a in direct]
 
     def flat(x: Any, products: list[Any] | None = None) -> Any:
         arrays = evaluate(
@@ -81,16 +81,15 @@ def linearised(
 
     uses_x = any(a.op == "input" and a.moves for a in ancestors(values, {*direct, *given}))
     if not dense or not (uses_x or direct):
-        offset = joined(
-            [jnp.ravel(a).astype(layout.dtype) for a in at_zero(values, inputs_at(zero))]
-        )
+        offsets = at_zero(values, inputs_at(zero), layout)
+        offset = joined([jnp.ravel(a).astype(layout.dtype) for a in offsets])
         return jnp.zeros((size, layout.size), layout.dtype) if dense else None, offset
     if uses_x and size < layout.size:
         offset, pull = jax.vjp(flat, zero)
         return jax.vmap(pull)(jnp.eye(size, dtype=layout.dtype))[0], offset
     data = evaluate([a.inputs[a.inputs[0].moves] for a in direct], inputs_at(zero))
     columns = [
-        jnp.moveaxis(jnp.asarray(matrix, a.dtype), _contracted(a), -1)
+        jnp.moveaxis(jnp.asarray(matrix, layout.held(a.dtype)), _contracted(a), -1)
         for a, matrix in zip(direct, data, strict=True)
     ]
     axes = jnp.eye(layout.size, dtype=layout.dtype) if uses_x else None
@@ -102,14 +101,14 @@ def linearised(
     return matrix, offset
 
 
-def at_zero(values: list[Value], inputs: list[Any]) -> list[Any]:
+def at_zero(values: list[Value], inputs: list[Any], layout: Layout) -> list[Any]:
     """Affine arrays where x is zero, without the products that are then zero too."""
     zeros: dict[Value, Any] = {}
     for value in ancestors(values):
         moving = [a for a in value.inputs if a.moves]
         keeps_zero = value.op in host.PRODUCTS or (value.op in _RESHAPES and moving)
         if value.moves and (value.op == "input" or (keeps_zero and zeros.keys() >= set(moving))):
-            zeros[value] = np.zeros(value.shape, value.dtype)
+            zeros[value] = np.zeros(value.shape, layout.held(value.dtype))
     return evaluate(values, inputs, zeros)
 
 

@@ -31,7 +31,7 @@ from qfpjax._loop.stage import Outcome, Run, code, first_status
 from qfpjax._model.matrices import row_norms
 from qfpjax._optimality.conditions import typical_size
 from qfpjax._optimality.conic import PrimalDual, all_multipliers, own_multipliers, packed
-from qfpjax._optimality.finish import MOST_STEPS, finished, guessed, is_settled, last_gap
+from qfpjax._optimality.finish import LAST_GAP, MOST_STEPS, finished, guessed, is_settled
 from qfpjax._optimality.gap import reported
 from qfpjax._optimality.multipliers import TIE, from_warm
 from qfpjax._problem import Problem
@@ -191,7 +191,7 @@ class Conic(InteriorPoint):
         cost = jnp.abs(local.model.image.cost)
         if problem.objective:  # which may hold any constant
             cost = problem.gap_scale(jnp.minimum(cost, rounding / eps.machine), x)
-        reached = error <= 8 * rounding + last_gap(x) * cost + 4 * local.cones.least_gap()
+        reached = error <= 8 * rounding + LAST_GAP * cost + 4 * local.cones.least_gap()
         if problem.soft and problem.soft.is_alone:
             reached |= problem.costs_nothing(x)
         own = state.point.own
@@ -206,7 +206,7 @@ class Conic(InteriorPoint):
     def patience(self, cost: Array, error: Array) -> Any:
         """The gap is closed but for a constant that the cost may hold."""
         usual = super().patience(cost, error)
-        return where(error <= last_gap(cost) * jnp.abs(cost), code(LAST_PATIENCE), usual)
+        return where(error <= LAST_GAP * jnp.abs(cost), code(LAST_PATIENCE), usual)
 
     def planned_cost(self, trial: Trial, direction: Direction, cost: Array) -> Array:
         """While the forces are far from balance, a sound step may raise an objective."""

@@ -16,7 +16,6 @@ from qfpjax._core.numerics import (
     divide,
     dot,
     finite,
-    is_double,
     length,
     product,
     scattered,
@@ -32,6 +31,7 @@ from qfpjax._solution import Status
 _WARMTH = 1e-2  # how far a warm start is taken to be from the answer, as a share of a cold one
 _RISE_SHARE = 1 / 8  # of the rise on the way to the constraints, that the first gap must cover
 _SAFETY = 10  # on the parts of the gap that are only estimated
+_WIDEST = 1e4  # valley, in units, that counts as closed
 _LEAST_BEND = 1e3  # times the errors of the value, that a real curvature must add
 _MOST_ROUNDING = 0.03  # the share of any curvature that may be rounding
 _MOST_EXTRA_STEPS = 8  # after a proof, to make x accurate and show which rows are active
@@ -58,8 +58,6 @@ class MinimumByNewton(Smooth):
         super().__init__(problem, differentiable)
         self.unit, self.relaxes = problem.unit(), False
         self.moving = where(self.unit > 0, self.unit, 1)
-        # The widest valley, in units, that counts as closed
-        self.widest = 1e4 if is_double(self.unit) else 1e2
 
     def scale(self) -> Array:
         return self.moving
@@ -135,7 +133,7 @@ class MinimumByNewton(Smooth):
         own, count = state.point.own, self.rows.smooth_size
         of_objective, span = duals[:count] * self.rows.of_objective[:count], self._span(state)
         hessian += product(gradients[:count].T * (of_objective / span), gradients[:count])
-        size = self.widest * (self.moving + jnp.abs(x))
+        size = _WIDEST * (self.moving + jnp.abs(x))
         hessian += jnp.diag(
             (gap + own.suboptimality / _SAFETY + tolerances(x).machine * jnp.abs(own.value))
             / size**2
@@ -224,7 +222,7 @@ class MinimumByNewton(Smooth):
         before, now = (dot(last, dot(a, last)) for a in (old.hessian, trial.local.hessian))
         quadratic = converges_quadratically((before, now), (before, trial.decrement), old.quadratic)
         noise = tolerances(value).machine * jnp.abs(value)
-        quadratic &= bend > _LEAST_BEND * (trial.gap + old.suboptimality + noise) / self.widest**2
+        quadratic &= bend > _LEAST_BEND * (trial.gap + old.suboptimality + noise) / _WIDEST**2
         # On a saturated plateau, the computed curvature is that of the value's rounding errors.
         return quadratic & (wide_bend > _LEAST_BEND * noise)
 
@@ -233,7 +231,7 @@ class MinimumByNewton(Smooth):
     ) -> Array:
         """Whether Newton's system confines the nearly optimal points to a neighbourhood of x."""
         eps, extents = tolerances(suboptimality), length(trial.system.axes)
-        widest = self.widest**0.5 * (jnp.abs(trial.x) + self.moving)
+        widest = _WIDEST**0.5 * (jnp.abs(trial.x) + self.moving)
         enclosed = jnp.all(extents * jnp.sqrt(suboptimality) <= widest)
         # Along a flat valley, the only curvature is the rounding of that across it.
         enclosed &= eps.machine * dot(bends, extents**2) < _MOST_ROUNDING
@@ -248,7 +246,7 @@ class MinimumByNewton(Smooth):
         noise = tolerances(size).cutoff * rows.sides(dot(jnp.abs(trial.local.gradients), size), 1)
         holds = (values <= 0) | ~rows.inequality | rows.of_objective
         # Beyond the fallback's radius, rounding could hide the very slope that led there.
-        near = jnp.abs(trial.x - self.problem.start) <= self.widest**3 * self.moving
+        near = jnp.abs(trial.x - self.problem.start) <= _WIDEST**3 * self.moving
         return jnp.all(where(rows.equal, jnp.abs(values) <= noise, holds)) & jnp.all(near)
 
     def finish(self, run: Run, outcome: Outcome) -> Outcome:

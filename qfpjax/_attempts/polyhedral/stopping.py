@@ -37,6 +37,7 @@ class PolyhedralState(NamedTuple):
 class Polyhedral(Stage):
     """The stopping rules. A subclass gives `initial`, `step`, `answer` and `factors`."""
 
+    is_wide = False
     factors: Array  # by which the rows that it iterates on were scaled
     margin = 8.0  # of `tol` over a residual
 

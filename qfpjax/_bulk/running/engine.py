@@ -18,6 +18,7 @@ from qfpjax._bulk.running.trees import rows_of, stored
 from qfpjax._bulk.running.widths import Size, Widths, is_out_of_memory
 from qfpjax._core.compiling import QUICK, QUICKEST, Options
 from qfpjax._core.factors import LAPACK_OPERATIONS
+from qfpjax._core.seal import inside
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.stage import Outcome
 from qfpjax._model.tracing import programs_in, spec_of
@@ -85,10 +86,10 @@ class Engine:
     def task(self, index: int, rows: int, remainder: bool = False) -> Task:
         """For members with so many ragged rows. A `remainder` is the few that a stage has left."""
         options = self.remainder_options if remainder else self.options
-        double = jax.dtypes.canonicalize_dtype(float) == np.float64
         form, shapes = self.batch.form, self.batch.shapes(rows)[1]
-        return Task(self.plan[index:], index == 0, form, shapes, self.devices, options, double)
+        return Task(self.plan[index:], index == 0, form, shapes, self.devices, options)
 
+    @inside()
     def full_chunk(self) -> int:
         """So many members fill a queue for every thread and device."""
         task, share = self.task(0, self.batch.longest), -(-self.batch.size // self.lanes)

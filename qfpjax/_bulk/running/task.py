@@ -30,7 +30,6 @@ class Task(NamedTuple):
     shapes: tuple[jax.ShapeDtypeStruct, ...]  # of one member's call
     devices: Devices
     options: Options
-    double: bool  # whether JAX has 64-bit numbers
 
     @property
     def is_last(self) -> bool:
@@ -50,7 +49,7 @@ class Task(NamedTuple):
         return QUICKEST if self.devices[0].platform == "cpu" else ()
 
     def stage(self, shared: list[Array], own: list[Array]) -> Stage:
-        return self.stages[0](Problem(self.form.join(shared, own)))
+        return driver.stage_of(self.stages[0], self.form.join(shared, own))
 
     def is_final(self, outcome: Outcome) -> Array:
         final = jnp.ones(outcome.status.shape, bool)
@@ -99,7 +98,7 @@ def member_of(task: Task) -> Member:
     def begin(shared: list[Array], own: list[Array]) -> tuple[Recorded, Outcome]:
         stage = task.stage(shared, own)
         held.append(driver.bytes_of(stage))
-        return driver.begin(stage, None), first_outcome(stage.problem)
+        return driver.begin(stage, None), first_outcome(Problem(task.form.join(shared, own)))
 
     return Member(*jax.eval_shape(begin, task.shared, task.own), *held)
 
