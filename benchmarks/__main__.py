@@ -33,8 +33,8 @@ SPEED = (
 )
 PROGRAMS = (
     *SPEED,
-    *("first_answers", "trust", "trust_optima", "training", "safety_filter", "warm_starts"),
-    *("plain", "dose", "card"),
+    *("layouts", "first_answers", "trust", "trust_optima", "training", "safety_filter"),
+    *("warm_starts", "plain", "dose", "card"),
     *("reverse_memory", "profiles", "program_size", "census", "steady", "large"),
 )
 PACKAGES = (

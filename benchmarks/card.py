@@ -31,9 +31,13 @@ def by_hand(data: Any, constants: Any, steps: int, x0: Any) -> Any:
     return lax.while_loop(lambda s: (s[1] < steps) & (s[2] > TOL), step, (x0, 0, jnp.inf))[0]
 
 
-def by_qfpjax(data: Any, constants: Any, steps: int, x0: Any) -> Any:
+def solution(data: Any, constants: Any, steps: int, x0: Any) -> Any:
     rows = qfp.Quasiconvex(partial(ball(2.0, "linear"), data=data), holder=(constants, 1.0))
-    return qfp.solve(rows, x0, method=qfp.Parallel(), tol=TOL, max_steps=steps, fallback=False).x
+    return qfp.solve(rows, x0, method=qfp.Parallel(), tol=TOL, max_steps=steps, fallback=False)
+
+
+def by_qfpjax(data: Any, constants: Any, steps: int, x0: Any) -> Any:
+    return solution(data, constants, steps, x0).x
 
 
 def main() -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -54,8 +55,19 @@ PAPER_METHODS = {
 
 
 def _primitives(jaxpr: Any) -> Counter[str]:
-    inner = (_primitives(part) for step in jaxpr.eqns for part in jaxprs_in_params(step.params))
+    inner = (_primitives(part) for step in jaxpr.eqns for part in _parts(step))
     return sum(inner, Counter(step.primitive.name for step in jaxpr.eqns))
+
+
+def _parts(step: Any) -> Any:
+    """A sealed call counts as it is laid out for an accelerator, which is by plain `vmap`."""
+    if step.primitive.name != "sealed":
+        return jaxprs_in_params(step.params)
+    from qfpjax._core.seal import Members, inside  # which the release lacks
+
+    with inside():
+        run = partial(step.params["program"].run, Members(step.params["levels"], False))
+        return [jax.make_jaxpr(run)(*(atom.aval for atom in step.invars))]
 
 
 def size(call: Call) -> Size:

@@ -17,7 +17,7 @@ from typing import Any
 from benchmarks import fresh
 from benchmarks.fresh import ROOT, Result
 
-COMMIT = "50dc6fd"
+COMMIT = "0059538"
 NOISE = 1.2  # two runs of the same code differ by less, on a quiet machine
 
 

@@ -16,6 +16,7 @@ from qfpjax._constraints.linear import FractionalBlock, LinearBlock
 from qfpjax._constraints.objectives import Objective
 from qfpjax._constraints.read import assumptions_hold
 from qfpjax._constraints.read_blocks import blocks_of
+from qfpjax._constraints.rounded import mend
 from qfpjax._constraints.slacks import SoftBlock
 from qfpjax._constraints.soft import Penalised, Soft
 from qfpjax._constraints.units import Units
@@ -147,6 +148,10 @@ class Problem:
         self.size = sum(block.size for block in self.blocks)
         self.origins = np.concatenate([np.zeros(0, int), *(block.origins for block in self.blocks)])
         self.linear = [b for b in self.blocks + self.domains if isinstance(b, LinearBlock)]
+        if layout.is_wide and (call.projecting or self.objective):
+            closed = [block for block in self.linear if not block.strict]
+            allowed = [self.units.give(block, self.tol / 4) for block in closed]
+            mend(closed, allowed, self.start, self.precision)
         self.curved = [b for b in self.domains + self.blocks if not isinstance(b, LinearBlock)]
         self.smooth = self.curved + ([self.objective] if self.objective else [])
         self.smooth_size = sum(block.size for block in self.smooth)

@@ -41,10 +41,9 @@ jax.monitoring.register_event_duration_secs_listener(
 @pytest.fixture
 def compilations():
     """A list that grows by one entry whenever XLA compiles something."""
-    from qfpjax._bulk.running import native
     from qfpjax._core import compiling
 
-    for options in (compiling.QUICK, compiling.QUICKEST, native._OPTIONS):
+    for options in (compiling.QUICK, compiling.QUICKEST):
         compiling.known_options(options)  # empty programs, once in a process
     _compiled.clear()
     return _compiled

@@ -8,16 +8,14 @@ import scipy.optimize
 
 import qfpjax as qfp
 from benchmarks import workloads
-from qfpjax._bulk.running import native
 
 
-@pytest.mark.parametrize("in_slots", [False, True])
-def test_members_end_as_they_do_alone(compilations, monkeypatch, in_slots):
-    monkeypatch.setattr(native, "AVAILABLE", native.AVAILABLE and not in_slots)
-    A, x0, slow = workloads.wedges(n=6, starts=300, every=30, factor=20)
+@pytest.mark.parametrize(("size", "most_programs"), [(6, 3), (200, 8)], ids=["lanes", "products"])
+def test_members_end_as_they_do_alone(compilations, size, most_programs):
+    A, x0, slow = workloads.wedges(n=size, starts=300, every=30, factor=20)
     options = {"method": qfp.Parallel(), "tol": 1e-8}
     batch = qfp.solve_batch(qfp.Linear(A, upper=0), x0, **options)
-    assert 0 < len(compilations) <= (8 if in_slots or not native.AVAILABLE else 3)
+    assert 0 < len(compilations) <= most_programs
     assert batch.success.all() and batch.steps[slow].min() > 10 * batch.steps[~slow].max()
     for k in [0, 1, 299, *np.flatnonzero(slow)[:3]]:
         alone = qfp.solve(qfp.Linear(A, upper=0), x0[k], **options)

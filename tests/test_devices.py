@@ -30,10 +30,9 @@ random = np.random.default_rng(0)
 rows = qfp.Linear(random.normal(size=(9, 4)), upper=qfp.PerMember(random.uniform(0.1, 1, (103, 9))))
 starts = qfp.RandomStarts(103, 4, low=-5, high=5)
 qfp._bulk.running.engine._MOST_QUICKEST_NUMBERS = 0  # run as a large batch does
-qfp._bulk.running.widths._WIDEST_CPU = 8
+qfp._loop.forms._MOST_LANES = 8
 result = qfp.solve_batch(rows, starts, max_steps=4, chunk_size=53, out=folder)
 np.save(f"{folder}-{rank}.npy", result.x)
-# With many steps allowed, members run in vectorised slots and not one after another.
 qfp.solve_batch(rows, starts, max_steps=10**8, history=2, out=f"{folder}/slots")
 print(jax.device_count())
 """

@@ -12,14 +12,20 @@ import qfpjax as qfp
 from benchmarks import workloads
 from qfpjax._batch_api import make_job
 from qfpjax._bulk.job import Resources
-from qfpjax._bulk.running import engine, native, slots, widths
+from qfpjax._bulk.running import engine, programs, task, widths
+from qfpjax._core.tiling import Tiling
+from qfpjax._loop import forms
 
 GB = 10**9
 
 
-@pytest.fixture(autouse=True)
-def in_slots(monkeypatch):
-    monkeypatch.setattr(native, "AVAILABLE", False)
+def at_most_wide(monkeypatch, width):
+    """As on an accelerator, whose members are not in lanes."""
+
+    def member_of(*key):
+        return forms.member_of(*key)._replace(tiling=Tiling.TOGETHER, width=width)
+
+    monkeypatch.setattr(task, "member_of", member_of)
 
 
 @pytest.fixture
@@ -88,7 +94,7 @@ def test_transfers_grow_with_chunks_and_not_with_steps(monkeypatch):
 
     for name in ("device_put", "device_get"):
         monkeypatch.setattr(jax, name, functools.partial(counted, getattr(jax, name)))
-    monkeypatch.setattr(widths, "_WIDEST_CPU", 8)
+    at_most_wide(monkeypatch, 8)
     monkeypatch.setattr(engine, "_cpu_threads", lambda *_: 1)
     apart = qfp.Linear([[1.0, 0], [-1, 0]], upper=-1)
 
@@ -112,9 +118,9 @@ def test_slots_are_refilled_and_a_slow_tail_is_narrowed(monkeypatch):
     A, x0, slow = workloads.wedges(n=6, starts=600, every=150, factor=20)
     options = {"method": qfp.Parallel(), "tol": 1e-8}
     expected = jax.vmap(lambda x: qfp.solve(qfp.Linear(A, upper=0), x, **options))(x0)
-    used, advancing = set(), slots.advancing
-    monkeypatch.setattr(slots, "advancing", lambda *key: used.add(key[1]) or advancing(*key))
-    monkeypatch.setattr(widths, "_WIDEST_CPU", 32)
+    used, advancing = set(), programs.advancing
+    monkeypatch.setattr(programs, "advancing", lambda *key: used.add(key[1]) or advancing(*key))
+    at_most_wide(monkeypatch, 32)
     monkeypatch.setattr(widths, "_MOST_TURNS", 100)
     result = qfp.solve_batch(qfp.Linear(A, upper=0), x0, **options)
     assert used == {32, 8} and result.steps[slow].min() > 100
@@ -123,7 +129,7 @@ def test_slots_are_refilled_and_a_slow_tail_is_narrowed(monkeypatch):
 
 
 def running_out(monkeypatch, fails, message="RESOURCE_EXHAUSTED: Out of memory"):
-    advancing = slots.advancing
+    advancing = programs.advancing
 
     class Failing:
         def __init__(self, *key):
@@ -135,12 +141,12 @@ def running_out(monkeypatch, fails, message="RESOURCE_EXHAUSTED: Out of memory")
                 raise jax.errors.JaxRuntimeError(message)
             return self.program(*inputs)
 
-    monkeypatch.setattr(slots, "advancing", Failing)
+    monkeypatch.setattr(programs, "advancing", Failing)
 
 
 def test_running_out_of_memory_loses_nothing(monkeypatch, sizes):
     monkeypatch.setattr(engine, "_cpu_threads", lambda *_: 1)
-    monkeypatch.setattr(widths, "_WIDEST_CPU", 16)
+    at_most_wide(monkeypatch, 16)
     monkeypatch.setattr(widths, "_MOST_TURNS", 16)
     A, x0, _ = workloads.wedges(n=6, starts=64, every=64, factor=1)
     options = {"constraints": qfp.Linear(A, upper=0), "method": qfp.Parallel()}
@@ -155,14 +161,14 @@ def test_running_out_of_memory_loses_nothing(monkeypatch, sizes):
 
 
 def test_a_compiler_that_runs_out_of_memory_gets_a_narrower_program(monkeypatch, sizes):
-    advancing = slots.advancing
+    advancing = programs.advancing
 
     def compiling(task, width, *rest):
         if width > 2:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: while tuning a kernel")
         return advancing(task, width, *rest)
 
-    monkeypatch.setattr(slots, "advancing", compiling)
+    monkeypatch.setattr(programs, "advancing", compiling)
     assert qfp.solve_batch(qfp.Linear([1, 1], upper=0), np.ones((64, 2))).success.all()
     assert {size.width for size in sizes} == {2}
 

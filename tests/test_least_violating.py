@@ -63,7 +63,7 @@ def test_a_failure_is_no_worse_than_its_start(name, fallback, double):
 
 
 @pytest.mark.parametrize("fallback", [False, pytest.param(True, marks=slow)])
-@pytest.mark.parametrize("copies", [1, pytest.param(200, marks=slow)])  # in slots, and serially
+@pytest.mark.parametrize("copies", [1, pytest.param(200, marks=slow)])
 def test_in_a_batch(fallback, copies):
     starts, data = (
         np.tile(START, (12 * copies, 1)),

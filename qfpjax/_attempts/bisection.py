@@ -69,6 +69,7 @@ def _within_radius(call: Call, x: Array, _: Outcome) -> Outcome:
 
 class Bisection(Stage):
     is_wide = False  # levels are the user's numbers; the stages that it runs choose for themselves
+    suits_lanes = False
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)

@@ -1,13 +1,14 @@
 """A call whose arrays differ by member, and the groups of equal shape that it falls into."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from qfpjax._core.node import PyTree
 from qfpjax._core.seal import as_given
+from qfpjax._loop.forms import Form
 from qfpjax._loop.stage import Outcome
 from qfpjax._model.limits import require_members
 from qfpjax._model.members import PerMember, Ragged, Varying
@@ -21,17 +22,6 @@ _REPEAT_THE_START = (
     "x0 needs a leading batch axis, with one start for each member. To give all the same start, "
     "repeat it: np.broadcast_to(x0, (members, *x0.shape))."
 )
-
-
-class Form(NamedTuple):
-    """The structure of a call, and which of its leaves differ by member."""
-
-    structure: Any
-    varies: tuple[bool, ...]
-
-    def join(self, shared: list[Any], own: list[Any]) -> Call:
-        sources = iter(shared), iter(own)
-        return self.structure.unflatten([next(sources[flag]) for flag in self.varies])
 
 
 class Batch:

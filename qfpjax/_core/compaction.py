@@ -13,7 +13,7 @@ from qfpjax._core.node import PyTree
 T = TypeVar("T")
 
 CACHE_BYTES = 16 << 20  # the members that a CPU works on together should fit in its last cache
-_ACCELERATOR_BYTES = 1 << 30
+ACCELERATOR_BYTES = 1 << 30
 
 
 def compacted(
@@ -24,7 +24,7 @@ def compacted(
     A plain `vmap` would hold that memory for every member, and make all of them pay for one.
     This cannot be differentiated.
     """
-    budget = CACHE_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BYTES
+    budget = CACHE_BYTES if jax.default_backend() == "cpu" else ACCELERATOR_BYTES
     most = max(1, budget // bytes_each)
     leaves, structure = jax.tree.flatten(inputs)
 
@@ -53,7 +53,7 @@ def compacted(
             def updated() -> T:
                 return jax.vmap(select)(needed, several(leaves, state), state)
 
-            return lax.cond(any_member(needed), updated, lambda: state), everything
+            return lax.cond(any_member(needed.any()), updated, lambda: state), everything
         (queue,) = jnp.nonzero(needed, size=size + width, fill_value=jnp.asarray(size))
 
         def turn(carry: tuple[Any, T]) -> tuple[Any, T]:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from qfpjax._core.numerics import where
 
@@ -15,34 +17,39 @@ T = TypeVar("T")
 _MOST_STORED = 128  # states at each level of checkpoints; a level costs one more forward pass
 
 
-@jax.custom_batching.custom_vmap
+# Its result is not batched, so a `cond` or a `while` on it remains a real one.
+across_members = Primitive("across_members")
+across_members.def_impl(lambda value: value)
+across_members.def_abstract_eval(lambda kind: kind)
+mlir.register_lowering(across_members, lambda _, value: [value])
+ad.defjvp(across_members, None)
+
+
+def combined(values: Array) -> Array:
+    """Flags or counts of several members, as one."""
+    return values.any() if values.dtype == bool else values.sum(dtype=values.dtype)
+
+
+def _across_a_batch(_: Any, arrays: list[Array], axes: list[int | None]) -> tuple[Array, None]:
+    return across_members.bind(arrays[0] if axes[0] is None else combined(arrays[0])), None
+
+
+batching.fancy_primitive_batchers[across_members] = _across_a_batch
+
+
 def any_member(flag: Array) -> Array:
-    """Whether the flag is set for any member of the enclosing `vmap`s.
-
-    The answer is not batched, so a `cond` on it remains a real branch.
-    """
-    return jnp.any(flag)
+    """Whether the flag is set for any member of the enclosing `vmap`s."""
+    return across_members.bind(flag)
 
 
-@any_member.def_vmap
-def _any_member_rule(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return any_member(jnp.any(flag)), False
+def count_set(flag: Array) -> Array:
+    """For how many members it is set, of a flag that differs by member."""
+    return across_members.bind(flag.astype(jnp.int32))
 
 
 def is_known_false(flag: Array) -> bool:
     """For all members. Under `jit`, nothing is known yet."""
     return not isinstance(found := any_member(flag), jax.core.Tracer) and not found
-
-
-@jax.custom_batching.custom_vmap
-def count_members(tree: Any) -> Array:
-    """How many members the enclosing `vmap`s make of a tree. Outside `jit` it is known at once."""
-    return jnp.ones((), jnp.int32)
-
-
-@count_members.def_vmap
-def _count_members_rule(size: int, batched: Any, tree: Any) -> tuple[Array, bool]:
-    return size * count_members(tree), False
 
 
 def select(flag: Any, yes: T, no: T) -> T:

@@ -1,13 +1,52 @@
 """What the interpreters need to know of jaxprs, in any release of JAX."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from qfpjax._core.sharding import without_mesh
+
+# Other steps cost nothing once XLA has fused them into their users.
+_DEAR = ("dot_general", "while", "scan", "cond", "custom_vmap_call", "reduce", "gather", "scatter")
 
 
 def opened(traced: Any) -> tuple[Jaxpr, list[Any]]:
     """The jaxpr, and the values of its `constvars`, which are one object only from JAX 0.12."""
     return traced if isinstance(traced, Jaxpr) else traced.jaxpr, [*getattr(traced, "consts", ())]
+
+
+def bind(step: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    with step.ctx.manager, without_mesh():
+        results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
+    return results if step.primitive.multiple_results else [results]
+
+
+def hoisted(traced: Any) -> tuple[Jaxpr, list[Any]]:
+    """Take the dear steps that need only constants. Gives the rest, and its first arguments."""
+    jaxpr, constants = opened(traced)
+    fixed, early = set(jaxpr.constvars), []
+    for step in jaxpr.eqns:
+        if not step.effects and all(isinstance(a, Literal) or a in fixed for a in step.invars):
+            fixed.update(step.outvars)
+            early.append(step)
+    needed, dear = set[Any](), set()
+    for step in reversed(early):
+        is_dear = step.primitive.name.startswith(_DEAR)
+        dear.update([id(step)] * is_dear)
+        if is_dear or needed.intersection(step.outvars):
+            needed.update(a for a in (*step.invars, *step.outvars) if not isinstance(a, Literal))
+    known = dict(zip(jaxpr.constvars, constants, strict=True))
+    given = list(known)
+    for step in early:
+        if needed.intersection(step.outvars):
+            inputs = [a.val if isinstance(a, Literal) else known[a] for a in step.invars]
+            known.update(zip(step.outvars, bind(step, inputs), strict=True))
+            given += step.outvars if id(step) in dear else []
+    rest = [step for step in jaxpr.eqns if id(step) not in dear]
+    debug = jaxpr.debug_info._replace(arg_names=None)
+    later = Jaxpr([], [*given, *jaxpr.invars], jaxpr.outvars, rest, jaxpr.effects, debug)
+    return later, [known[a] for a in given]
 
 
 def reached(traced: Any) -> list[bool]:

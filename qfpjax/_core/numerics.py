@@ -176,7 +176,7 @@ def argmax(values: Array, axis: int = 0) -> Array:
     return lax.argmax(values, axis, jnp.int32)
 
 
-def take(values: Any, places: Array) -> Array:
+def take(values: Any, places: Array | tuple[Array, ...]) -> Array:
     """`values[places]`, for places that are known to be in range."""
     options = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     return jnp.asarray(values).at[places].get(**options)  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """Between the user's precision and float64, which only a sealed call may hold."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -31,6 +32,11 @@ def in_type(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(cast, tree)
 
 
+def in_float64(function: Callable[[Array], PyTree], array: Array) -> PyTree:
+    """Its results are rounded to the array's type."""
+    return in_type(function(array.astype(np.float64)), array.dtype)
+
+
 def to_bits(tree: PyTree) -> Array:
     """Float64 arrays as integers, which a float32 program carries without rounding."""
     return lax.bitcast_convert_type(ravel_pytree(tree)[0], np.uint32)
@@ -38,6 +44,7 @@ def to_bits(tree: PyTree) -> Array:
 
 def from_bits(bits: Array, like: PyTree) -> PyTree:
     """The inverse of `to_bits`. Only the shapes of `like` are read."""
+    structure: Any
     leaves, structure = jax.tree.flatten(like)
     pieces = lax.split(lax.bitcast_convert_type(bits, np.float64), [a.size for a in leaves])
     return structure.unflatten(a.reshape(b.shape) for a, b in zip(pieces, leaves, strict=True))

@@ -27,10 +27,7 @@ from qfpjax._core.sharding import alike, by_device, mesh_of, typed_like, without
 seal = Primitive("sealed")
 seal.multiple_results = True
 
-Flat = Callable[..., list[Array]]
-Levels = tuple[
-    tuple[bool, ...], ...
-]  # for each `vmap`, from the outermost: the inputs that it maps
+Levels = tuple[tuple[bool, ...], ...]  # by `vmap`, from the outermost: the inputs that it maps
 
 
 class Members(NamedTuple):
@@ -40,7 +37,7 @@ class Members(NamedTuple):
     on_cpu: bool
 
 
-def mapped(function: Flat, levels: Levels) -> Flat:
+def mapped(function: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
     """Plain `vmap`s."""
     for flags in reversed(levels):
         function = jax.vmap(function, tuple(0 if flag else None for flag in flags))
@@ -56,8 +53,8 @@ class Sealed:
     member: Callable[..., PyTree]
     results: Any = None  # a function with the same types of results, if one is quicker to trace
 
-    def batch(self, members: Members, structure: Any, *arrays: Array) -> PyTree | None:
-        """The results of a batch, if there is a better way than `vmap`, given the inputs' leaves."""
+    def batch(self, members: Members, *inputs: Any) -> PyTree | None:
+        """The results of a batch, if there is a better way than `vmap`."""
         return None
 
     def __call__(self, *inputs: PyTree) -> Any:
@@ -109,7 +106,7 @@ class Program:
         with inside():
             if not members.levels:
                 return member(*arrays)
-            results = self.function.batch(members, self.structure, *arrays)
+            results = self.function.batch(members, *self.structure.unflatten(arrays))
             if results is None:
                 return mapped(member, members.levels)(*arrays)
             leaves, self.result_structure = jax.tree.flatten(results)
@@ -139,7 +136,7 @@ def as_given(leaf: Any) -> Any:
     return lax.convert_element_type(leaf, kind.dtype) if kind.weak_type else leaf
 
 
-def _sizes(arrays: Sequence[Any], levels: Levels) -> tuple[Any, ...]:
+def sizes_of(arrays: Sequence[Any], levels: Levels) -> tuple[Any, ...]:
     firsts = [flags.index(True) for flags in levels]
     return tuple(
         arrays[first].shape[sum(flags[first] for flags in levels[:depth])]
@@ -149,7 +146,7 @@ def _sizes(arrays: Sequence[Any], levels: Levels) -> tuple[Any, ...]:
 
 @seal.def_abstract_eval
 def _result_types(*kinds: Any, program: Program, levels: Levels) -> list[Any]:
-    sizes = _sizes(kinds, levels)
+    sizes = sizes_of(kinds, levels)
     results = [jax.ShapeDtypeStruct((*sizes, *a.shape), a.dtype) for a in program.results]
     return typed_like(kinds, results)
 

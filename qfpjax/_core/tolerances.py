@@ -17,7 +17,7 @@ class Tolerances(NamedTuple):
     cutoff: float  # a smaller eigenvalue, pivot or difference of values counts as zero
     least_gap: float  # a value that went through the user's function is known no better
     noise: float  # a larger effect is real, however many steps have rounded it
-    dependence: float  # a shorter mix of unit rows counts as zero; float32 cannot spare more
+    dependence: float  # a shorter mix of unit rows counts as zero
 
     # Powers of it, for deciding that an iteration has gone far enough
     coarse: float  # a larger difference is plain to see, and needs no careful test
@@ -48,7 +48,7 @@ def _of_type(dtype: Any) -> Tolerances:
         cutoff=16 * eps,
         least_gap=32 * eps,
         noise=64 * eps,
-        dependence=(512 if dtype == jnp.float64 else 8) * eps,
+        dependence=512 * eps,
         coarse=eps**0.25,
         stationary=eps**0.4,
         root=eps**0.5,

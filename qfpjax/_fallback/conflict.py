@@ -53,6 +53,12 @@ def examine(region: Region, answer: ActiveSet) -> Conflict:
     return Conflict(weights, dot(weights, slacks), rounding, residual, cancels, parallel)
 
 
+def least_gap(problem: Problem, conflict: Conflict) -> Array:
+    """An optimum's rows are cut with no tolerance, so the rounding of their data counts too."""
+    is_exact = problem.call.layout.is_wide and (problem.call.projecting or problem.objective)
+    return conflict.rounding * problem.coarseness if is_exact else conflict.rounding
+
+
 def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Array, Array]:
     """Whether the conflict pushes every solution far enough from the start, and how far."""
     given, start, residual = problem.call.radius, problem.start, conflict.residual
@@ -61,7 +67,7 @@ def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Ar
         corner = jnp.maximum(problem.upper - anchor, anchor - problem.lower)
         boxed = corner <= (default if given is None else given)
         reach = where(boxed, corner, reach)
-    gap = -conflict.room - conflict.rounding - dot(residual, reach)
+    gap = -conflict.room - least_gap(problem, conflict) - dot(residual, reach)
     residual = where(boxed, 0, residual) if problem.bounded else residual
     radius = gap / length(residual)
     if given is not None:

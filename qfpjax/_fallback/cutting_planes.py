@@ -70,6 +70,7 @@ def _first_reach(x: Array) -> Array:
 class CuttingPlanes(Stage):
     """Project each iterate onto all that is known. Ends with a solution or a proof of none."""
 
+    suits_lanes = False
     rescales: ClassVar[bool] = True
     precision: ClassVar[float] = 1e-3  # of the searches
 

@@ -4,7 +4,7 @@ Each step projects a point just ahead of the best to a margin behind every cut o
 When the cuts leave no such point, the weights of the conflict bound how deep a better one can lie.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class LevelState(NamedTuple):
 
 
 class LevelMethod(CuttingPlanes):
-    polishes: ClassVar[bool] = True
+    factorises = True
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)

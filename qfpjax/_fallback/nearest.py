@@ -26,7 +26,7 @@ class Aim(NamedTuple):
 class NearestByCuts(CuttingPlanes):
     rescales: ClassVar[bool] = False
     precision: ClassVar[float] = 0.0
-    polishes: ClassVar[bool] = True
+    factorises = True
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)

@@ -23,7 +23,6 @@ from qfpjax._loop.stage import (
     trail_size,
     unless,
 )
-from qfpjax._model.tracing import Constant
 from qfpjax._problem import Call, Problem, violation_as_given
 from qfpjax._solution import Status
 
@@ -148,9 +147,3 @@ def bytes_of(stage: Stage) -> int:
     call = stage.problem.call
     numbers = stage.numbers_held() + 2 * trail_size(call)
     return int(numbers * call.layout.dtype.itemsize)
-
-
-@own_settings()
-def bytes_held(kind: type[Stage], call: Call) -> int:
-    """`bytes_of`, for a call of which only the shapes are read."""
-    return jax.eval_shape(lambda call: Constant(bytes_of(stage_of(kind, call))), call).value

@@ -72,7 +72,8 @@ class Stage:
     """A solver as pure functions over a `Run`. A turn evaluates the problem at x, and moves on."""
 
     records_iterates: ClassVar[bool] = True
-    polishes: ClassVar[bool] = False
+    suits_lanes: ClassVar[bool] = True  # a turn takes small members all the same way
+    factorises: ClassVar[bool] = False  # so a member that is too large for lanes runs alone
     is_wide: ClassVar[bool] = True  # it works in float64; a loop that only multiplies need not
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:

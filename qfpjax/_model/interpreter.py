@@ -10,7 +10,7 @@ import contextlib
 import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -20,9 +20,8 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.jaxprs import opened
+from qfpjax._core.jaxprs import bind, opened
 from qfpjax._core.numerics import argmax, where
-from qfpjax._core.sharding import without_mesh
 from qfpjax._model import widening
 from qfpjax._model.library import FUNCTIONS, is_from_jax, library_function
 from qfpjax._model.programs import CUSTOM_RULES
@@ -80,7 +79,7 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if is_wide and (function := FUNCTIONS.get(library_function(step))):
             return [function(*widening.all_wide(step.invars, inputs))]
         if is_wide or not is_from_jax(step):
-            return widening.with_custom_rule(step, inputs, _closed, _bind)
+            return widening.with_custom_rule(step, inputs, _closed)
     real = (jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars)  # type: ignore[attr-defined]
     if guards and name in _RULES and all(real):
         inputs = widening.all_wide(step.invars, inputs) if is_wide else inputs
@@ -93,13 +92,7 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
     unplaced = [key for key in ("sharding", "out_sharding") if params.get(key) is not None]
     if unplaced and name != "sharding_constraint":
         step = step.replace(params=params | dict.fromkeys(unplaced))
-    return widening.widened(step, inputs, _closed, _bind) if is_wide else _bind(step, inputs)
-
-
-def _bind(step: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
-    with step.ctx.manager, without_mesh():
-        results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
-    return results if step.primitive.multiple_results else [results]
+    return widening.widened(step, inputs, _closed) if is_wide else bind(step, inputs)
 
 
 def _tiny(like: Array) -> float:

@@ -15,11 +15,10 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from qfpjax._core.jaxprs import opened, scan_parts
+from qfpjax._core.jaxprs import bind, opened, scan_parts
 from qfpjax._core.precision import wide
 
 Evaluate = Callable[..., list[Any]]  # of a jaxpr with its constants, and its arguments
-Bind = Callable[[JaxprEqn, Sequence[Any]], list[Any]]
 
 _OF_THE_BITS = ("bitcast_convert_type", "nextafter")
 
@@ -28,7 +27,7 @@ def has_wide_input(step: JaxprEqn, inputs: Sequence[Any]) -> bool:
     return any(map(_is_widened, inputs, _types(step.invars)))
 
 
-def widened(step: JaxprEqn, inputs: Sequence[Any], evaluate: Evaluate, bind: Bind) -> list[Any]:
+def widened(step: JaxprEqn, inputs: Sequence[Any], evaluate: Evaluate) -> list[Any]:
     name, params = step.primitive.name, step.params
     if name == "while":
         return _while(step, inputs, evaluate)
@@ -153,9 +152,7 @@ def scan(step: JaxprEqn, body: Callable[..., list[Any]], inputs: Sequence[Any]) 
     return [*last, *stacked]
 
 
-def with_custom_rule(
-    step: JaxprEqn, inputs: Sequence[Any], evaluate: Evaluate, bind: Bind
-) -> list[Any]:
+def with_custom_rule(step: JaxprEqn, inputs: Sequence[Any], evaluate: Evaluate) -> list[Any]:
     """The user's rule is Python, so it is traced as it was meant to be, and widened after that."""
     is_wide = has_wide_input(step, inputs)
     kinds = [atom.aval for atom in step.invars]

@@ -1,6 +1,6 @@
 """The interior-point method where kinks are lifted: its start, and when the finish takes over."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,8 +42,6 @@ _FIRST_GAP = 4  # times the guessed change of the cost; too small a gap costs mo
 
 
 class Conic(InteriorPoint):
-    polishes: ClassVar[bool] = True
-
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         self.lifted = lifted = Lifted(problem)
         degree = sum(a.degree * b for a, b in zip(lifted.cones, lifted.columns, strict=True))

@@ -30,7 +30,7 @@ from qfpjax._core.numerics import (
     where,
 )
 from qfpjax._core.tolerances import tolerances
-from qfpjax._fallback.conflict import Conflict, prove_empty, users_rows
+from qfpjax._fallback.conflict import Conflict, least_gap, prove_empty, users_rows
 from qfpjax._lifted import Image, Lifted
 from qfpjax._loop.stage import RUNNING, Outcome, code
 from qfpjax._optimality.model import Model, squares
@@ -173,7 +173,7 @@ def refuted(
             conflict = _of_rows(rows, duals, point.x)
         empty, radius = prove_empty(problem, point.x, conflict)
         if not lifted:
-            enclosed = -conflict.room > _PROBE * conflict.rounding
+            enclosed = -conflict.room > _PROBE * least_gap(problem, conflict)
             enclosed &= _is_enclosed(rows, where(duals != 0, relaxation.compliances, 0), point)
             empty, radius = empty | enclosed, where(enclosed, np.inf, radius)
         # An equality's dual is never quite zero.

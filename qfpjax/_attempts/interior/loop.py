@@ -39,6 +39,7 @@ _EQUALITY_STIFFNESS = 100  # over that of an active inequality
 class InteriorPoint(Stage):
     """The loop. A subclass says what is minimised, and when the answer is good enough."""
 
+    factorises = True
     is_always_relaxed: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, rows: Inequalities, degree: int = 0) -> None:
@@ -119,7 +120,7 @@ class InteriorPoint(Stage):
             gap = total([dot(slacks, jnp.abs(duals)), *map(jnp.vdot, *cones[1:])])
             relaxation = Relaxation(outcome.steps, widths * divide(widths, gap), sizes)
             if not self.is_always_relaxed:
-                allowances = jnp.minimum(self.tolerances / 2, tolerances(x).root * widths)
+                allowances = jnp.minimum(self.tolerances / 2, self.problem.precision.root * widths)
                 phases = Phases(code(Phase.FIRST), allowances, point[:4], gap)
                 relaxation = relaxation._replace(phases=phases)
         progress = Progress.first(zero, outcome.steps + _PATIENCE)

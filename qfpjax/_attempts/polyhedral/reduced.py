@@ -6,6 +6,7 @@ from jax import Array
 
 from qfpjax._core.factors import svd
 from qfpjax._core.numerics import divide, joined, length, where
+from qfpjax._core.precision import in_float64
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.limits import LARGEST_DENSE
 from qfpjax._model.matrices import Dense, as_dense, row_norms
@@ -39,7 +40,7 @@ class Reduced:
         self.loose = np.setdiff1d(np.arange(sides.size), self.equal)
         entries = as_dense(whole, sides)
         if self.equal.size:
-            left, sizes, frame = svd(entries[self.equal] / lengths[self.equal, None])
+            left, sizes, frame = in_float64(svd, entries[self.equal] / lengths[self.equal, None])
             real = sizes > tolerances(sides).noise * sizes[0]
             self._frame = frame * real[:, None]
             self._mix = left * where(real, divide(1, sizes), 0) / lengths[self.equal, None]

@@ -16,10 +16,14 @@ from qfpjax._core.numerics import (
     length,
     where,
 )
+from qfpjax._core.precision import in_float64
+from qfpjax._loop.stage import Outcome, Run, unless
+from qfpjax._model.matrices import row_norms
 from qfpjax._problem import Problem
 
 _MOST_SOLVES = 4  # on the rows that seem active, after a warm start
 _MOST_SOLVE_ITERATIONS = 64
+_MOST_BLUR = 2.0**-15  # of the size of x, that may be rounding
 
 
 class Splitting(Polyhedral):
@@ -41,7 +45,7 @@ class Splitting(Polyhedral):
         # I - 2 (I + penalty G G')^-1, or its low-rank part, from the smaller Gram matrix
         self.tall = reduced.gram is None
         gram = rows.T @ rows if reduced.gram is None else reduced.gram
-        sizes, axes = eigh(gram) if count else (jnp.zeros(0, rows.dtype), gram)
+        sizes, axes = in_float64(eigh, gram) if count else (jnp.zeros(0, rows.dtype), gram)
         root = axes / jnp.sqrt(1 + self.penalty * sizes)
         self.factor = (
             rows @ root if self.tall else jnp.eye(count, dtype=root.dtype) - 2 * root @ root.T
@@ -102,3 +106,12 @@ class Splitting(Polyhedral):
         loose = self.penalty * (inner - between(inner, self.lower, self.upper))
         x = self.base - self.reduced.matrix.combine(loose)
         return self.problem.clip(x), self.reduced.all_multipliers(loose, self.problem.given - x)
+
+    def finish(self, run: Run, outcome: Outcome) -> Outcome:
+        """x is a small difference of large numbers if y is far off. A cone has no size to lose."""
+        ended = super().finish(run, outcome)
+        rows, *sides = self.problem.polyhedron()
+        distances = jnp.abs(jnp.stack(sides)) / row_norms(rows, jnp.ones_like(ended.x))
+        nearest_side = jnp.min(where(distances > 0, distances, np.inf))
+        size = jnp.maximum(jnp.max(jnp.abs(ended.x)), nearest_side)
+        return unless(self.rounding(run.own.inner) > _MOST_BLUR * size, ended)

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from qfpjax._bulk.batch import Batch
-from qfpjax._bulk.running import serial
 from qfpjax._bulk.running.compiling import Devices, shardings
 from qfpjax._bulk.running.extras import extras
 from qfpjax._bulk.running.launches import run_queue
-from qfpjax._bulk.running.task import Queue, Task
+from qfpjax._bulk.running.task import Given, Task
 from qfpjax._bulk.running.trees import rows_of, stored
-from qfpjax._bulk.running.widths import Size, Widths, is_out_of_memory
+from qfpjax._bulk.running.widths import Widths, is_out_of_memory
 from qfpjax._core.compiling import QUICK, QUICKEST, Options
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.seal import inside
+from qfpjax._core.tiling import Tiling
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.stage import Outcome
 from qfpjax._model.tracing import programs_in, spec_of
@@ -33,6 +33,8 @@ _MOST_QUICK_NUMBERS = 1 << 18
 # On a CPU, XLA hands sums to a library, which is slower on short axes than fused loops.
 _SHORT_AXES = ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT")
 _LONGEST_SHORT_AXIS = 128
+# Lanes fill the widest vectors, and run as fast from the emitters that compile sooner.
+_FOR_LANES = (*QUICK, ("xla_cpu_prefer_vector_width", 512))
 
 
 def _cpu_threads(batch: Batch, devices: int) -> int:
@@ -73,7 +75,6 @@ class Engine:
         self.threads = _cpu_threads(batch, len(devices)) if on_cpu else _ACCELERATOR_THREADS
         self.options = _cpu_options(batch) if on_cpu else ()
         self.remainder_options = tuple(dict((*QUICK, *self.options)).items()) if on_cpu else ()
-        self.serial = on_cpu and self.options != QUICKEST and serial.pays(batch)
         self.shared = jax.device_put(batch.shared, shardings(devices)[0])
         self.widths = Widths(devices, self.threads, memory, sum(a.nbytes for a in self.shared))
         self.lanes = self.threads * len(devices) * jax.process_count()
@@ -86,15 +87,17 @@ class Engine:
     def task(self, index: int, rows: int, remainder: bool = False) -> Task:
         """For members with so many ragged rows. A `remainder` is the few that a stage has left."""
         options = self.remainder_options if remainder else self.options
-        form, shapes = self.batch.form, self.batch.shapes(rows)[1]
-        return Task(self.plan[index:], index == 0, form, shapes, self.devices, options)
+        form = self.batch.form._replace(shapes=self.batch.shapes(rows)[1])
+        task = Task(self.plan[index:], index == 0, form, self.devices, options)
+        if task.tiling is Tiling.LANES:
+            return task._replace(options=tuple(dict((*_FOR_LANES, *options)).items()))
+        return task
 
     @inside()
     def full_chunk(self) -> int:
         """So many members fill a queue for every thread and device."""
         task, share = self.task(0, self.batch.longest), -(-self.batch.size // self.lanes)
-        capacity = self.widths.depth * self.widths.widest(task, share)
-        return capacity * self.lanes
+        return self.widths.capacity(task, self.widths.widest(task, share)) * self.lanes
 
     def run(self, members: np.ndarray, thread: int, usual: int) -> tuple[Outcome, Extras]:
         """`usual` is a thread's share of a whole chunk, whose programs serve a last one too."""
@@ -158,11 +161,14 @@ class Engine:
             reported = max(reported, done)
 
         while True:
-            size, done = self._size(task, -(-expected // len(self.devices)), remainder), 0
+            size, done = (
+                self.widths.for_slots(task, -(-expected // len(self.devices)), remainder),
+                0,
+            )
             part = places[: size.capacity * len(self.devices)]
             ours = members[part]
             earlier = None if task.is_first else batch.refitted(rows_of(outcome, part), ours, rows)
-            queue = Queue(batch.take(ours, rows), earlier, len(ours))
+            queue = Given(batch.take(ours, rows), earlier, len(ours))
             try:
                 result = run_queue(task, size, self.widths, self.shared, queue, launched)
             except jax.errors.JaxRuntimeError as error:
@@ -170,10 +176,3 @@ class Engine:
                     raise
             else:
                 return part, batch.refitted(result, ours)
-
-    def _size(self, task: Task, count: int, remainder: bool) -> Size:
-        if self.serial:
-            size = self.widths.for_serial(task, -(-self.batch.size // self.lanes))
-            if serial.advancing(task, size.capacity):
-                return size
-        return self.widths.for_slots(task, count, remainder)

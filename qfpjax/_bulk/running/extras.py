@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._bulk.running.compiling import lowered, once
-from qfpjax._bulk.running.task import Task, member_of, stacked
+from qfpjax._bulk.running.task import Task, stacked
 from qfpjax._bulk.running.trees import rows_of
 from qfpjax._bulk.running.widths import power_above
 from qfpjax._core.compiling import known_options
@@ -32,6 +32,6 @@ def _compiled(task: Task, width: int, capacity: int) -> Any:
 
         return lax.map(one, members, batch_size=width)
 
-    shapes = stacked((task.own, member_of(task).outcome), capacity)
+    shapes = stacked((task.own, task.member.outcome), capacity)
     program = lowered(complete, task.devices, task.shared, shapes)
     return program.compile(known_options(task.options))

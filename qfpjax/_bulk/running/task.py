@@ -1,21 +1,18 @@
 """One stage for members of one shape, and what a device holds while it works on them."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from qfpjax._bulk.batch import Form
-from qfpjax._bulk.running.compiling import Devices, once
-from qfpjax._core.compiling import QUICKEST, Options, own_settings
+from qfpjax._bulk.running.compiling import Devices
+from qfpjax._core.compiling import QUICKEST, Options
 from qfpjax._core.node import PyTree
-from qfpjax._loop import driver
-from qfpjax._loop.driver import Plan, Recorded
-from qfpjax._loop.stage import Outcome, Stage, first_outcome
-from qfpjax._problem import Problem
+from qfpjax._core.tiling import Tiling
+from qfpjax._loop.driver import Plan
+from qfpjax._loop.forms import Form, Member, member_of
+from qfpjax._loop.slots import Slots, Work
+from qfpjax._loop.stage import Outcome
 
 _INTEGER: Any = jax.ShapeDtypeStruct((), np.int32)
 _FLAG: Any = jax.ShapeDtypeStruct((), bool)
@@ -27,91 +24,51 @@ class Task(NamedTuple):
     stages: Plan  # the one to run, and then the later ones
     is_first: bool
     form: Form
-    shapes: tuple[jax.ShapeDtypeStruct, ...]  # of one member's call
     devices: Devices
     options: Options
 
     @property
-    def is_last(self) -> bool:
-        return len(self.stages) == 1
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
 
     @property
     def shared(self) -> list[jax.ShapeDtypeStruct]:
-        return [a for a, varies in zip(self.shapes, self.form.varies, strict=True) if not varies]
+        return self.form.split(self.form.shapes)[0]
 
     @property
     def own(self) -> list[jax.ShapeDtypeStruct]:
-        return list(itertools.compress(self.shapes, self.form.varies))
+        return self.form.split(self.form.shapes)[1]
+
+    @property
+    def member(self) -> Member:
+        return member_of(self.stages[0], self.form)
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.member.tiling if self.on_cpu else Tiling.TOGETHER
 
     @property
     def quickest(self) -> Options:
         """For programs that only move arrays."""
-        return QUICKEST if self.devices[0].platform == "cpu" else ()
-
-    def stage(self, shared: list[Array], own: list[Array]) -> Stage:
-        return driver.stage_of(self.stages[0], self.form.join(shared, own))
-
-    def is_final(self, outcome: Outcome) -> Array:
-        final = jnp.ones(outcome.status.shape, bool)
-        for later in self.stages[1:]:
-            final &= ~later.takes(outcome)
-        return final
+        return QUICKEST if self.on_cpu else ()
 
 
-class Queue(NamedTuple):
-    """The members that a device is given. Only the first `count` places are filled."""
+class Given(NamedTuple):
+    """The arrays of a device's queue. Only the first `count` places are filled."""
 
     own: list[Any]
     earlier: Outcome | None
     count: Any
 
 
-class Slots(NamedTuple):
-    """The members that a device is working on."""
-
-    place: Array  # in the queue
-    busy: Array
-    state: Recorded
+def queue_shapes(task: Task, capacity: int) -> Given:
+    earlier = None if task.is_first else task.member.outcome
+    return Given(stacked(task.own, capacity), stacked(earlier, capacity), stacked(_INTEGER, 1))
 
 
-class Work(NamedTuple):
-    """What stays on a device from one launch to the next."""
-
-    slots: Slots | None  # None if members run one after another
-    results: Outcome  # by place in the queue
-    taken: Array  # how many members have left the queue
-
-
-class Member(NamedTuple):
-    """The shapes of one member's arrays, and roughly the bytes that it needs in a turn."""
-
-    state: Recorded
-    outcome: Outcome
-    held: int
-
-
-@once
-@own_settings()
-def member_of(task: Task) -> Member:
-    held = []
-
-    def begin(shared: list[Array], own: list[Array]) -> tuple[Recorded, Outcome]:
-        stage = task.stage(shared, own)
-        held.append(driver.bytes_of(stage))
-        return driver.begin(stage, None), first_outcome(Problem(task.form.join(shared, own)))
-
-    return Member(*jax.eval_shape(begin, task.shared, task.own), *held)
-
-
-def queue_shapes(task: Task, capacity: int) -> Queue:
-    earlier = None if task.is_first else member_of(task).outcome
-    return Queue(stacked(task.own, capacity), stacked(earlier, capacity), stacked(_INTEGER, 1))
-
-
-def work_shapes(task: Task, width: int | None, capacity: int) -> Work:
-    member = member_of(task)
-    slots = None if width is None else stacked(Slots(_INTEGER, _FLAG, member.state), width)
-    return Work(slots, stacked(member.outcome, capacity), stacked(_INTEGER, 1))
+def work_shapes(task: Task, width: int, capacity: int) -> Work:
+    slots = stacked(Slots(_INTEGER, _FLAG, task.member.state), width)
+    return Work(slots, stacked(task.member.outcome, capacity), stacked(_INTEGER, 1))
 
 
 def stacked(shapes: PyTree, count: int) -> PyTree:

@@ -4,30 +4,32 @@ from typing import Any, NamedTuple
 
 import jax
 
-from qfpjax._bulk.running import slots
+from qfpjax._bulk.running import programs
 from qfpjax._bulk.running.compiling import Devices
-from qfpjax._bulk.running.slots import Limits
-from qfpjax._bulk.running.task import Task, bytes_in, member_of
+from qfpjax._bulk.running.task import Task, bytes_in
 from qfpjax._core.compaction import CACHE_BYTES
 from qfpjax._core.node import cached
+from qfpjax._core.tiling import Tiling
+from qfpjax._loop.forms import power_below
+from qfpjax._loop.slots import Limits
 from qfpjax._model.limits import device_memory, host_memory
 
 _DEFAULT_MEMORY = 1 << 30
 _DEVICE_SHARE, _HOST_SHARE = 0.75, 0.25  # of their memory, by default, with an accelerator
-_WIDEST_CPU, _WIDEST_ACCELERATOR = 1 << 10, 1 << 22
+_WIDEST_ACCELERATOR = 1 << 22
 _DEPTH_CPU, _DEPTH_ACCELERATOR = 16, 4  # the members in a full queue for each slot
 _PROBE_WIDTH = 256  # enough for the members' memory to outweigh a program's own
 _NARROWING = 8  # between one coarse width and the next
 _DEEPENING = 4  # between one depth and the next
 _LEAST_SAVING = 0.75  # of its memory, that a narrower program must stay below
-_SERIAL_QUEUE_BYTES = 1 << 21
+_QUEUE_BYTES = 1 << 23  # on a CPU, so that a queue of small members outweighs its launch
 # A launch ends after so many turns, or bytes of turns. The host can then be interrupted.
-_FEWEST_TURNS, _MOST_TURNS = 16, 2048
+_FEWEST_TURNS, _MOST_TURNS = 16, 1 << 13
 _LAUNCH_BYTES_CPU, _LAUNCH_BYTES_ACCELERATOR = 1 << 33, 1 << 40
 
 
 class Size(NamedTuple):
-    width: int | None  # None if members run one after another
+    width: int
     capacity: int  # of the queue
 
 
@@ -37,10 +39,6 @@ def is_out_of_memory(error: Exception) -> bool:
 
 def power_above(count: int) -> int:
     return 1 << (count - 1).bit_length()
-
-
-def _power_below(count: int) -> int:
-    return 1 << max(0, count.bit_length() - 1)
 
 
 class Widths:
@@ -64,13 +62,13 @@ class Widths:
 
     def widest(self, task: Task, count: int) -> int:
         """The width for a device that has `count` members or more."""
-        held, queued = member_of(task).held, _queued_bytes(task)
-        width = _power_below(self.budget // (held + self.depth * queued))
+        held, queued = task.member.held, _queued_bytes(task)
+        width = power_below(self.budget // (held + self.depth * queued))
         if not self.has_own_memory:
-            return min(width, _WIDEST_CPU, _power_below(CACHE_BYTES // (held + 2 * queued)))
+            return min(width, task.member.width)
         if count <= _PROBE_WIDTH:
             return min(width, _PROBE_WIDTH)
-        return min(_WIDEST_ACCELERATOR, _power_below(self.budget // self.slot_bytes(task, width)))
+        return min(_WIDEST_ACCELERATOR, power_below(self.budget // self.slot_bytes(task, width)))
 
     def slot_bytes(self, task: Task, guess: int) -> int:
         """What a slot and its share of a full queue need, by XLA's figure for a narrow program."""
@@ -81,22 +79,30 @@ class Widths:
         """The bytes of a launch on one device, apart from the shared arrays."""
         used = _memory_of(self.advancing(task, width, capacity))
         if used is None:  # the back end does not say
-            return width * member_of(task).held + capacity * _queued_bytes(task)
+            return width * task.member.held + capacity * _queued_bytes(task)
         passed = used.argument_size_in_bytes + used.output_size_in_bytes - used.alias_size_in_bytes
         return max(1, used.temp_size_in_bytes + passed - bytes_in(task.shared))
+
+    def capacity(self, task: Task, width: int) -> int:
+        """Of a full queue."""
+        fitting = min(self.budget // 4, _QUEUE_BYTES) // _queued_bytes(task)
+        return max(self.depth * width, 0 if self.has_own_memory else power_below(fitting))
 
     def for_slots(self, task: Task, count: int, varies: bool) -> Size:
         """For so many members on a device. A count that `varies` gets one of few sizes."""
         widest = self.widest(task, count)
-        if varies:  # a CPU gains little from width, and pays for every idle slot
+        if varies and task.tiling is Tiling.LANES:  # idle lanes cost little, and a program much
+            width, capacity = widest, self.depth * widest
+        elif varies:  # a CPU gains little from width, and pays for every idle slot
             needed = count if self.has_own_memory else -(-count // self.depth)
-            width, depth = min(self.coarse(task, needed), widest), self.depth
+            width = min(self.coarse(task, needed), widest)
+            capacity = self.depth * width
         else:
-            width, depth = min(power_above(count), widest), 1
-        while depth < self.depth and depth * width < count:
-            depth *= _DEEPENING
+            width = capacity = min(power_above(count), widest)
+        while capacity < count and capacity < (full := self.capacity(task, width)):
+            capacity = min(_DEEPENING * capacity, full)
         while True:
-            size = self._allowed(task, Size(width, depth * width))
+            size = self._allowed(task, Size(width, capacity))
             try:
                 return self._within_budget(task, size)
             except jax.errors.JaxRuntimeError as error:  # compilers try out kernels on the device
@@ -105,22 +111,17 @@ class Widths:
 
     def _within_budget(self, task: Task, size: Size) -> Size:
         """Only the compiled program shows what the user's functions and their derivatives take."""
-        width, capacity = size.width or 1, size.capacity
+        width, capacity = size
         while width > 1 and (needed := self.needs(task, width, capacity)) > self.budget:
-            factor = width // _power_below(width * self.budget // needed)
+            factor = width // power_below(width * self.budget // needed)
             if self.needs(task, width // factor, capacity // factor) > _LEAST_SAVING * needed:
                 break  # the memory goes to what members share
             width, capacity = width // factor, capacity // factor
         return Size(width, capacity)
 
-    def for_serial(self, task: Task, most: int) -> Size:
-        """For a device that never has more than `most` members."""
-        fitting = min(self.budget // 4, _SERIAL_QUEUE_BYTES) // _queued_bytes(task)
-        return self._allowed(task, Size(None, min(_power_below(fitting), power_above(most))))
-
     def coarse(self, task: Task, count: int) -> int:
         """The least of a few widths that holds so many members. A large one may run alone."""
-        if count == 1 and member_of(task).held * _NARROWING > CACHE_BYTES // 2:
+        if count == 1 and task.member.held * _NARROWING > CACHE_BYTES // 2:
             return 1
         width = _NARROWING
         while width < count:
@@ -129,23 +130,25 @@ class Widths:
 
     def few(self, task: Task, width: int) -> int:
         """The most members that are worth moving from this width to a coarse one."""
+        if task.tiling is Tiling.LANES:  # few enough already
+            return 0
         counts = (_NARROWING**power for power in range(width.bit_length()))
         return max((count for count in counts if 4 * self.coarse(task, count) <= width), default=0)
 
     def advancing(self, task: Task, width: int, capacity: int) -> Any:
         work = _LAUNCH_BYTES_ACCELERATOR if self.has_own_memory else _LAUNCH_BYTES_CPU
-        turns = min(max(work // (width * member_of(task).held), _FEWEST_TURNS), _MOST_TURNS)
-        return slots.advancing(task, width, capacity, Limits(turns, self.few(task, width)))
+        turns = min(max(work // (width * task.member.held), _FEWEST_TURNS), _MOST_TURNS)
+        limits = Limits(turns, self.few(task, width), task.stages[1:])
+        return programs.advancing(task, width, capacity, limits)
 
     def halve(self, task: Task, size: Size) -> bool:
         """Stay below a size for which memory ran out. False if there is no smaller one."""
-        self._ceilings[task] = Size(max(1, (size.width or 1) // 2), max(1, size.capacity // 2))
+        self._ceilings[task] = Size(max(1, size.width // 2), max(1, size.capacity // 2))
         return size.capacity > 1
 
     def _allowed(self, task: Task, size: Size) -> Size:
         most = self._ceilings.get(task, size)
-        width = size.width and min(size.width, most.width or 1)
-        return Size(width, min(size.capacity, most.capacity))
+        return Size(*map(min, size, most))
 
 
 @cached
@@ -156,4 +159,4 @@ def _memory_of(program: Any) -> Any:
 
 def _queued_bytes(task: Task) -> int:
     """Of a member's data, its result, and its result from the stage before."""
-    return bytes_in(task.own) + (2 - task.is_first) * bytes_in(member_of(task).outcome)
+    return bytes_in(task.own) + (2 - task.is_first) * bytes_in(task.member.outcome)

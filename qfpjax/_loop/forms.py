@@ -1,0 +1,86 @@
+"""What is known of a batch without its numbers, and the tiling that follows from that."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+
+from qfpjax._core.compaction import CACHE_BYTES
+from qfpjax._core.node import cached
+from qfpjax._core.seal import inside
+from qfpjax._core.tiling import Tiling
+from qfpjax._loop import driver
+from qfpjax._loop.driver import Recorded
+from qfpjax._loop.stage import Outcome, Stage, first_outcome
+from qfpjax._model.tracing import Constant, programs_in
+from qfpjax._problem import Call, Problem
+
+# In entries of one member's Jacobian: the most for lanes, and what a tile of members should hold.
+_MOST_IN_LANES, _TILE = 320, 2048
+_FEWEST_LANES, _MOST_LANES = 16, 128
+_LEAST_SHARED = 256  # entries of a matrix, for its product with a batch to be worth a library call
+_WIDEST_PRODUCT, _WIDEST_ENTRYWISE = 1024, 32
+
+
+class Form(NamedTuple):
+    """The structure of a call, which of its leaves differ by member, and one member's shapes."""
+
+    structure: Any
+    varies: tuple[bool, ...]
+    shapes: tuple[jax.ShapeDtypeStruct, ...] = ()
+
+    def split(self, leaves: Any) -> tuple[list[Any], list[Any]]:
+        """The shared leaves, and the members' own."""
+        pairs = list(zip(leaves, self.varies, strict=True))
+        return [a for a, varies in pairs if not varies], [a for a, varies in pairs if varies]
+
+    def join(self, shared: list[Any], own: list[Any]) -> Call:
+        sources = iter(shared), iter(own)
+        return self.structure.unflatten([next(sources[flag]) for flag in self.varies])
+
+
+class Member(NamedTuple):
+    """The shapes of one member's arrays, and how a CPU runs several."""
+
+    state: Recorded
+    outcome: Outcome
+    held: int  # roughly the bytes that it needs in a turn
+    tiling: Tiling
+    width: int  # the most members side by side
+
+
+@cached
+@inside()
+def member_of(kind: type[Stage], form: Form) -> Member:
+    def begin(call: Call) -> Any:
+        stage = driver.stage_of(kind, call)
+        outcome = first_outcome(
+            Problem(call) if stage.problem.call.layout.is_wide else stage.problem
+        )
+        sizes = driver.bytes_of(stage), *_on_a_cpu(stage, form)
+        return driver.begin(stage, None), outcome, Constant(sizes)
+
+    state, outcome, sizes = jax.eval_shape(begin, form.structure.unflatten(form.shapes))
+    return Member(state, outcome, *sizes.value)
+
+
+def power_below(count: int) -> int:
+    return 1 << max(0, count.bit_length() - 1)
+
+
+def _on_a_cpu(stage: Stage, form: Form) -> tuple[Tiling, int]:
+    problem = stage.problem
+    entries = problem.start.size * max(1, problem.smooth_size + problem.linear_size)
+    if stage.suits_lanes and entries <= _MOST_IN_LANES:
+        return Tiling.LANES, min(max(power_below(_TILE // entries), _FEWEST_LANES), _MOST_LANES)
+    if stage.factorises:
+        return Tiling.TOGETHER, 1
+    widest = _WIDEST_PRODUCT if _shares_a_product(stage, form) else _WIDEST_ENTRYWISE
+    return Tiling.TOGETHER, min(widest, power_below(CACHE_BYTES // driver.bytes_of(stage)))
+
+
+def _shares_a_product(stage: Stage, form: Form) -> bool:
+    programs = programs_in(stage.problem.call)
+    multiplies = any("dot_general" in program.operations for program in programs)
+    largest = max((math.prod(a.shape) for a in form.split(form.shapes)[0]), default=0)
+    return largest >= _LEAST_SHARED and (multiplies or not programs or bool(stage.problem.linear))
