@@ -37,6 +37,9 @@ PROGRAMS = (
     *("warm_starts", "plain", "dose", "card"),
     *("reverse_memory", "profiles", "program_size", "census", "steady", "large"),
 )
+# With this flag, XLA keeps a loop on the card, unless it calls cuSOLVER.
+ONE_GRAPH = "--xla_gpu_enable_command_buffer=FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"
+AS_GRAPHS = ("ratios", "balls", "curved", "layer")
 PACKAGES = (
     *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel", "scs"),
     *("suppy", "pinet-hcnn", "qpax", "cvxpylayers", "moreau"),
@@ -63,15 +66,17 @@ def machine() -> str:
     )
 
 
-def run(program: str, words: list[str]) -> dict[str, list[page.Row]] | None:
-    """The rows that a program published, or None if it failed."""
-    print(f"\n## {program}\n", flush=True)
+def run(program: str, words: list[str], flag: str = "") -> dict[str, list[page.Row]] | None:
+    """The rows that a program published, or None if it failed. The `flag` is for XLA."""
+    print(f"\n## {program} {flag}\n", flush=True)
     began = time.monotonic()
     with tempfile.TemporaryDirectory() as scratch:
         rows = Path(scratch, "rows")
         rows.touch()
         command = [sys.executable, "-X", "utf8", "-m", f"benchmarks.{program}", *words]
-        done = subprocess.run(command, cwd=ROOT, env=os.environ | {page.ROWS_FILE: str(rows)})
+        flags = f"{os.environ.get('XLA_FLAGS', '')} {flag}".strip()
+        settings = os.environ | {page.ROWS_FILE: str(rows), "XLA_FLAGS": flags}
+        done = subprocess.run(command, cwd=ROOT, env=settings)
         print(f"\n{program} took {time.monotonic() - began:.0f} s.", flush=True)
         return None if done.returncode else page.published(rows, program)
 
@@ -118,6 +123,11 @@ def main() -> int:
             speeds += tables.get("speed", [])
         else:
             rewrite(tables, hardware)
+        if options.device == "gpu" and program in AS_GRAPHS:
+            if (tables := run(program, words, ONE_GRAPH)) is None:
+                failed.append(f"{program} as a CUDA graph")
+            else:
+                speeds += [[f"{what}; as a CUDA graph", *rest] for what, *rest in tables["speed"]]
     if options.device:
         print(f"\n{hardware}\n\n{page.markdown('speed', speeds)}")
     if failed:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import qfpjax as qfp
 from benchmarks import balls, curved, gpu_compiler, layer, page, ratios, workloads
@@ -21,6 +23,7 @@ class Census(NamedTuple):
 
     kernels_a_step: int
     waits_a_turn: int
+    calls_a_member: int  # of cuSOLVER, in the whole program
     bytes_a_member: int
 
 
@@ -45,7 +48,19 @@ def _layer() -> Workload:
     return partial(layer.project, problem), (problem.y, problem.b)
 
 
+def _own_equalities() -> Workload:
+    problem = workloads.layer()
+
+    def project(y: Array, A: Array, b: Array, **options: Any) -> qfp.Solution:
+        rows = [qfp.Linear(A, b, b), qfp.Linear(problem.G, upper=problem.h)]
+        return qfp.project(rows, y, **options)
+
+    own = np.broadcast_to(problem.A, (len(problem.y), *problem.A.shape))
+    return project, (problem.y, own, problem.b)
+
+
 WORKLOADS = {"ratios": _ratios, "balls": _balls, "curved": _curved, "layer": _layer}
+WORKLOADS["layer, with a matrix for each member"] = _own_equalities
 MOST_KERNELS = {"ratios": 15, "balls": 30, "curved": 60}
 
 
@@ -54,7 +69,8 @@ def census(name: str) -> Census:
     first_attempt = partial(call, fallback=False)
     cost = gpu_compiler.cost(jax.vmap(first_attempt), *batch)
     kernels, waits = max(a.kernels for a in cost.loops), max(a.waits for a in cost.loops)
-    return Census(kernels, waits, cost.memory // len(batch[0]))
+    members = len(batch[0])
+    return Census(kernels, waits, cost.by_member // members, cost.memory // members)
 
 
 def main() -> None:
@@ -66,7 +82,7 @@ def main() -> None:
     rows, targets = [], Targets()
     for name in [name for name in WORKLOADS if options.only in name]:
         found = census(name)
-        rows.append([f"`{name}`", *map(number, found)])
+        rows.append([re.sub(r"^\w+", r"`\g<0>`", name), *map(number, found)])
         page.publish("census", *rows[-1])
         targets.at_most(f"{name}: waits a turn", found.waits_a_turn, 1)
         if name in MOST_KERNELS:

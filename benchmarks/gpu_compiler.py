@@ -1,11 +1,13 @@
 """Compile a function with XLA's GPU compiler, with no GPU, and count what its loops would launch.
 
 Nothing runs, so this gives counts and never a speed. A `while` whose trip count is not known, and
-a `conditional`, each copy a flag to the host and wait for it.
+a `conditional`, each copy a flag to the host and wait for it. A factorisation that cuSOLVER runs
+once a member counts as a kernel for each.
 """
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -33,6 +35,8 @@ gpu_device_info {
 _COMPUTATION = re.compile(r"^(ENTRY )?(%\S+) [^\n]*\{\n(.*?)^\}", re.M | re.S)
 _LAUNCH = re.compile(r" (fusion|custom-call|copy|sort)\(")
 _FLOW = re.compile(r" (while|conditional|call|fusion-start|async-start)\(")
+_FACTORISATION = re.compile(r'= \(?\w+\[([\d,]+)\].*custom_call_target="cusolver_(gesvdj?|orgqr)_')
+_LONGEST_BATCHED = {"gesvd": 0, "gesvdj": 32, "orgqr": 0}  # JAX leaves out orgqr where it can
 _TRIPS = re.compile(r'"known_trip_count":\{"n":"(\d+)"')
 
 
@@ -42,12 +46,14 @@ class Cost:
 
     kernels: int = 0
     waits: int = 0
+    by_member: int = 0  # the kernels that are one member's factorisation
     loops: list[Cost] = field(default_factory=list)  # a turn of each outermost such loop
     memory: int = 0  # bytes that the whole program reserves, beside its inputs and results
 
     def add(self, other: Cost, times: int = 1) -> None:
         self.kernels += times * other.kernels
         self.waits += times * other.waits
+        self.by_member += times * other.by_member
         self.loops += other.loops
 
 
@@ -69,12 +75,22 @@ def cost(function: Callable[..., Any], *inputs: Any) -> Cost:
     return total
 
 
+def _runs_by_member(operation: str) -> int:
+    """How many matrices it factorises, if it takes them one at a time."""
+    if not (found := _FACTORISATION.search(operation)):
+        return 0
+    *batch, rows, columns = map(int, found[1].split(","))
+    is_batched = not batch or max(rows, columns) <= _LONGEST_BATCHED[found[2]]
+    return 0 if is_batched else math.prod(batch)
+
+
 def _cost(name: str, bodies: dict[str, list[str]]) -> Cost:
     total = Cost()
     for line in bodies[name]:
         operation = line.partition(", metadata=")[0]
         if not (flow := _FLOW.search(operation)):
-            total.kernels += bool(_LAUNCH.search(operation))
+            alone = _runs_by_member(operation)
+            total.add(Cost(alone or bool(_LAUNCH.search(operation)), by_member=alone))
             continue
         called = re.findall(r"%[\w.-]+", operation[flow.end() :])
         parts = [_cost(callee, bodies) for callee in called if callee in bodies]
@@ -87,7 +103,7 @@ def _cost(name: str, bodies: dict[str, list[str]]) -> Cost:
             inner.add(part)
         if flow[1] == "while" and not trips:
             inner.waits += 1
-            total.add(Cost(inner.kernels, inner.waits, [inner]))
+            total.add(Cost(inner.kernels, inner.waits, inner.by_member, [inner]))
         else:
             total.add(inner, int(trips[1]) if trips else 1)
     return total

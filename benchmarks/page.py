@@ -18,7 +18,7 @@ HEADERS = {
     "trust": ("Problems", "Count", "False endings", "Undecided", "Wrong derivatives", "Flagged"),
     "training": ("Pipeline", "Loss before", "Loss after", "Feasible outputs"),
     "memory": ("Workload", "Memory"),
-    "census": ("Workload", "Kernels a step", "Waits a turn", "Bytes a member"),
+    "census": ("Workload", "Kernels a step", "Waits a turn", "Calls a member", "Bytes a member"),
 }
 Row = list[str]
 

@@ -70,9 +70,8 @@ def _parts(step: Any) -> Any:
         return [jax.make_jaxpr(run)(*(atom.aval for atom in step.invars))]
 
 
-def size(call: Call) -> Size:
-    """In float32, which is JAX's default."""
-    with jax.enable_x64(False):
+def size(call: Call, precision: str = "float32") -> Size:
+    with jax.enable_x64(precision == "float64"):
         found = _primitives(jax.make_jaxpr(jax.vmap(call))(jnp.ones((8, 4))))
     return Size(found.total(), found["while"] + found["scan"], found["atan"])
 

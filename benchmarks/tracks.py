@@ -93,7 +93,7 @@ def triangulation(name: str, tracks: Tracks, options: Namespace, targets: Target
     ours, best = race["qfpjax"], race.fastest("SLSQP", "bisection")
     targets.at_least(f"{name}: speed over DQCP", race["CVXPY DQCP"] / ours, 10_000)
     targets.at_least(f"{name}: speed over the best peer", best / ours, 50)
-    targets.at_most(f"{name}: time over Numba's", ours / race["Numba loop"], 1.5)
+    targets.at_most(f"{name}: time over Numba's", ours / race["Numba loop"], 1)
 
 
 def main() -> None:

@@ -13,7 +13,7 @@ from benchmarks import page
 from benchmarks.harness import Targets, start, table
 from benchmarks.workloads import DESCRIPTIONS, Array
 
-UNDECIDED_PERCENT = {"float64": 1, "float32": 3}
+UNDECIDED_PERCENT, MORE_IN_FLOAT32 = 1, 0.1
 
 
 class Family(NamedTuple):
@@ -129,8 +129,8 @@ def main() -> None:
     ]
     title = f"{count:,} problems a row, half infeasible; n = {options.n}, m = {options.m}"
     table(title, ["Kind", "Precision", *map(str.capitalize, counts[0])], rows)
-    targets = Targets()
-    for precision, goal in UNDECIDED_PERCENT.items():
+    targets, goal = Targets(), float(UNDECIDED_PERCENT)
+    for precision in "float64", "float32":
         alike = [
             f for (_, dtype), f in zip(cases, counts, strict=True) if dtype.__name__ == precision
         ]
@@ -140,6 +140,7 @@ def main() -> None:
         what = f"Feasibility, half with no solution, {precision}"
         page.publish("trust", what, f"{total:,}", false, f"{undecided:.2%}", "-", "-")
         targets.at_most(f"{precision}: undecided, %", 100 * undecided, goal)
+        goal = 100 * undecided + MORE_IN_FLOAT32
     for fault in ("false successes", "false proofs"):
         targets.at_most(fault, sum(found[fault] for found in counts), 0)
     targets.show()

@@ -15,7 +15,7 @@ from benchmarks import page
 from benchmarks.harness import Targets, start, table
 from benchmarks.planted.runs import FAMILIES, Family
 from benchmarks.planted.verdicts import Verdicts, trial
-from benchmarks.trust import UNDECIDED_PERCENT
+from benchmarks.trust import MORE_IN_FLOAT32, UNDECIDED_PERCENT
 
 FLAGGED_PERCENT = 0.5
 COLUMNS = ("Problems", "False", "Undecided", "Wrong derivatives", "Flagged")
@@ -59,16 +59,17 @@ def main() -> None:
                 rows.append([*family, mode, *(found[column] for column in COLUMNS)])
     table("Planted optima", ["Form", "Method", "Precision", "Run", *COLUMNS], rows)
 
-    targets = Targets()
-    for precision, total in totals.items():
+    targets, goals = Targets(), (float(UNDECIDED_PERCENT), FLAGGED_PERCENT)
+    for precision, total in sorted(totals.items(), reverse=True):
         undecided, flagged = (100 * total[k] / total["Problems"] for k in ("Undecided", "Flagged"))
         cells = total["False"], f"{undecided:.2f}%", total["Wrong derivatives"], f"{flagged:.2f}%"
         what = f"Optima and projections, {precision}"
         page.publish("trust", what, f"{total['Problems']:,}", *cells)
         targets.at_most(f"{precision}: false endings", total["False"], 0)
-        targets.at_most(f"{precision}: undecided, %", undecided, UNDECIDED_PERCENT[precision])
+        targets.at_most(f"{precision}: undecided, %", undecided, goals[0])
         targets.at_most(f"{precision}: wrong derivatives", total["Wrong derivatives"], 0)
-        targets.at_most(f"{precision}: flagged, %", flagged, FLAGGED_PERCENT)
+        targets.at_most(f"{precision}: flagged, %", flagged, goals[1])
+        goals = undecided + MORE_IN_FLOAT32, flagged + MORE_IN_FLOAT32
     targets.show()
 
 

@@ -46,7 +46,7 @@ _MESSAGES = {
     Status.MAX_STEPS: "The steps ran out. Raise `max_steps`, or call again from the returned x.",
     Status.STALLED: (
         "Progress stopped without an answer or a proof. Raise `tol`, which must exceed the "
-        "rounding of each row (1e-7 of its terms in float32), use float64 and the default method, "
+        "rounding of each row (1e-7 of its terms in float32), use the default method, "
         "rescale the variables, or run `check` on the functions: they may not be quasiconvex. "
         "Give an objective that has jumps by its `Sublevels`."
     ),

@@ -12,10 +12,8 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import qfpjax as qfp
-from qfpjax._core import compaction
 
 jax.config.update("jax_enable_x64", True)
-compaction.CACHE_BYTES = 1 << 20  # so that each device queues its members for the fallback
 
 POINTS = np.random.default_rng(0).normal(size=(4096, 2)) * 3
 SCALES = np.array([1.0, 2.0])

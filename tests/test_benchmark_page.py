@@ -1,8 +1,12 @@
 """How `python -m benchmarks` gets its rows onto the page."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
+from benchmarks import __main__ as every_program
 from benchmarks import page
 from benchmarks.harness import Race, Timing
 
@@ -17,6 +21,25 @@ def test_a_program_replaces_its_own_rows_and_keeps_the_others(table):
         text = page.with_rows(text, table, rows, ["a", "b"])
     assert page.markdown(table, [row("kept", "a"), row("one", "b"), row("two", "b")]) in text
     assert "| stale" not in text
+
+
+def test_a_gpu_is_also_timed_with_its_loops_as_graphs(monkeypatch, capsys):
+    def pretend(command, env, **_):
+        monkeypatch.setenv(page.ROWS_FILE, env[page.ROWS_FILE])
+        page.publish("speed", command[4], *"ABCD", "WHILE" in env["XLA_FLAGS"])
+        return subprocess.CompletedProcess(command, 0)
+
+    monkeypatch.setattr(every_program, "ask_jax", lambda _: "gpu")
+    monkeypatch.setattr(subprocess, "run", pretend)
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "--device", "gpu", "ratios", "sparse"])
+    monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    assert every_program.main() == 0
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[-3:]]
+    assert [(row[0], row[-2]) for row in rows] == [
+        ("| benchmarks.ratios", "False"),
+        ("| benchmarks.ratios; as a CUDA graph", "True"),
+        ("| benchmarks.sparse", "False"),
+    ]
 
 
 def test_a_lost_race_names_the_winner(tmp_path, monkeypatch):

@@ -40,6 +40,16 @@ def test_the_count_sees_a_nested_loop():
 
 
 @needs_plugin
+@pytest.mark.parametrize(
+    ("factorise", "shape", "calls"),
+    [(jnp.linalg.svd, (8, 8), 0), (jnp.linalg.svd, (40, 40), 64), (jnp.linalg.qr, (200, 4), 64)],
+)
+def test_the_count_sees_a_factorisation_that_runs_once_a_member(factorise, shape, calls):
+    found = gpu_compiler.cost(factorise, np.empty((64, *shape)))
+    assert found.by_member == calls and found.kernels >= max(calls, 1)
+
+
+@needs_plugin
 def test_a_few_equalities_by_member_take_no_square_matrix():
     def layer(rows, y):
         return qfp.project(qfp.Linear(rows, 1.0, 1.0), y, fallback=False).x

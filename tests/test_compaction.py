@@ -26,8 +26,7 @@ def test_any_nesting_updates_exactly_the_needed_members():
 
 @pytest.mark.slow
 @pytest.mark.every_jax
-def test_a_layer_in_which_some_members_are_infeasible(monkeypatch):
-    monkeypatch.setattr(compaction, "CACHE_BYTES", 20_000)
+def test_a_layer_in_which_some_members_are_infeasible():
     floors = np.tile([0.5, 3.0, -1.0, 2.0], 6)  # x[0] <= 1 too
 
     def loss(floors):
@@ -46,9 +45,7 @@ def test_a_layer_in_which_some_members_are_infeasible(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.every_jax
-def test_a_layer_is_exported_for_any_batch_size(monkeypatch):
-    monkeypatch.setattr(compaction, "CACHE_BYTES", 20_000)
-
+def test_a_layer_is_exported_for_any_batch_size():
     def one(floor):
         rows = qfp.Linear([[1, 0], [-1, 0]], upper=jnp.array([1, -floor]))
         found = qfp.project(rows, jnp.zeros(2))

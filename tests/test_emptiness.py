@@ -42,9 +42,7 @@ def test_a_set_is_called_empty_exactly_when_it_is(name, double, monkeypatch):
     true = np.where(gaps > 0, qfp.Status.INFEASIBLE, qfp.Status.SUCCESS)
     decided = found.status != qfp.Status.STALLED
     assert (found.status == true)[decided].all()
-    # In float32, up to two thirds of the thinnest slivers between two cones stall.
-    counted = (gaps != -0.002) | double | (name != "cones")
-    assert np.sum(~decided & counted) <= 1
+    assert np.sum(~decided) <= 1
     empty = found.status == qfp.Status.INFEASIBLE
     assert (found.conflict[empty] == [True, True, False]).all() and found.radius[empty].min() > 1e3
     assert np.all(

@@ -1,5 +1,7 @@
 """Compile time follows the size of the traced program, which no machine changes."""
 
+import functools
+
 import pytest
 
 from benchmarks.program_size import CALLS, PAPER_METHODS, as_printed, size
@@ -16,16 +18,24 @@ RELEASE_OPERATIONS = {
 BEYOND_A_THIRD = {"minimize": 30}  # for the least-violating point
 
 
+@functools.cache
+def operations(name, precision="float64"):
+    return size(CALLS[name], precision).operations
+
+
 @pytest.mark.parametrize("name", CALLS)
 def test_a_call_has_at_most_a_third_of_the_release_s_operations(name):
-    assert size(CALLS[name]).operations <= RELEASE_OPERATIONS[name] // 3 + BEYOND_A_THIRD.get(
-        name, 0
-    )
+    assert operations(name) <= RELEASE_OPERATIONS[name] // 3 + BEYOND_A_THIRD.get(name, 0)
 
 
 @pytest.mark.parametrize("name", ["project", "grad of project"])
 def test_a_convex_projection_leaves_out_the_fallback(name):
-    assert size(CALLS[name]).operations <= RELEASE_OPERATIONS[name] // 5
+    assert operations(name) <= RELEASE_OPERATIONS[name] // 5
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_float32_adds_little_for_its_casts_and_its_last_check(name):
+    assert operations(name, "float32") <= 1.06 * operations(name)
 
 
 def test_solve_holds_the_function_at_most_eight_times():

@@ -245,11 +245,11 @@ def test_float32_keeps_the_distance_beside_a_heavy_conflict(power, order):
     else:
         shifts = (np.cumsum(-np.sort(-np.abs(rest)), axis=1) - 2) / np.arange(1, 6)
         rest = np.sign(rest) * np.maximum(np.abs(rest) - shifts.max(1, initial=0)[:, None], 0)
-    for weight in 1e2, 1e3, 1e4:
+    for weight in 1e2, 1e4, 1e6:
         first = np.clip(lead, -3, 3) if power == 1 else lead / (1 + 4 * weight)
         found = layer(starts, np.float32(weight))
         errors = np.abs(found.x - np.hstack([first, rest]) @ frame).max(axis=1)
-        assert found.success.mean() >= 0.85 and errors[found.success].max() < 5e-3
+        assert found.success.all() and errors.max() < 1e-5
 
 
 @pytest.mark.slow
@@ -267,8 +267,8 @@ def test_a_heavy_conflict_leaves_free_directions_their_derivative_in_float32():
 
     layer = jax.jit(jax.vmap(lambda a, b: jax.jvp(nearest, (a,), (b,), has_aux=True)))
     _, change, trusted = layer(seen @ frame, ways @ frame)
-    assert trusted.mean() >= 0.25  # at this weight, many stall
-    np.testing.assert_allclose(change[trusted], ways[trusted, 2:] @ frame[2:], atol=2e-3)
+    assert trusted.all()
+    np.testing.assert_allclose(change[trusted], ways[trusted, 2:] @ frame[2:], atol=1e-5)
 
 
 @pytest.mark.slow

@@ -6,9 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from absl.testing import parameterized
+from jax.extend.core import subjaxprs
 from test_derivatives import assert_close, differences
 
 import qfpjax as qfp
+from qfpjax._core.seal import seal
+from qfpjax._loop.plans import Solver
 
 # The start or y, an argument, a constraint's array, a bound, and a number that is closed over
 THETAS = np.array([[2.0, 1.0, 0.5, 0.3, 0.1], [2.2, 1.1, 0.6, 0.25, 0.2]])
@@ -67,3 +70,25 @@ class TestDerivativesAgreeWithDifferences(chex.TestCase):
     def test_forward(self, call):
         change = jax.jvp(call, (THETAS[0],), (THETAS[1],))[1]
         assert_close(change, self.expected(call)[0] @ THETAS[1])
+
+
+def solvers_in(jaxpr):
+    sealed = (step for step in jaxpr.eqns if step.primitive is seal)
+    own = sum(isinstance(step.params["program"].function, Solver) for step in sealed)
+    return own + sum(map(solvers_in, subjaxprs(jaxpr)))
+
+
+@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+@pytest.mark.parametrize(
+    "transform",
+    [
+        lambda f: f,
+        jax.value_and_grad,
+        jax.jacfwd,
+        lambda f: jax.grad(lambda a: jax.vmap(jax.jit(f))(a[None]).sum()),
+    ],
+    ids=["plain", "reverse", "forward", "nested"],
+)
+def test_a_call_solves_once(transform, double):
+    with jax.enable_x64(double):
+        assert solvers_in(jax.make_jaxpr(transform(project))(THETAS[0]).jaxpr) == 1

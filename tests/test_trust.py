@@ -36,12 +36,10 @@ def members(form, count, shape=None, style=None):
     return list(itertools.islice(filter(is_wanted, itertools.count()), count))
 
 
-def assert_right(run, least_share, near_misses=0):
+def assert_right(run, least_share):
     """Nothing is false, and so large a share is solved with a derivative that can be trusted."""
     found = run.verdicts
-    is_near = found.derivative_error <= 2 * verdicts.DERIVATIVE_ERROR
-    assert run.describe(found.false | (found.wrong_derivative & ~is_near)) == []
-    assert found.wrong_derivative.sum() <= near_misses, run.describe(found.wrong_derivative)
+    assert run.describe(found.false | found.wrong_derivative) == []
     doubtful = run.describe(found.undecided | found.flagged)
     assert len(doubtful) <= (1 - least_share) * len(run.members), doubtful
 
@@ -59,10 +57,9 @@ def test_planted_answers_under_jit_and_vmap(family):
 def test_planted_projections_with_kinks_that_move_or_only_just_hold():
     """Only a few problems in hundreds would show it if a derivative did not follow its kinks."""
     assert_right(verdicts.trial(SHARED, range(320), seed=2), 0.98)
-    # Beside a tip, float32 can miss by some per cent (docs/kinks.md). By how much varies by CPU.
-    for shape, near_misses in (None, 0), ("groups", 1):
+    for shape in None, "groups":
         close = members(SHARED.form, 64, shape, "nearly degenerate")
-        assert_right(verdicts.trial(SHARED, close, seed=3), 0.95, near_misses)
+        assert_right(verdicts.trial(SHARED, close, seed=3), 0.95)
 
 
 @pytest.mark.slow

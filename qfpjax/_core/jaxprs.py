@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from qfpjax._core.sharding import without_mesh
 
@@ -30,16 +32,16 @@ def hoisted(traced: Any) -> tuple[Jaxpr, list[Any]]:
         if not step.effects and all(isinstance(a, Literal) or a in fixed for a in step.invars):
             fixed.update(step.outvars)
             early.append(step)
-    needed, dear = set[Any](), set()
+    used, dear = set[Any](), set()
     for step in reversed(early):
         is_dear = step.primitive.name.startswith(_DEAR)
         dear.update([id(step)] * is_dear)
-        if is_dear or needed.intersection(step.outvars):
-            needed.update(a for a in (*step.invars, *step.outvars) if not isinstance(a, Literal))
+        if is_dear or used.intersection(step.outvars):
+            used.update(a for a in (*step.invars, *step.outvars) if not isinstance(a, Literal))
     known = dict(zip(jaxpr.constvars, constants, strict=True))
     given = list(known)
     for step in early:
-        if needed.intersection(step.outvars):
+        if used.intersection(step.outvars):
             inputs = [a.val if isinstance(a, Literal) else known[a] for a in step.invars]
             known.update(zip(step.outvars, bind(step, inputs), strict=True))
             given += step.outvars if id(step) in dear else []
@@ -47,6 +49,13 @@ def hoisted(traced: Any) -> tuple[Jaxpr, list[Any]]:
     debug = jaxpr.debug_info._replace(arg_names=None)
     later = Jaxpr([], [*given, *jaxpr.invars], jaxpr.outvars, rest, jaxpr.effects, debug)
     return later, [known[a] for a in given]
+
+
+def needed(traced: Any, inputs: Sequence[Any]) -> list[Any]:
+    """Evaluate only the steps that lead to a result."""
+    jaxpr, constants = opened(traced)
+    pruned = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
+    return jax.core.eval_jaxpr(pruned, constants, *inputs)
 
 
 def reached(traced: Any) -> list[bool]:

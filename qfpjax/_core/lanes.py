@@ -161,10 +161,7 @@ class _Interpreter:
         if name in _UNCHANGED:
             return bind(step, [inputs[0].array])
         if name in _ENTRYWISE:
-            arrays = [self._fitted(a, shape) for a in inputs]
-            if name in ("select_n", "clamp"):  # in which only the first may be a scalar
-                arrays[1:] = (a if np.ndim(a) else lax.broadcast(a, shape) for a in arrays[1:])
-            return bind(step, arrays)
+            return bind(step, [self._fitted(a, shape) for a in inputs])
         if name in ("concatenate", "optimization_barrier"):
             return bind(step, list(map(spread, inputs)))
         if name == "stack":
@@ -199,7 +196,7 @@ class _Interpreter:
     def _fitted(self, value: Any, shape: tuple[int, ...]) -> Any:
         array = value.array if _varies(value) else value
         own = np.shape(array)
-        if own in ((), shape):
+        if own == shape:
             return array
         last = [len(shape) - 1] * _varies(value)
         return lax.broadcast_in_dim(array, shape, [*range(len(own) - len(last)), *last])

@@ -20,7 +20,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.jaxprs import reached
+from qfpjax._core.jaxprs import needed, reached
 from qfpjax._core.node import PyTree, cached
 from qfpjax._core.sharding import alike, by_device, mesh_of, typed_like, without_mesh
 
@@ -204,7 +204,11 @@ class _Derived(Sealed):
         raise NotImplementedError
 
 
-_compiled_derivative = jax.jit(lambda self, *inputs: self.derivative(*inputs), static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled_derivative(derived: _Derived, *inputs: PyTree) -> PyTree:
+    """It passes through the whole program, of which it needs little."""
+    traced, shapes = jax.make_jaxpr(derived.derivative, return_shape=True)(*inputs)
+    return jax.tree.unflatten(jax.tree.structure(shapes), needed(traced, jax.tree.leaves(inputs)))
 
 
 class _Pushed(_Derived):

@@ -9,7 +9,7 @@ import jax
 from qfpjax._model.variables import Layout
 
 LARGEST_DENSE = 1_000_000  # entries of a matrix that is worth factoring
-_GIB = 1 << 30
+_GIB, _FLOAT64 = 1 << 30, 8  # bytes
 _LARGEST_SQUARE = 8 * _GIB  # a solver that keeps one n x n array makes several
 _LARGEST_HISTORY = 32 * _GIB
 _LARGEST_CONE = 1 << 31
@@ -57,14 +57,13 @@ def require_members(count: int) -> None:
 
 def require_square(layout: Layout, who: str, way_out: str, squares: int = 32) -> None:
     """By default for cutting planes, whose basis and polish hold so many `squares` at once."""
-    most = math.isqrt(_LARGEST_SQUARE // layout.dtype.itemsize)
+    most, each = math.isqrt(_LARGEST_SQUARE // _FLOAT64), _FLOAT64 * layout.size**2
     if layout.size > most:
         raise ValueError(
             f"x has {layout.size:,} entries, and {who} needs several n x n arrays of "
-            f"{layout.size**2 * layout.dtype.itemsize / _GIB:,.1f} GiB each. The limit is "
-            f"{most:,} entries in {layout.dtype}. {way_out}"
+            f"{each / _GIB:,.1f} GiB each. The limit is {most:,} entries. {way_out}"
         )
-    needed = squares * layout.size**2 * layout.dtype.itemsize
+    needed = squares * each
     require_memory(needed, f"x has {layout.size:,} entries, and {who}", way_out, on_device=True)
 
 

@@ -199,7 +199,11 @@ def with_custom_rule(step: JaxprEqn, inputs: Sequence[Any], evaluate: Evaluate) 
 
     def keep(*given: Any) -> tuple[list[Any], list[tuple[Any, Any]]]:
         arrays = [a.value for a in given]
-        return pulled(*arrays), [(a.value, () if a.perturbed else None) for a in given]
+        # The rule's own values, since a Hessian takes their derivative in forward mode
+        results, places = function(*arrays), [k for k, a in enumerate(given) if a.perturbed]
+        own = iter(rule(_values, arrays, places, list(filter(is_real, results))))
+        results = [next(own) if is_real(a) else a for a in results]
+        return results, [(a.value, () if a.perturbed else None) for a in given]
 
     def pull(kept: list[tuple[Any, Any]], cotangents: list[Any]) -> tuple[Any, ...]:
         inputs = [array for array, _ in kept]
@@ -218,6 +222,10 @@ def with_custom_rule(step: JaxprEqn, inputs: Sequence[Any], evaluate: Evaluate) 
 
 def _forward(function: Callable[..., Any], some: list[Any], changes: list[Any]) -> Any:
     return jax.jvp(function, some, changes)[1]
+
+
+def _values(function: Callable[..., Any], some: list[Any], _: list[Any]) -> Any:
+    return jax.vjp(function, *some)[0]
 
 
 def _backward(function: Callable[..., Any], some: list[Any], changes: list[Any]) -> Any:
