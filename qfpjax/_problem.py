@@ -16,7 +16,7 @@ from qfpjax._constraints.linear import FractionalBlock, LinearBlock
 from qfpjax._constraints.objectives import Objective
 from qfpjax._constraints.read import assumptions_hold
 from qfpjax._constraints.read_blocks import blocks_of
-from qfpjax._constraints.rounded import mend
+from qfpjax._constraints.rounded import loosen, mend
 from qfpjax._constraints.slacks import SoftBlock
 from qfpjax._constraints.soft import Penalised, Soft
 from qfpjax._constraints.units import Units
@@ -148,15 +148,23 @@ class Problem:
         self.size = sum(block.size for block in self.blocks)
         self.origins = np.concatenate([np.zeros(0, int), *(block.origins for block in self.blocks)])
         self.linear = [b for b in self.blocks + self.domains if isinstance(b, LinearBlock)]
-        if layout.is_wide and (call.projecting or self.objective):
-            closed = [block for block in self.linear if not block.strict]
-            allowed = [self.units.give(block, self.tol / 4) for block in closed]
-            mend(closed, allowed, self.start, self.precision)
+        # Any point within `tol` is a solution, but an optimum is one of the rows as they stand.
+        self.feels_rounding = layout.is_wide and bool(call.projecting or self.objective)
+        self._rounded = [b for b in self.linear if self.feels_rounding and not b.strict]
+        mend(self._rounded, list(map(self._leeway, self._rounded)), self.start, self.precision)
         self.curved = [b for b in self.domains + self.blocks if not isinstance(b, LinearBlock)]
         self.smooth = self.curved + ([self.objective] if self.objective else [])
         self.smooth_size = sum(block.size for block in self.smooth)
         self.linear_size = sum(block.size for block in self.linear)
         self.polyhedron_size = self.linear_size + self.start.size * self.bounded
+
+    def _leeway(self, block: LinearBlock) -> Array:
+        return self.units.give(block, self.tol / 4)
+
+    def loosen(self) -> None:
+        """For a later stage: the first may have failed since rounding has emptied the set."""
+        for block in self._rounded:
+            loosen(block, self._leeway(block), self.start, self.precision)
 
     def _place(self, block: Block, domain: Block | None) -> None:
         if domain is not None:

@@ -45,15 +45,18 @@ def test_a_layer_in_which_some_members_are_infeasible():
 
 @pytest.mark.slow
 @pytest.mark.every_jax
-def test_a_layer_is_exported_for_any_batch_size():
+@pytest.mark.parametrize("double", [False, True], ids=["float32", "float64"])
+def test_a_layer_is_exported_for_any_batch_size(double):
     def one(floor):
         rows = qfp.Linear([[1, 0], [-1, 0]], upper=jnp.array([1, -floor]))
         found = qfp.project(rows, jnp.zeros(2))
         return found.x[0], found.status
 
-    any_size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), float)
-    exported = jax.export.export(jax.jit(jax.vmap(one)))(any_size)
-    floors = np.tile([0.5, 3.0, 2.0], 9)  # more need the fallback than it takes at once
-    x, status = exported.call(floors)
+    with jax.enable_x64(double):
+        floors = jnp.tile(jnp.array([0.5, 3.0, 2.0]), 9)
+        any_size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch"), floors.dtype)
+        layer = jax.jit(jax.vmap(jax.value_and_grad(one, has_aux=True)))
+        exported = jax.export.export(layer, platforms=["cpu", "cuda"])(any_size)
+        (x, status), slopes = exported.call(floors)
     np.testing.assert_array_equal(status, (floors > 1) * qfp.Status.INFEASIBLE)
-    np.testing.assert_allclose(x[::3], 0.5, atol=1e-6)
+    np.testing.assert_allclose([x[::3], slopes[::3] / 2], 0.5, atol=1e-6 if double else 2e-5)

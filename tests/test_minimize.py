@@ -48,8 +48,12 @@ def test_endings():
 @pytest.mark.slow
 def test_a_function_that_underflows_is_flat_not_broken():
     with jax.enable_x64(False):
-        result = qfp.maximize(lambda x: jnp.exp(-jnp.sum((x - 8) ** 2)), np.zeros(2))
-    assert result.status == Status.ZERO_GRADIENT
+        near, far = (
+            qfp.maximize(lambda x, c: jnp.exp(-jnp.sum((x - c) ** 2)), np.zeros(2), (centre,))
+            for centre in (8.0, 80.0)
+        )
+    assert far.status == Status.ZERO_GRADIENT
+    assert near.success and np.allclose(near.x, 8)  # it underflows only in float32
 
 
 @pytest.mark.slow

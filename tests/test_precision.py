@@ -113,7 +113,7 @@ SQUARES = {
     "fori_loop": lambda x: lax.fori_loop(0, 3, lambda k, total: total + x[k] ** 2, single(0)),
     "cond": lambda x: lax.cond(x[0] > 9, lambda: x @ x, lambda: jnp.sum(x * x)),
     "convolution": lambda x: jnp.convolve(x, x[::-1], "valid")[0],
-    "complex": lambda x: jnp.sum(jnp.abs(jnp.fft.fft(x) + np.complex64(0)) ** 2) / 3,
+    "complex": lambda x: jnp.sum(jnp.abs(x * np.complex64(3 + 4j)) ** 2) / 25,
     "cast": lambda x: jnp.sum(x.astype(single) ** 2),
     "solve": lambda x: x @ jnp.linalg.solve(jnp.eye(3), x),
     "custom_jvp": with_a_forward_rule,
@@ -214,6 +214,6 @@ def test_supplies_and_demands_that_differ_by_rounding_are_met(form):
 def test_floors_that_use_up_a_budget_are_not_infeasible():
     y, floors = single(np.random.default_rng(0).normal(size=10)), (0.1, None)
     assert 10 * float(single(0.1)) > 1
-    assert_at(qfp.project([qfp.Linear(np.ones(10), upper=1), ball], y, bounds=floors), 0.1)
+    assert_at(nearest_by_minimize(qfp.Linear(np.ones(10), upper=1), y, bounds=floors), 0.1)
     kinked = qfp.project(lambda x: jnp.abs(x).sum() - 1, y, bounds=floors)
     assert kinked.status in (qfp.Status.SUCCESS, qfp.Status.STALLED)

@@ -20,8 +20,6 @@ _MOST_ROWS, _MOST_ENTRIES = 512, 1 << 20
 
 def mend(blocks: list[LinearBlock], allowed: list[Array], x: Array, eps: Tolerances) -> None:
     """A block's sides move by no more than is `allowed`."""
-    for block, most in zip(blocks, allowed, strict=True):
-        _loosen(block, most, x, eps)
     count = sum(block.size for block in blocks)
     if not 1 < count <= min(_MOST_ROWS, _MOST_ENTRIES // x.size):
         return
@@ -47,13 +45,13 @@ def mend(blocks: list[LinearBlock], allowed: list[Array], x: Array, eps: Toleran
             block.matrix = Dense(block.matrix.entries - own)
 
 
-def _loosen(block: LinearBlock, most: Array, x: Array, eps: Tolerances) -> None:
+def loosen(block: LinearBlock, allowed: Array, x: Array, eps: Tolerances) -> None:
     """Move out the sides of the inequalities. One in a single variable is exact, like a bound."""
     terms = block.matrix.map(lambda a: (a != 0).astype(x.dtype)).times(jnp.ones_like(x))
-    most = where((terms > 1) & (block.lower != block.upper), most, 0)
+    allowed = where((terms > 1) & (block.lower != block.upper), allowed, 0)
 
     def room(side: Array) -> Array:
-        return lax.stop_gradient(jnp.minimum(eps.product * jnp.abs(side), most))
+        return lax.stop_gradient(jnp.minimum(eps.product * jnp.abs(side), allowed))
 
     block.upper = block.upper + room(block.upper)
     if block.two_sided:

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from qfpjax._core.compiling import own_settings
@@ -164,7 +166,10 @@ def _lower(on_cpu: bool, context: Any, *operands: Any, program: Program, levels:
         [jax.core.ShapedArray(a.shape, a.dtype) for a in kinds]
         for kinds in (context.avals_in, context.avals_out)
     ]
-    context = context.replace(avals_in=plain[0], avals_out=plain[1])
+    # The symbolic sizes and the platform of `jax.export` are integers of the default width.
+    integer = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+    sizes = [stablehlo.convert(integer, size) for size in context.dim_var_values]
+    context = context.replace(avals_in=plain[0], avals_out=plain[1], dim_var_values=sizes)
     with inside():
         run = functools.partial(program.run, Members(levels, on_cpu))
         return mlir.lower_fun(run)(context, *operands)
@@ -200,28 +205,22 @@ class _Derived(Sealed):
     def member(self, *inputs: PyTree) -> PyTree:
         return _compiled_derivative(self, *inputs)
 
-    def derivative(self, arrays: list[Any], changes: list[Array]) -> PyTree:
+    def derivative(self, arrays: list[Any], changes: list[Array]) -> Sequence[Array]:
         raise NotImplementedError
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _compiled_derivative(derived: _Derived, *inputs: PyTree) -> PyTree:
-    """It passes through the whole program, of which it needs little."""
-    traced, shapes = jax.make_jaxpr(derived.derivative, return_shape=True)(*inputs)
-    return jax.tree.unflatten(jax.tree.structure(shapes), needed(traced, jax.tree.leaves(inputs)))
+def _compiled_derivative(derived: _Derived, arrays: list[Any], changes: list[Array]) -> PyTree:
+    """None for a result that does not move. A zero would turn a NaN that it met into a gradient."""
+    traced = jax.make_jaxpr(functools.partial(derived.derivative, arrays))(changes)
+    results = zip(needed(traced, changes), reached(traced), strict=True)
+    return [a if moves and a.dtype != jax.dtypes.float0 else None for a, moves in results]
 
 
 class _Pushed(_Derived):
-    def derivative(self, arrays: list[Any], changes: list[Array]) -> list[Array | None]:
-        """None for a result that does not move, so that JAX knows its tangent to be zero."""
-
-        def push(*changes: Array) -> list[Array]:
-            moving = tuple(arrays[k] for k in self.places)
-            return jax.jvp(functools.partial(self.of_some, arrays), moving, changes)[1]
-
-        traced = jax.make_jaxpr(push)(*changes)
-        pushed = zip(jaxpr_as_fun(traced)(*changes), reached(traced), strict=True)
-        return [a if moves and a.dtype != jax.dtypes.float0 else None for a, moves in pushed]
+    def derivative(self, arrays: list[Any], changes: list[Array]) -> Sequence[Array]:
+        moving = [arrays[k] for k in self.places]
+        return jax.jvp(functools.partial(self.of_some, arrays), moving, changes)[1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -229,7 +228,7 @@ class _Pulled(_Derived):
     kinds: tuple[jax.ShapeDtypeStruct, ...]  # of the inputs that move
     wanted: tuple[bool, ...]  # the results that have a cotangent
 
-    def derivative(self, arrays: list[Any], changes: list[Array]) -> tuple[Array, ...]:
+    def derivative(self, arrays: list[Any], changes: list[Array]) -> Sequence[Array]:
         def forward(*some: Array) -> list[Array]:
             return list(itertools.compress(self.of_some(arrays, *some), self.wanted))
 

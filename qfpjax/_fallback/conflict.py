@@ -55,8 +55,7 @@ def examine(region: Region, answer: ActiveSet) -> Conflict:
 
 def least_gap(problem: Problem, conflict: Conflict) -> Array:
     """An optimum's rows are cut with no tolerance, so the rounding of their data counts too."""
-    is_exact = problem.call.layout.is_wide and (problem.call.projecting or problem.objective)
-    return conflict.rounding * problem.coarseness if is_exact else conflict.rounding
+    return conflict.rounding * problem.coarseness if problem.feels_rounding else conflict.rounding
 
 
 def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Array, Array]:

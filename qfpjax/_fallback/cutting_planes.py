@@ -76,6 +76,7 @@ class CuttingPlanes(Stage):
 
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
         super().__init__(problem, differentiable)
+        problem.loosen()
         # Cuts at tol / 2 give equalities some width, and keep proofs clear of the tolerance.
         self.level = problem.tol / 2
         self.patience = 64 + 8 * problem.start.size if problem.smooth else 16

@@ -38,6 +38,7 @@ class PrimalDual(NamedTuple):
 
 class _Refinement(NamedTuple):
     found: PrimalDual
+    largest: Array  # of its sizes so far: at a vertex, it shrinks to zero
     error: Array
     progress: Progress
     count: Any
@@ -325,7 +326,7 @@ class ConicConditions:
             return jnp.sqrt(dot(point * point, self.curvature))
 
         def unfinished(state: _Refinement) -> Array:
-            large = state.error > tolerances(state.error).finest * size(state.found.point)
+            large = state.error > tolerances(state.error).finest * state.largest
             hopeful = ~state.progress.has_stalled(state.count) & (state.count < _MOST_REFINEMENTS)
             return (state.count < 2) | (large & hopeful)
 
@@ -335,11 +336,13 @@ class ConicConditions:
             error = size(change.point) + self._unmet(residuals, change, transposed)
             # The first error is that of the right side, which may be small by chance.
             progress = state.progress.after(error, count + _PATIENCE, 1 / _SLOWEST, count > 1)
-            return _Refinement(jax.tree.map(jnp.add, state.found, change), error, progress, count)
+            found = jax.tree.map(jnp.add, state.found, change)
+            largest = jnp.maximum(state.largest, size(found.point))
+            return _Refinement(found, largest, error, progress, count)
 
         endless, none = self._one * np.inf, np.int32(0)
         nothing = jax.tree.map(jnp.zeros_like, right)
-        first = _Refinement(nothing, endless, Progress.first(endless, none), none)
+        first = _Refinement(nothing, 0 * self._one, endless, Progress.first(endless, none), none)
         last = lax.while_loop(unfinished, refine, first)
         return last.found, last.error / (size(last.found.point) + 1)
 

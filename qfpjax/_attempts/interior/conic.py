@@ -43,10 +43,12 @@ _FIRST_GAP = 4  # times the guessed change of the cost; too small a gap costs mo
 
 class Conic(InteriorPoint):
     def __init__(self, problem: Problem, differentiable: bool = False) -> None:
+        self.is_first = problem.call.lifts  # else it takes the members that another stage has left
+        if not self.is_first:
+            problem.loosen()
         self.lifted = lifted = Lifted(problem)
         degree = sum(a.degree * b for a, b in zip(lifted.cones, lifted.columns, strict=True))
         super().__init__(problem, Inequalities(problem, lifted=True), degree)
-        self.is_first = problem.call.lifts  # else it takes the members that another stage has left
         self.turns *= 2 - self.is_first
         self.proves_unbounded = problem.call.proves and problem.objective is not None
 
