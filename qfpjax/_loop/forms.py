@@ -16,8 +16,9 @@ from qfpjax._model.tracing import Constant, programs_in
 from qfpjax._problem import Call, Problem
 
 # In entries of one member's Jacobian: the most for lanes, and what a tile of members should hold.
-_MOST_IN_LANES, _TILE = 320, 2048
-_FEWEST_LANES, _MOST_LANES = 16, 128
+# A stage that factorises makes several such arrays in a turn.
+_FOR_FACTORS, _FOR_PRODUCTS = (320, 1 << 11), (1024, 1 << 15)
+_FEWEST_LANES, _MOST_LANES = 16, 64
 _LEAST_SHARED = 256  # entries of a matrix, for its product with a batch to be worth a library call
 _WIDEST_PRODUCT, _WIDEST_ENTRYWISE = 1024, 32
 
@@ -71,11 +72,13 @@ def power_below(count: int) -> int:
 def _on_a_cpu(stage: Stage, form: Form) -> tuple[Tiling, int]:
     problem = stage.problem
     entries = problem.start.size * max(1, problem.smooth_size + problem.linear_size)
-    if stage.suits_lanes and entries <= _MOST_IN_LANES:
-        return Tiling.LANES, min(max(power_below(_TILE // entries), _FEWEST_LANES), _MOST_LANES)
+    shares = _shares_a_product(stage, form) and not stage.factorises
+    most, tile = _FOR_FACTORS if stage.factorises else _FOR_PRODUCTS
+    if stage.suits_lanes and entries <= most and not shares:
+        return Tiling.LANES, min(max(power_below(tile // entries), _FEWEST_LANES), _MOST_LANES)
     if stage.factorises:
         return Tiling.TOGETHER, 1
-    widest = _WIDEST_PRODUCT if _shares_a_product(stage, form) else _WIDEST_ENTRYWISE
+    widest = _WIDEST_PRODUCT if shares else _WIDEST_ENTRYWISE
     return Tiling.TOGETHER, min(widest, power_below(CACHE_BYTES // driver.bytes_of(stage)))
 
 
