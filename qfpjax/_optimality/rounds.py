@@ -76,6 +76,8 @@ class Rounds:
         smooth = divide(eps.negligible * (best.first - best.value), 2 * slope)
         at_zero = between(smooth, eps.resolution * padded, eps.fine * padded)
         rounding = where(jnp.abs(best.value) <= 2 * slope * at_zero, at_zero, eps.resolution * size)
+        if self.problem.linear:  # which x must clear by its rounding in the user's precision
+            rounding = jnp.maximum(rounding, self.problem.precision.resolution * size)
         return jnp.maximum(relative, rounding)
 
     def has_improved(self, best: Best, now: Round) -> Array:
