@@ -39,17 +39,15 @@ def is_staging() -> bool:
     return isinstance(jax.device_put(np.zeros(())), jax.core.Tracer)
 
 
-@functools.cache
 def known_options(options: Options) -> dict[str, Any]:
     """Those of some compiler options that this release of XLA has."""
+    return dict(filter(_is_known, options))
 
-    def are_known(some: Options) -> bool:
-        try:
-            jax.jit(lambda: None).lower().compile(dict(some))
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
 
-    if not options or are_known(options):
-        return dict(options)
-    return dict(option for option in options if are_known((option,)))
+@functools.cache
+def _is_known(option: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
