@@ -326,7 +326,10 @@ class ConicConditions:
             return jnp.sqrt(dot(point * point, self.curvature))
 
         def unfinished(state: _Refinement) -> Array:
-            large = state.error > tolerances(state.error).finest * state.largest
+            eps = tolerances(state.error)
+            large = state.error > eps.finest * (
+                size(state.found.point) + eps.coarse * state.largest
+            )
             hopeful = ~state.progress.has_stalled(state.count) & (state.count < _MOST_REFINEMENTS)
             return (state.count < 2) | (large & hopeful)
 
