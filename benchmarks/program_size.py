@@ -29,7 +29,8 @@ class Size(NamedTuple):
 
 def rows(x: jax.Array) -> jax.Array:
     """The library has no arctan of its own, so each one marks a copy of this function."""
-    return jnp.arctan(jnp.linalg.norm(x - CENTRES, axis=1) - 4)
+    centres = CENTRES.astype(x.dtype)  # JAX 0.10 would reuse its cast from the other precision
+    return jnp.arctan(jnp.linalg.norm(x - centres, axis=1) - 4)
 
 
 def as_printed(method: Any, **options: Any) -> Call:

@@ -150,7 +150,7 @@ class Problem:
         self.linear = [b for b in self.blocks + self.domains if isinstance(b, LinearBlock)]
         # Any point within `tol` is a solution, but an optimum is one of the rows as they stand.
         self.feels_rounding = layout.is_wide and bool(call.projecting or self.objective)
-        self._rounded = [b for b in self.linear if self.feels_rounding and not b.strict]
+        self._rounded = [b for b in self.linear if layout.is_wide and not b.strict]
         mend(self._rounded, list(map(self._leeway, self._rounded)), self.start, self.precision)
         self.curved = [b for b in self.domains + self.blocks if not isinstance(b, LinearBlock)]
         self.smooth = self.curved + ([self.objective] if self.objective else [])
@@ -163,7 +163,7 @@ class Problem:
 
     def loosen(self) -> None:
         """For a later stage: the first may have failed since rounding has emptied the set."""
-        for block in self._rounded:
+        for block in self._rounded if self.feels_rounding else ():
             loosen(block, self._leeway(block), self.start, self.precision)
 
     def _place(self, block: Block, domain: Block | None) -> None:

@@ -1,4 +1,4 @@
-"""Linear rows whose data were rounded to float32, as they were meant, for an optimum in float64.
+"""Linear rows whose data were rounded to float32, as they were meant, for a stage in float64.
 
 A row that repeats others would else cut the set along a direction that its last bits have chosen,
 and a set without interior might be empty. No row moves by more than its rounding.
