@@ -284,7 +284,12 @@ class CuttingPlanes(Stage):
         return Region(self.problem, state.bundle, anchor, self.level)
 
     def margins(self, region: Region, state: BundleState, no_cut: Any) -> Array:
-        margins = jnp.minimum(region.of_cuts(state.bundle.cuts.guess) / region.lengths, state.reach)
+        guesses = region.of_cuts(state.bundle.cuts.guess) / region.lengths
+        if self.problem.coarseness > 1 and not self.problem.feels_rounding:
+            # A solution must still be one once it is rounded.
+            rounding = 2 * self.problem.coarseness * region.noise
+            guesses = jnp.maximum(guesses, rounding * (np.arange(guesses.size) < region.places))
+        margins = jnp.minimum(guesses, state.reach)
         return (
             where(self.in_domains(region), self.domain_margin(region, state), margins)
             if self.problem.domains
