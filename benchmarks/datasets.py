@@ -27,6 +27,15 @@ class LinearSystem(NamedTuple):
         return np.concatenate(excess, -1).max(-1)
 
 
+class QuadraticProgramme(NamedTuple):
+    """The least x'Px / 2 + q'x + r within a linear system."""
+
+    P: Array
+    q: Array
+    r: float
+    system: LinearSystem
+
+
 class Tracks(NamedTuple):
     """Points seen by several cameras.
 
@@ -146,3 +155,16 @@ def read_portfolio(path: str | Path) -> Portfolio:
     correlation = np.eye(n)
     correlation[i, j] = correlation[j, i] = pairs[:, 2]
     return Portfolio(mean.copy(), correlation * np.outer(deviation, deviation))
+
+
+def read_quadratic(path: str | Path) -> QuadraticProgramme:
+    """A MATLAB file whose last rows are the bounds, and in which 1e20 stands for no side."""
+    from scipy.io import loadmat
+
+    data = loadmat(path)
+    P, A = (data[name].toarray().astype(float) for name in "PA")
+    q, r, *sides = (data[name].astype(float).ravel() for name in "qrlu")
+    lower, upper = (np.where(np.abs(a) < 9e19, a, np.copysign(np.inf, a)) for a in sides)
+    m = len(A) - len(q)
+    system = LinearSystem(A[:m], lower[:m], upper[:m], lower[m:], upper[m:])
+    return QuadraticProgramme(P, q, float(r[0]), system)

@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from qfpjax._core.compiling import is_staging, own_settings
 from qfpjax._core.node import PyTree
-from qfpjax._derivatives.attach import attach
+from qfpjax._derivatives.attach import differentiated
 from qfpjax._loop.plans import Solver
 from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
@@ -205,6 +205,5 @@ def _run(call: Call) -> Solution:
     call = in_context(call, traced, is_staging())
     outcome = Solver(plan_of(call))(call.frozen())
     if traced:
-        answer = attach(rule_of(call, outcome), call.replace(warm=None), outcome)
-        outcome = outcome._replace(x=answer.x, value=answer.value, multipliers=answer.multipliers)
+        outcome = differentiated(rule_of(call, outcome), call.replace(warm=None), outcome)
     return Report()(call, outcome)

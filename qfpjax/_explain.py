@@ -38,10 +38,7 @@ _STAGES = {
     "Projections": "subgradient projections",
     "Splitting": "operator splitting on the polyhedron",
     "DualAscent": "dual ascent on the polyhedron",
-    "Conic": "an interior-point method, with kinks as cones",
     "InteriorPoint": "an interior-point method",
-    "NearestByProducts": "an augmented Lagrangian, without matrices",
-    "MinimumByProducts": "an augmented Lagrangian, without matrices",
     "EllipsoidMethod": "the ellipsoid method",
     "Bisection": "bisection on the level",
     "CuttingPlanes": "cutting planes",
@@ -83,7 +80,7 @@ def explanation(prepare: Callable[..., Call]) -> str:
             calls["project"] = prepare(projecting=True)
     lines = [*_of_constraints(call), *_of_objective(call)]
     for name, each in calls.items():
-        first, *others = map(_title, dict.fromkeys(plan_of(each)))
+        first, *others = (_title(kind, each) for kind in dict.fromkeys(plan_of(each)))
         lines.append((f"route of {name}", ", then if need be ".join([first, *others])))
     width = max(len(label) for label, _ in lines)
     return Explanation("\n".join(f"{label:{width}}  {words}" for label, words in lines))
@@ -145,9 +142,14 @@ def _paired_equalities(call: Call) -> list[list[int]]:
     return found
 
 
-def _title(stage: type) -> str:
+def _title(stage: type, call: Call) -> str:
     names = [kind.__name__ for kind in stage.__mro__]
-    return next((_STAGES[name] for name in names if name in _STAGES), names[0])
+    title = next((_STAGES[name] for name in names if name in _STAGES), names[0])
+    if "InteriorPoint" not in names:
+        return title
+    return (
+        title + ", with kinks as cones" * call.lifts + ", without a dense matrix" * bool(call.band)
+    )
 
 
 def _label(first: int, count: int) -> str:

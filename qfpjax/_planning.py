@@ -3,45 +3,45 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
-from qfpjax._attempts.augmented.loop import has_fallback
-from qfpjax._attempts.augmented.stages import MinimumByProducts, NearestByProducts
-from qfpjax._attempts.bisection import Bisection
-from qfpjax._attempts.ellipsoid import EllipsoidMethod
-from qfpjax._attempts.interior.barrier import has_barrier
-from qfpjax._attempts.interior.conic import Conic
-from qfpjax._attempts.interior.minimum import MinimumByNewton
-from qfpjax._attempts.interior.nearest import NearestByNewton
-from qfpjax._attempts.interior.point import PointByNewton, ProofByCones
-from qfpjax._attempts.persistent import Persistent
-from qfpjax._attempts.polyhedral.ascent import DualAscent
-from qfpjax._attempts.polyhedral.reduced import is_small_and_dense
-from qfpjax._attempts.polyhedral.splitting import Splitting
-from qfpjax._attempts.projections import Projections
-from qfpjax._constraints.soft import Penalised
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.control import is_known_false
 from qfpjax._core.node import cached
 from qfpjax._core.sharding import without_mesh
+from qfpjax._cuts.bisection import Bisection
+from qfpjax._cuts.bundle import is_affordable
+from qfpjax._cuts.cutting_planes import CuttingPlanes, ProofOnly
+from qfpjax._cuts.ellipsoid import EllipsoidMethod
+from qfpjax._cuts.level import LevelMethod
+from qfpjax._cuts.nearest import NearestByCuts
 from qfpjax._derivatives.attach import Derivative
 from qfpjax._derivatives.best_level import of_best_level
-from qfpjax._derivatives.conic import conic
 from qfpjax._derivatives.implicit import implicit
-from qfpjax._derivatives.matrix_free import matrix_free
+from qfpjax._derivatives.optimum import Exists, of_optimum
 from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
-from qfpjax._fallback.bundle import is_affordable
-from qfpjax._fallback.cutting_planes import CuttingPlanes, ProofOnly
-from qfpjax._fallback.level import LevelMethod
-from qfpjax._fallback.nearest import NearestByCuts
-from qfpjax._lifted import Lifted, lifted_of
+from qfpjax._interior.stages import InteriorPoint, InteriorProof, InteriorSearch
+from qfpjax._kkt.solvers import FEW_ROWS
 from qfpjax._loop.driver import Plan
-from qfpjax._loop.stage import Outcome, kink_samples
+from qfpjax._loop.stage import Outcome
 from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.limits import require_square
 from qfpjax._model.tracing import Constant, spec_of
+from qfpjax._polyhedra.ascent import DualAscent
+from qfpjax._polyhedra.reduced import is_small_and_dense
+from qfpjax._polyhedra.splitting import Splitting
 from qfpjax._problem import Call, Problem
+from qfpjax._projections.loop import Persistent, Projections
+from qfpjax._reading.bands import Band
+from qfpjax._reading.lifting import Unliftable
+from qfpjax._standard.form import Standard
+
+# Variables, and entries of the Jacobian, up to which arrays are dense
+_FOR_NEWTON, _FOR_SMALL = (1000, 1 << 25), (1000, 4_000_000)
+_FOR_CUTS = 5000, 250_000_000  # `jit` reserves theirs even if no member needs them
+_NARROW = 16  # a band pays if the matrix is so many times as wide
 
 
 class Outline(NamedTuple):
@@ -51,14 +51,14 @@ class Outline(NamedTuple):
     polyhedral: bool
     affordable: bool  # for the fallback
     small_and_dense: bool
-    has_barrier: bool
-    has_products: bool
-    falls_back_when_large: bool
-    samples_kinks: bool
+    is_small: bool
+    has_hessians: bool
+    has_room_for_cuts: bool
     constrained: bool
-    is_liftable: bool
-    has_cones: bool
-    is_smooth: bool
+    lifts: bool  # these are as in `Call`
+    is_read: bool
+    has_conditions: bool
+    band: Band | None
     proves: bool
 
 
@@ -69,64 +69,74 @@ def member_shapes(call: Call) -> tuple[Any, tuple[jax.ShapeDtypeStruct, ...]]:
 
 
 def outline(call: Call) -> Outline:
-    unknown = dict.fromkeys(("keeps_kinks", "lifts", "is_smooth", "proves", "is_staged"), False)
-    return _outline(*member_shapes(call.replace(method=None, warm=None, **unknown)))
+    flags = "keeps_kinks", "lifts", "is_read", "has_conditions", "proves", "is_staged"
+    unknown = dict.fromkeys(flags, False) | dict.fromkeys(("method", "warm", "band"))
+    return _outline(*member_shapes(call.replace(**unknown)))
 
 
 @cached
 @own_settings()
 def _outline(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Outline:
-    def describe(call: Call) -> Constant:
-        problem = Problem(call)
-        seeks_optimum = call.projecting or not isinstance(call.objective, Sublevels | None)
-        convex = _is_convex(problem)
-        lifted = lifted_of(problem) if seeks_optimum or convex else None
-        has_cones = lifted is not None and (lifted.needs_cones or _lifts_slacks(lifted))
-        is_read = lifted is not None and not lifted.has_tips and has_cones == lifted.has_kinks
-        proves = convex and is_read
-        if proves and lifted and problem.objective:  # far out, a curved one's slope is all rounding
-            proves = lifted.is_conic_programme()
-        return Constant(
-            Outline(
-                rows=tuple(problem.counts),
-                polyhedral=not problem.smooth,
-                affordable=is_affordable(problem),
-                small_and_dense=is_small_and_dense(problem),
-                has_barrier=has_barrier(problem),
-                has_products=problem.has_hessians(),
-                falls_back_when_large=has_fallback(problem),
-                samples_kinks=kink_samples(problem) > 1,
-                constrained=bool(problem.blocks),
-                is_liftable=has_cones and seeks_optimum,
-                has_cones=has_cones,
-                is_smooth=is_read and not has_cones and not problem.soft,
-                proves=proves and (has_barrier(problem) or (has_cones and call.projecting)),
-            )
-        )
-
     with without_mesh():
-        return jax.eval_shape(describe, structure.unflatten(shapes)).value
+        call = structure.unflatten(shapes)
+        return jax.eval_shape(lambda call: Constant(_described(Problem(call))), call).value
 
 
-def _is_convex(problem: Problem) -> bool:
-    """Whether that is certain, and the interior-point method could give the call's proofs."""
-    call = problem.call
-    if problem.soft or problem.domains or isinstance(call.objective, Sublevels):
-        return False
-    if call.objective is None and not call.projecting:
-        fits = has_barrier(problem) and is_affordable(problem)
-    else:
-        fits = call.reading.convex_objective
-    return fits and all(block.convex for block in problem.curved)
+def _described(problem: Problem) -> Outline:
+    call, size, has_hessians = problem.call, problem.start.size, problem.has_hessians()
+    seeks_optimum = call.projecting or not isinstance(call.objective, Sublevels | None)
+    is_small = _fits(size, problem.smooth_size + problem.polyhedron_size, _FOR_SMALL)
+    is_convex = problem.is_convex() and not problem.domains
+    is_convex &= seeks_optimum or (call.objective is None and is_small and is_affordable(problem))
+    lifted = _lifted(problem) if (seeks_optimum or is_convex) and has_hessians else None
+    kinks = lifted.kinks if lifted else None
+    lifts = kinks is not None and kinks.is_needed
+    is_read = kinks is not None and not kinks.lifting.has_tips and lifts == kinks.has_kinks
+    band = _band(lifted if lifts and lifted else Standard(problem, False), lifted)
+    # Far out, the slope of a curved objective is all rounding, and proves it unbounded nowhere.
+    has_proofs = band is None and (kinks is None or not problem.goal or kinks.is_conic_programme())
+    is_known = is_read or lifts or not problem.smooth or problem.soft is not None or bool(band)
+    return Outline(
+        rows=tuple(problem.counts),
+        polyhedral=not problem.smooth,
+        affordable=is_affordable(problem),
+        small_and_dense=is_small_and_dense(problem),
+        is_small=is_small,
+        has_hessians=has_hessians,
+        has_room_for_cuts=_fits(size, problem.smooth_size + problem.linear_size, _FOR_CUTS),
+        constrained=bool(problem.blocks),
+        lifts=lifts,
+        is_read=is_read or not problem.smooth,
+        has_conditions=seeks_optimum and has_hessians and is_known,
+        band=band,
+        proves=is_convex and is_read and (has_proofs or (lifts and problem.is_projection)),
+    )
 
 
-def _lifts_slacks(lifted: Lifted) -> bool:
-    """The stage for cones also takes many soft rows, and those whose minima may fill a cone."""
-    problem = lifted.problem
-    if not problem.soft or (has_barrier(problem) and not problem.soft.is_alone):
-        return False
-    form = lifted.form(lifted.size)
-    return form.is_dense or form.is_slack_free
+def _fits(size: int, rows: int, most: tuple[int, int]) -> bool:
+    return size <= most[0] and size * rows <= most[1]
+
+
+def _lifted(problem: Problem) -> Standard | None:
+    """None unless it has curved functions, all of whose kinks can be read."""
+    try:
+        return Standard(problem, True) if problem.smooth else None
+    except (Unliftable, RecursionError):
+        return None
+
+
+def _band(form: Standard, lifted: Standard | None) -> Band | None:
+    """None for a dense matrix."""
+    problem, size = form.problem, form.size
+    fits = _fits(size, form.nonlinear + form.linear, _FOR_NEWTON)
+    widest = min(size // _NARROW, _FOR_NEWTON[1] // (8 * size))
+    may_pay = form is lifted and problem.is_projection and not problem.soft and widest >= 2
+    if (fits and not may_pay) or lifted is None or size > problem.start.size:
+        return None if fits else Band()
+    with np.errstate(all="ignore"):
+        band = lifted.kinks.lifting.band(widest)
+    apart = form.counts.curved - np.sum(band.rows) + form.counts.linear
+    return band if not fits or (band.hessian and apart <= min(widest, FEW_ROWS)) else None
 
 
 def in_context(call: Call, traced: bool, staged: bool) -> Call:
@@ -143,9 +153,6 @@ def plan_of(call: Call) -> Plan:
 
 
 def _stages(call: Call, shape: Outline) -> Plan:
-    if call.lifts and call.method is None:
-        falls_back = call.fallback if shape.has_barrier else shape.falls_back_when_large
-        return (Conic, NearestByCuts if call.projecting else LevelMethod)[: 1 + falls_back]
     if call.objective is not None:
         return _for_minimum(call, shape)
     return _for_projection(call, shape) if call.projecting else _for_point(call, shape)
@@ -155,10 +162,10 @@ def _for_point(call: Call, shape: Outline) -> Plan:
     falls_back = call.fallback and shape.affordable
     if call.method is not None and call.method.persists:
         return (Persistent, ProofOnly) * 2 if falls_back else (Persistent,)
-    if call.proves and shape.has_cones:  # reverse mode cannot pass through a tip's scaling
-        return Projections, CuttingPlanes, ProofByCones
+    if call.proves and call.lifts:  # reverse mode cannot pass through the turn of a cone's frame
+        return Projections, CuttingPlanes, InteriorProof
     if call.proves:
-        return Projections, PointByNewton, CuttingPlanes
+        return Projections, InteriorSearch, CuttingPlanes
     if falls_back:
         return Projections, CuttingPlanes
     return (Projections,) if shape.affordable else (Persistent,)
@@ -168,24 +175,19 @@ def _for_projection(call: Call, shape: Outline) -> Plan:
     if _iterates_on_rows(call):
         first = Splitting if shape.small_and_dense else DualAscent
         return (first, NearestByCuts) if call.fallback and shape.affordable else (first,)
-    return _newton_first(call, shape, NearestByNewton, NearestByProducts, NearestByCuts)
+    return _newton_first(call, shape, NearestByCuts)
 
 
 def _iterates_on_rows(call: Call) -> bool:
     """Whether a projection needs nothing but products with its linear rows."""
     shape = outline(call)
-    plain = call.metric is None or (call.metric.ndim == 1 and not shape.has_barrier)
+    plain = call.metric is None or (call.metric.ndim == 1 and not shape.is_small)
     return call.projecting and shape.polyhedral and plain
 
 
 def _for_minimum(call: Call, shape: Outline) -> Plan:
-    if isinstance(call.objective, Penalised) and call.objective.is_alone and shape.has_products:
-        # Its minima may fill a cone, along which a barrier would push x out of sight.
-        return (MinimumByProducts, LevelMethod)[: 1 + shape.falls_back_when_large]
-    if call.proves:
-        return MinimumByNewton, Conic, LevelMethod
     if call.method is None:
-        return _newton_first(call, shape, MinimumByNewton, MinimumByProducts, LevelMethod)
+        return _newton_first(call, shape, LevelMethod)
     name = f"{type(call.method).__name__}()"
     require_square(call.layout, name, "Leave out `method`: the default needs no matrix.")
     if isinstance(call.method, Level):
@@ -198,11 +200,10 @@ def _for_minimum(call: Call, shape: Outline) -> Plan:
     )
 
 
-def _newton_first(call: Call, shape: Outline, dense: Any, by_products: Any, fallback: Any) -> Plan:
-    if shape.has_barrier:
-        return (dense, fallback) if call.fallback else (dense,)
-    if shape.has_products:
-        return (by_products, fallback) if shape.falls_back_when_large else (by_products,)
+def _newton_first(call: Call, shape: Outline, fallback: Any) -> Plan:
+    if shape.has_hessians:
+        falls_back = call.fallback and shape.has_room_for_cuts
+        return (InteriorPoint, fallback) if falls_back else (InteriorPoint,)
     require_square(
         call.layout,
         "a function with `direction=` or `jax.custom_vjp`",
@@ -214,8 +215,6 @@ def _newton_first(call: Call, shape: Outline, dense: Any, by_products: Any, fall
 def rule_of(call: Call, outcome: Outcome) -> Derivative:
     if isinstance(call.objective, Sublevels):
         return Derivative(of_best_level, (plan_of,), is_wide=False)
-    if call.lifts:
-        return Derivative(conic)
     if not call.multipliers:
         stages = tuple(dict.fromkeys(kind for kind in plan_of(call) if kind.records_iterates))
         while len(stages) > 1 and is_known_false(outcome.stages >= len(stages)):
@@ -223,12 +222,6 @@ def rule_of(call: Call, outcome: Outcome) -> Derivative:
         return Derivative(unrolled, (stages, int(call.max_steps)), is_wide=False)
     if _iterates_on_rows(call):
         return Derivative(polyhedral, is_wide=False)
-    return Derivative(matrix_free if _is_matrix_free(call) else implicit)
-
-
-def _is_matrix_free(call: Call) -> bool:
-    """Whether an optimum's derivative comes from products. Only the dense rule follows kinks."""
-    shape = outline(call)
-    if shape.has_barrier or not shape.has_products or call.method is not None:
-        return False
-    return not (shape.falls_back_when_large and shape.samples_kinks)
+    if call.has_conditions:
+        return Derivative(of_optimum, exists=Exists if call.lifts or call.band else None)
+    return Derivative(implicit)

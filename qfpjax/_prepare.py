@@ -90,11 +90,10 @@ def make_call(
         recorded = 1 + as_count(history, "history") if history else 0
     require_history(layout, recorded, records_x)
     goal = None if objective is _NO_OBJECTIVE else _read_objective(objective, scope)
-    if powers := {item.power for item in prepared if isinstance(item, Soft)}:
+    if any(isinstance(item, Soft) for item in prepared):
         if method is not None:
             raise TypeError("method: a call with Soft rows chooses its own; leave it out.")
-        if not projecting or powers != {2}:  # else the cost is part of a distance
-            goal, projecting = Penalised(goal, projecting), False
+        goal, projecting = Penalised(goal, projecting), False
     box = None if bounds is None else read_bounds(bounds, layout)
     optimum = projecting or not isinstance(goal, Sublevels | None)
     for item in hardened(prepared) if optimum else ():
@@ -124,22 +123,21 @@ def make_call(
         multipliers=bool(multipliers),
         keeps_kinks=False,
         lifts=False,
-        is_smooth=False,
+        is_read=False,
+        has_conditions=False,
+        band=None,
         proves=False,
         is_staged=False,
         history=recorded,
         records_x=records_x,
     )
     shape = outline(call)
-    if powers and projecting and shape.is_liftable:
-        # As a distance, heavy slacks would dwarf x, and the finish could not tell when it is done.
-        call = call.replace(objective=Penalised(None, True), projecting=False)
-        call = call.replace(reading=read(prepared, call.objective, scope, box, **options))
-        shape = outline(call)
     rows = sum(shape.rows)
     return call.replace(
-        lifts=shape.is_liftable,
-        is_smooth=shape.is_smooth,
+        lifts=shape.lifts,
+        is_read=shape.is_read,
+        has_conditions=shape.has_conditions,
+        band=shape.band,
         proves=shape.proves and bool(fallback) and method is None,
         method=_read_method(method, call, scope, rows),
         warm=None if warm is None else _read_warm(warm, layout, rows),

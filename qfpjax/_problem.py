@@ -1,14 +1,13 @@
 """One member's problem: the checked inputs of a call, and the view that solvers have of them."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block
@@ -17,8 +16,8 @@ from qfpjax._constraints.objectives import Objective
 from qfpjax._constraints.read import assumptions_hold
 from qfpjax._constraints.read_blocks import blocks_of
 from qfpjax._constraints.rounded import loosen, mend
-from qfpjax._constraints.slacks import SoftBlock
-from qfpjax._constraints.soft import Penalised, Soft
+from qfpjax._constraints.soft import Soft
+from qfpjax._constraints.soft_rows import SoftRows
 from qfpjax._constraints.units import Units
 from qfpjax._core.factors import whitening
 from qfpjax._core.node import Node, PyTree, static
@@ -36,6 +35,7 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._model.functions import Scope, Vector
 from qfpjax._model.matrices import Diagonal, Matrix, Stack
 from qfpjax._model.variables import Layout
+from qfpjax._reading.bands import Band
 from qfpjax._reading.reading import Reading
 
 
@@ -72,8 +72,12 @@ class Call(Node):
     polish: bool = static()
     multipliers: bool = static()  # whether the solution reports them
     keeps_kinks: bool = static()  # whether a derivative may be asked for, which needs them
-    lifts: bool = static()  # whether it takes the stage for cones
-    is_smooth: bool = static()  # whether it is known to have no kinks
+    lifts: bool = static()  # whether its kinks become cones
+    is_read: bool = static()  # whether it is known to have no other kinks
+    has_conditions: bool = (
+        static()
+    )  # whether those of the standard form finish and differentiate it
+    band: Band | None = static()  # None if Newton's matrix is dense
     proves: bool = static()  # whether all is convex, so that the interior-point method has proofs
     is_staged: bool = static()  # whether a stage is compiled even if no member needs it
     history: int = static()  # how many iterates to record
@@ -137,13 +141,12 @@ class Problem:
         if call.objective is not None:
             self.objective = call.objective.objective(scope, call.maximizing)
             self._place(self.objective, call.objective.domain_block(scope))
-        self.soft: SoftBlock | None = None
-        # Of a soft projection: the half squares of x and of its way, in the user's variables
-        self.light_part: Callable[[Array], Array] | None = None
+        self.goal = self.objective  # the user's own
+        self.is_projection = call.projecting or getattr(call.objective, "distance", False)
+        self.soft: SoftRows | None = None
         if any(isinstance(item, Soft) for item in call.constraints):
-            self._add_slacks()
-        # A domain has no tolerance, and a soft row's units are part of its cost.
-        hard = [b for b in self.blocks if b is not self.soft and call.follows_units]
+            self._soften()
+        hard = self.blocks if call.follows_units else []  # a domain has no tolerance
         self.units = Units(hard, self.tol, self.precision, self.start, self.clip)
         self.size = sum(block.size for block in self.blocks)
         self.origins = np.concatenate([np.zeros(0, int), *(block.origins for block in self.blocks)])
@@ -171,42 +174,33 @@ class Problem:
             block.domain, domain.owner, domain.strict = domain, block.owner, True
             self.domains.append(domain)
 
-    def _add_slacks(self) -> None:
-        """From here on, x is followed by a variable for each soft row."""
-        call, y, metric = self.call, self.given, self.metric
+    def _soften(self) -> None:
+        """The soft rows leave the blocks, and their cost joins the objective."""
+        call, objective = self.call, self.objective
         owners = [k for k, item in enumerate(call.constraints) if isinstance(item, Soft)]
-        soft = [block for block in self.blocks if block.owner in owners]
-        alone = isinstance(call.objective, Penalised) and call.objective.is_alone
-        self.soft = rows = SoftBlock(soft, call.constraints, self.counts, y, alone)
-        self.blocks = [*(rows.widened(b) for b in self.blocks if b not in soft), rows]
+        blocks = [block for block in self.blocks if block.owner in owners]
+        self.soft = soft = SoftRows(blocks, call.constraints, self.counts, self.start)
+        self.blocks = [block for block in self.blocks if block not in blocks]
         self.domains = [block.domain for block in self.blocks if block.domain]
-        count = rows.floors.size
-        self.lower = joined([self.lower, rows.floors])
-        self.upper = jnp.pad(self.upper, (0, count), constant_values=np.inf)
-        self.bounded |= bool(np.isfinite(rows.floors).any())
-        distance = call.projecting or getattr(call.objective, "distance", False)
+        self.goal = objective if getattr(call.objective, "goal", None) else None
+        assert objective is not None
 
-        def half_square(way: Array) -> Any:
-            return dot(way, _weighted(metric, way)) / 2 if distance else 0
+        def values(x: Array) -> Array:
+            own = self.distance(x) if self.is_projection else 0
+            return objective.function.values(x) + own + soft.cost(x)
 
-        if distance:
-            # A start at the origin has no size, and nor may its answer.
-            least = jnp.all(y == 0) * half_square(jnp.ones_like(y)) / y.size
-            self.light_part = lambda x: (
-                half_square(x[: y.size] - y) + half_square(x[: y.size]) + least
-            )
-            self._half_square = half_square
-        if call.projecting:
-            self.given, self.start = (jnp.pad(a, (0, count)) for a in (y, self.start))
-            if metric is not None and metric.ndim == 1:
-                self.metric = jnp.pad(metric, (0, count), constant_values=1)
-            elif metric is not None:
-                self.metric = block_diag(metric, np.eye(count, dtype=y.dtype))
-            return
-        assert self.objective is not None
-        self.objective = rows.penalised(self.objective, lambda x: half_square(x - y))
-        self.given = self.start = rows.lifted(self.start)
-        self.metric = None
+        functions = [block.function for block in (objective, *blocks)]
+        has_forward_mode = all(function.has_forward_mode for function in functions)
+        self.objective = Objective(Vector(objective.size, values, None, has_forward_mode), False)
+
+    def distance(self, x: Array) -> Array:
+        """Half its square, from y."""
+        return dot(x - self.given, self.weighted(x - self.given)) / 2
+
+    def is_convex(self) -> bool:
+        """Whether that is known whatever the data. Soft rows are checked when the call runs."""
+        of_goal = self.goal is None or self.soft is not None or self.call.reading.convex_objective
+        return of_goal and all(block.convex for block in self.curved)
 
     def is_valid(self) -> Any:
         """Whether data that could not be checked beforehand is as it must be."""
@@ -214,38 +208,28 @@ class Problem:
         valid = YES if call.metric is None else _is_definite(_symmetric(call.metric, call.layout))
         if self.soft:
             signs = assumptions_hold(call.constraints, call.objective, call.reading, scope)
-            valid &= self.soft.is_valid & signs
+            valid &= self.soft.is_valid() & signs
         return valid
 
     def violation(self, x: Array) -> Array:
         """Of the hard rows."""
-        values = [block.values(x) for block in self.blocks if block is not self.soft]
+        values = [block.values(x) for block in self.blocks]
         worst = largest(joined(values)) if values else jnp.zeros((), x.dtype)
         return where(self.in_domain(x), worst, np.inf)
 
-    def gap_scale(self, value: Array, x: Array) -> Array:
-        """What a gap is a share of. Heavy soft rows must not hide an error in a projection."""
-        return jnp.minimum(value, self.light_part(x)) if self.light_part else value
-
     def is_fixed_by(self, gap: Array, x: Array) -> Any:
-        """Whether a gap is also small for a projection, whose half squared error it bounds."""
-        return gap <= tolerances(x).root * self.light_part(x) if self.light_part else YES
-
-    def is_fixed_within(self, error: Array, x: Array) -> Any:
-        """Whether an error in x is small for a soft projection, whatever its slacks are."""
-        if not (self.soft and self.light_part):
+        """Whether a gap is also small for a soft projection, whose half squared error it bounds."""
+        if not self.is_projection:
             return YES
-        allowed = tolerances(x).stationary ** 2 * self.light_part(x)
-        return self._half_square(error[: self.soft.first]) <= allowed
+        return gap <= tolerances(x).root * (self.distance(x) + dot(x, self.weighted(x)))
 
     def costs_nothing(self, x: Array) -> Array:
-        """Whether all rows hold, the soft ones without their slacks."""
+        """Whether all rows hold, the soft ones too."""
         assert self.soft is not None
-        x = self.soft.without_slacks(x)
-        free = self.assess(x)[1] & (self.soft.cost(self.soft.lifted(x)) <= self.tol)
-        if not self.call.follows_units:
-            return free
-        return free & self.units.hold(Block(Vector(self.soft.size, self.soft.rows)), x, self.zero)
+        rows = Block(Vector(self.soft.size, self.soft.rows))
+        free = self.assess(x)[1] & (self.soft.cost(x) <= self.tol)
+        free &= jnp.all(rows.values(x) <= self.tol)
+        return free & self.units.hold(rows, x, self.zero) if self.call.follows_units else free
 
     def by_user_row(self, by_origin: list[Array]) -> Array:
         """Add up what each block has for its `origins`."""
@@ -351,18 +335,14 @@ class Problem:
 
     def weighted(self, vector: Array) -> Array:
         """The metric of a projection, applied to a vector."""
-        return _weighted(self.metric, vector)
+        if self.metric is None:
+            return vector
+        return self.metric * vector if self.metric.ndim == 1 else self.metric @ vector
 
     def metric_matrix(self) -> Any:
         if self.metric is None:
             return np.eye(self.start.size, dtype=self.start.dtype)
         return jnp.diag(self.metric) if self.metric.ndim == 1 else self.metric
-
-    def fine_unit(self, x: Array) -> Array:
-        """`unit`, for judging an answer: a slack that is near zero must not count by its price."""
-        if not self.soft:
-            return self.unit()
-        return where(np.arange(x.size) < self.soft.first, self.unit(), jnp.abs(x) + self.soft.least)
 
     def unit(self) -> Array:
         """A first guess at the size of each variable; zero for one that its bounds fix."""
@@ -372,7 +352,7 @@ class Problem:
 
 def violation_as_given(call: Call, x: Array) -> Array:
     """Of the hard rows, by the user's own functions, at an x of the user's precision."""
-    scope, x = Scope(call.layout.widened(False), call.args), x[: call.layout.size]
+    scope = Scope(call.layout.widened(False), call.args)
     hard = [item for item in call.constraints if not isinstance(item, Soft)]
     values = [item.block(scope).values(x) for item in hard]
     worst = largest(joined(values)) if values else jnp.zeros((), x.dtype)
@@ -380,12 +360,6 @@ def violation_as_given(call: Call, x: Array) -> Array:
     for domain in filter(None, domains):
         worst = where(jnp.all(domain.values(x) < 0), worst, np.inf)
     return worst
-
-
-def _weighted(metric: Array | None, vector: Array) -> Array:
-    if metric is None:
-        return vector
-    return metric * vector if metric.ndim == 1 else metric @ vector
 
 
 def _is_definite(metric: Array) -> Array:

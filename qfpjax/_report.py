@@ -40,7 +40,9 @@ def extras_of(call: Call, outcome: Outcome) -> Extras:
             violations = rows[:, 0]
     if outcome.multipliers is not None:
         answered = (outcome.status == Status.SUCCESS) | (outcome.status == Status.MAX_STEPS)
-        multipliers = to_user(problem, outcome.x, where(answered, outcome.multipliers, 0))
+        both = outcome.multipliers, outcome.soft_multipliers
+        kept = jax.tree.map(lambda own: where(answered, own, 0), both)
+        multipliers = to_user(problem, outcome.x, *kept)
     return Extras(trail, violations, multipliers)
 
 

@@ -7,7 +7,7 @@ import pytest
 from quick import quick_jit
 
 import qfpjax as qfp
-from qfpjax._fallback.cutting_planes import CuttingPlanes
+from qfpjax._cuts.cutting_planes import CuttingPlanes
 
 SIZE, slow = 5, pytest.mark.slow
 # The first two rows of each conflict exactly where the gap is positive; the last never matters.

@@ -17,7 +17,9 @@ class Found(NamedTuple):
     value: Any = None
     multipliers: Any = None
     kinks: Any = None
-    lifted: Any = None
+    conditions: Any = None
+    soft_multipliers: Any = None
+    differentiable: Any = np.True_
 
 
 def root(a):
@@ -26,7 +28,8 @@ def root(a):
     def rule(call, tangents, outcome, answer):
         return Answer(tangents.values[0] / (2 * answer.x), None, None, None)
 
-    return attach(rule, a, Found(jnp.sqrt(lax.stop_gradient(a)))).x
+    rule.exists = None
+    return attach(rule, a, Found(jnp.sqrt(lax.stop_gradient(a))))[0].x
 
 
 def mapped(f):

@@ -42,7 +42,6 @@ class Block:
     searches = True  # a deep cut needs a search along a ray
     strict = False  # these are the rows of a domain: f_i(x) < 0
     is_in_user_units = True  # what is cut is the user's row
-    lower_sign = -1  # of the multiplier that is reported for a lower side
     owner: int | None = None  # the place of its constraint in the call
     domain: "Block | None" = None
     origins: np.ndarray  # the user's rows that it stands for, numbered through all constraints

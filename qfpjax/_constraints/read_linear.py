@@ -18,8 +18,6 @@ from qfpjax._reading.terms import Kind
 class ReadLinearBlock(LinearBlock):
     """Some parts, end to end, are its entries. Two that are opposed make one two-sided row."""
 
-    lower_sign = 1
-
     def __init__(
         self, parts: Sequence[Part], pairs: np.ndarray, matrix: Dense | Sparse | None
     ) -> None:

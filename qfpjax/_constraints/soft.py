@@ -69,10 +69,6 @@ class Penalised(Constraint):
     goal: Constraint | None
     distance: bool = static()  # from the start counts too: the call is a projection
 
-    @property
-    def is_alone(self) -> bool:
-        return self.goal is None and not self.distance
-
     def objective(self, scope: Scope, maximizing: bool) -> Objective:
         if self.goal is None:
             return Objective(constant(jnp.zeros(1, scope.layout.dtype)), False)

@@ -3,22 +3,26 @@
 A kink is the largest eigenvalue of an element u: of a vector its largest entry, of (0, w) the
 length of w, and of a matrix the usual one. So t is at least the kink where t * unit - u is in the
 cone. Arrays have a column for each of many kinks of one width.
+
+A solver keeps a slack and its dual diagonal in one frame (Alizadeh, Haeberly and Overton, 1998).
+In the frame's orthonormal coordinates, a cone is then a set of plain rows. Only the methods here
+know more.
 """
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.factors import eigh
-from qfpjax._core.numerics import divide, total, where
+from qfpjax._core.numerics import divide, joined, total, where
 
 _MOST_UNROLLED = 3
-_FURTHEST = 0.97  # of the way to a curved boundary; from nearer, the next steps are short
+Mean = Callable[[Array, Array], Array]
 
 
 def column_sums(array: Array) -> Array:
@@ -30,70 +34,157 @@ def column_maxima(array: Array) -> Array:
     return jnp.maximum(array[0], array[1]) if len(array) == 2 else jnp.max(array, axis=0)
 
 
-class Frame:
-    """The eigenvalues of an element, and the axes that go with them. These are a vector's."""
+@dataclasses.dataclass(frozen=True)
+class Cone:
+    """The vectors with no negative entry; the base of the other two."""
 
-    def __init__(self, element: Array) -> None:
-        self.values = element
+    width: int  # of an element
+    is_curved: ClassVar[bool] = False
 
-    def compose(self, values: Array) -> Array:
-        """The element with the same axes and other eigenvalues."""
-        return values
+    @property
+    def diagonal(self) -> np.ndarray:
+        """By coordinate, whether it is an eigenvalue of an element that the frame diagonalises."""
+        return np.ones(self.width, bool)
 
-    def means(self, values: Array, mean: Callable[[Array, Array], Array]) -> Array:
-        """For each part of the space, a mean of the values on the two axes that it joins."""
-        return values
+    @property
+    def frame_size(self) -> int:
+        return 0
 
-    def scale(self, factors: Array, element: Array) -> Array:
-        """Multiply each part of an element by its factor."""
-        return factors * element
+    def frame(self, element: Array) -> Array:
+        """One that diagonalises the element."""
+        return element[:0]
 
-    def sandwich(self, values: Array, element: Array) -> Array:
-        """a^(1/2) element a^(1/2), for a with these eigenvalues."""
-        return self.scale(self.means(values, lambda a, b: jnp.sqrt(a) * jnp.sqrt(b)), element)
+    def coordinates(self, frame: Array, element: Array) -> Array:
+        return element
+
+    def eigenvalues(self, coordinates: Array) -> Array:
+        """The diagonal coordinates."""
+        return coordinates
+
+    def means(self, coordinates: Array, mean: Mean) -> Array:
+        """For each coordinate, a mean of the two eigenvalues that it joins."""
+        raise NotImplementedError
+
+    def product(self, a: Array, b: Array) -> Array:
+        """Jordan's, in coordinates."""
+        return a * b
+
+    def top(self, coordinates: Array) -> Array:
+        """The largest eigenvalue, whether or not the frame diagonalises the element."""
+        return column_maxima(coordinates)
+
+    def turned(self, frame: Array, guide: Array, others: Array) -> tuple[Array, Array]:
+        """The frame that diagonalises `guide`, and the diagonal parts there of a stack of others.
+
+        The turn is worked out in coordinates, which spares the digits of a small eigenvalue.
+        """
+        raise NotImplementedError
+
+    def largest(self, element: Array) -> Array:
+        """The kink itself. Its derivative is a subgradient."""
+        frame = self.frame(lax.stop_gradient(element))
+        values = self.eigenvalues(self.coordinates(frame, element))
+        if len(values) <= 2:
+            return column_maxima(values)
+        # The derivative of `max` is NaN if XLA rounds two copies of the values differently.
+        return jnp.sum(
+            where(np.arange(len(values))[:, None] == jnp.argmax(values, 0), values, 0), 0
+        )
 
 
-def arithmetic(a: Array, b: Array) -> Array:
-    return (a + b) / 2
+class SecondOrder(Cone):
+    """The first entry is at least the length of the others. A frame is a unit ray among those."""
 
+    is_curved = True
 
-class _RayFrame(Frame):
-    def __init__(self, element: Array) -> None:
-        self._unit = np.eye(len(element), 1, dtype=element.dtype)
-        tail = element * (1 - self._unit)
+    @property
+    def diagonal(self) -> np.ndarray:
+        return np.arange(self.width + 1) < 2
+
+    @property
+    def frame_size(self) -> int:
+        return self.width - 1
+
+    def frame(self, element: Array) -> Array:
+        tail = element[1:]
         size = jnp.sqrt(column_sums(tail * tail))
-        self._ray, self.values = divide(tail, size), element[0] + size * _signs(element)
+        return where(size > 0, tail / size, np.eye(len(tail), 1, dtype=element.dtype))
 
-    def compose(self, values: Array) -> Array:
-        return (values[0] + values[1]) / 2 * self._unit + (values[0] - values[1]) / 2 * self._ray
+    def coordinates(self, frame: Array, element: Array) -> Array:
+        head, tail = lax.split(element, [1, len(frame)])
+        along = column_sums(frame * tail)
+        return joined([head + along * _signs(head), 2**0.5 * (tail - along * frame)])
 
-    def means(self, values: Array, mean: Callable[[Array, Array], Array]) -> Array:
-        return jnp.stack([values[0], values[1], mean(values[0], values[1])])
+    def eigenvalues(self, coordinates: Array) -> Array:
+        return coordinates[:2]
 
-    def scale(self, factors: Array, element: Array) -> Array:
-        head, along = element[0], column_sums(self._ray * element)
-        across = element - head * self._unit - along * self._ray
-        return factors[2] * across + self.compose(factors[:2] * (head + along * _signs(element)))
+    def means(self, coordinates: Array, mean: Mean) -> Array:
+        across = mean(coordinates[:1], coordinates[1:2])
+        return where(self.diagonal[:, None], coordinates, across)
+
+    def product(self, a: Array, b: Array) -> Array:
+        along = a[:2] * b[:2] + column_sums(a[2:] * b[2:]) / 2
+        return joined([along, (column_sums(a[:2]) * b[2:] + column_sums(b[:2]) * a[2:]) / 2])
+
+    def top(self, coordinates: Array) -> Array:
+        first, second, across = coordinates[0], coordinates[1], coordinates[2:]
+        return (first + second + jnp.sqrt((first - second) ** 2 + 2 * column_sums(across**2))) / 2
+
+    def turned(self, frame: Array, guide: Array, others: Array) -> tuple[Array, Array]:
+        along, across = guide[0] - guide[1], 2**0.5 * guide[2:]
+        across -= column_sums(across * frame) * frame  # which only rounding has put there
+        size = jnp.sqrt(along**2 + column_sums(across**2))
+        sine = divide(where(along < 0, -across, across), size)
+        square = column_sums(sine**2)
+        cosine = where(size > 0, jnp.abs(along) / size, 1)
+        ray = cosine * frame + sine
+        values, rest = others[:, :2], others[:, 2:]
+        shift = square / (2 + 2 * cosine) * (values[:, 1] - values[:, 0])
+        shift += jnp.sum(sine * rest, 1) / 2**0.5
+        values = jnp.pad(values + shift[:, None] * _signs(guide), ((0, 0), (0, len(frame)), (0, 0)))
+        return ray * lax.rsqrt(column_sums(ray**2)), values
 
 
 def _signs(like: Array) -> np.ndarray:
     return np.array([[1], [-1]], like.dtype)
 
 
-class _MatrixFrame(Frame):
-    def __init__(self, element: Array) -> None:
-        values, self._axes = eigh(_matrices(element))
-        self.values = values.T
+class Matrices(Cone):
+    """The positive semidefinite ones, each flattened. A frame is a matrix of eigenvectors."""
 
-    def compose(self, values: Array) -> Array:
-        return _columns(self._axes * values.T[:, None] @ self._axes.mT)
+    is_curved = True
 
-    def means(self, values: Array, mean: Callable[[Array, Array], Array]) -> Array:
-        return mean(values[:, None], values[None]).reshape(-1, values.shape[1])
+    @property
+    def diagonal(self) -> np.ndarray:
+        return np.eye(math.isqrt(self.width), dtype=bool).ravel()
 
-    def scale(self, factors: Array, element: Array) -> Array:
-        inner = _matrices(factors) * (self._axes.mT @ _matrices(element) @ self._axes)
-        return _columns(self._axes @ inner @ self._axes.mT)
+    @property
+    def frame_size(self) -> int:
+        return self.width
+
+    def frame(self, element: Array) -> Array:
+        return _columns(eigh(_matrices(element))[1])
+
+    def coordinates(self, frame: Array, element: Array) -> Array:
+        return _symmetric(_matrices(frame).mT @ _matrices(element) @ _matrices(frame))
+
+    def eigenvalues(self, coordinates: Array) -> Array:
+        return lax.slice_in_dim(coordinates, 0, None, math.isqrt(self.width) + 1)
+
+    def means(self, coordinates: Array, mean: Mean) -> Array:
+        values = self.eigenvalues(coordinates)
+        return mean(values[:, None], values[None]).reshape(coordinates.shape)
+
+    def product(self, a: Array, b: Array) -> Array:
+        return _symmetric(_matrices(a) @ _matrices(b))
+
+    def top(self, coordinates: Array) -> Array:
+        return eigh(_matrices(coordinates))[0][:, -1]
+
+    def turned(self, frame: Array, guide: Array, others: Array) -> tuple[Array, Array]:
+        turn = self.frame(guide)
+        values = jnp.stack([self.coordinates(turn, other) for other in others])
+        return _columns(_matrices(frame) @ _matrices(turn)), self.diagonal[:, None] * values
 
 
 def _matrices(columns: Array) -> Array:
@@ -101,154 +192,9 @@ def _matrices(columns: Array) -> Array:
     return columns.T.reshape(-1, order, order)
 
 
-def _columns(matrices: Array) -> Array:
-    return ((matrices + matrices.mT) / 2).reshape(len(matrices), -1).T
+def _columns(matrices: Array) -> Any:
+    return matrices.reshape(len(matrices), -1).T
 
 
-class Scaling:
-    """Nesterov and Todd's (1997), at a slack s and a weight z inside a cone: `stiffen(s)` is z."""
-
-    def __init__(self, cone: "Cone", slack: Array, weight: Array) -> None:
-        self._cone, self._s, self._z = cone, cone.frame(slack), cone.frame(weight)
-        both = cone.frame(self._s.sandwich(self._s.values, weight))
-        self._w = cone.frame(
-            self._s.sandwich(1 / self._s.values, both.compose(jnp.sqrt(both.values)))
-        )
-        self._middle = cone.frame(self.root(slack))
-
-    def stiffen(self, change: Array) -> Array:
-        return self._w.sandwich(self._w.values**2, change)
-
-    def root(self, change: Array) -> Array:
-        """Applied twice, it is `stiffen`."""
-        return self._w.sandwich(self._w.values, change)
-
-    def root_of_parting(self, change: Array) -> Array:
-        """For a pair of pieces, `root` in one row: they part like two springs in series."""
-        springs = self.stiffen(jnp.ones_like(change))
-        return lax.rsqrt(column_sums(1 / springs)) * (change[:1] - change[1:])
-
-    def push(self, target: Array, slack: Array, weight: Array) -> Array:
-        """The weight whose product with s is the target, less the product of two changes."""
-        middle = self._middle
-        product = self._cone.product(self.root(slack), self._w.sandwich(1 / self._w.values, weight))
-        quotient = middle.scale(1 / middle.means(middle.values, arithmetic), product)
-        return self._s.compose(target / self._s.values) - self.root(quotient)
-
-    def used(self, slack: Array, weight: Array) -> tuple[Array, Array]:
-        """One over the longest steps along two changes that stay in the cone."""
-        return tuple(  # type: ignore[return-value]
-            self._cone.used(frame, frame.values, change) / _FURTHEST
-            for frame, change in ((self._s, slack), (self._z, weight))
-        )
-
-
-class _EntrywiseScaling(Scaling):
-    def __init__(self, slack: Array, weight: Array) -> None:
-        self._slack, self._weight, self._stiffness = slack, weight, weight / slack
-
-    def stiffen(self, change: Array) -> Array:
-        return self._stiffness * change
-
-    def root(self, change: Array) -> Array:
-        return jnp.sqrt(self._stiffness) * change
-
-    def push(self, target: Array, slack: Array, weight: Array) -> Array:
-        return (target - slack * weight) / self._slack
-
-    def used(self, slack: Array, weight: Array) -> tuple[Array, Array]:
-        return jnp.max(-slack / self._slack), jnp.max(-weight / self._weight)
-
-
-@dataclasses.dataclass(frozen=True)
-class Cone:
-    """The vectors with no negative entry; the base of the other two."""
-
-    width: int
-
-    @property
-    def degree(self) -> int:
-        return int(self.unit(np.float64).sum())
-
-    @property
-    def is_pair(self) -> bool:
-        """Whether the kink is the larger of two pieces, as `abs` and `relu` are."""
-        return self == Cone(2)
-
-    def unit(self, dtype: Any) -> np.ndarray:
-        return np.ones((self.width, 1), dtype)
-
-    def trace(self, element: Array) -> Array:
-        """The inner product with the unit."""
-        return column_sums(element * self.unit(element.dtype))
-
-    def frame(self, element: Array) -> Frame:
-        return Frame(element)
-
-    def top(self, element: Array) -> Array:
-        """The largest eigenvalue."""
-        return column_maxima(self.frame(element).values)
-
-    def used(self, frame: Frame, values: Array, change: Array) -> Array:
-        """One over the longest step from the element with these eigenvalues, within the cone."""
-        return jnp.max(self.top(-frame.sandwich(1 / values, change)))
-
-    def product(self, a: Array, b: Array) -> Array:
-        return a * b
-
-    def scaling(self, slack: Array, weight: Array) -> Scaling:
-        return _EntrywiseScaling(slack, weight)
-
-    def size(self, element: Array) -> Array:
-        """By entry, of the numbers whose rounding reaches it in a `frame`."""
-        return jnp.abs(element)
-
-    def spread(self, dual: Array) -> Array:
-        """By entry, the price of a slack's rounding. On a tip that is more than the dual."""
-        return dual
-
-    def share(self, element: Array) -> Array:
-        """Scaled to a trace of one; the centre of those if it has none."""
-        trace = self.trace(element)
-        centre = self.unit(element.dtype) / self.degree
-        return where(trace > 0, element / where(trace > 0, trace, 1), centre)
-
-
-class _Curved(Cone):
-    def scaling(self, slack: Array, weight: Array) -> Scaling:
-        return Scaling(self, slack, weight)
-
-    def size(self, element: Array) -> Array:
-        return column_maxima(jnp.abs(element))
-
-    def spread(self, dual: Array) -> Array:
-        return jnp.maximum(jnp.abs(dual), self.size(dual) / self.width**0.5)
-
-
-class SecondOrder(_Curved):
-    """The first entry is at least the length of the others."""
-
-    def unit(self, dtype: Any) -> np.ndarray:
-        return np.eye(self.width, 1, dtype=dtype)
-
-    def trace(self, element: Array) -> Array:
-        return element[0]
-
-    def frame(self, element: Array) -> Frame:
-        return _RayFrame(element)
-
-    def product(self, a: Array, b: Array) -> Array:
-        return where(self.unit(bool), column_sums(a * b), a[0] * b + b[0] * a)
-
-
-class Matrices(_Curved):
-    """The positive semidefinite ones, each flattened."""
-
-    def unit(self, dtype: Any) -> np.ndarray:
-        return np.eye(math.isqrt(self.width), dtype=dtype).reshape(-1, 1)
-
-    def frame(self, element: Array) -> Frame:
-        return _MatrixFrame(element)
-
-    def product(self, a: Array, b: Array) -> Array:
-        return _columns(_matrices(a) @ _matrices(b))
+def _symmetric(matrices: Array) -> Array:
+    return _columns((matrices + matrices.mT) / 2)

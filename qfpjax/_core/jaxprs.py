@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from qfpjax._core.sharding import without_mesh
 
 # Other steps cost nothing once XLA has fused them into their users.
 _DEAR = ("dot_general", "while", "scan", "cond", "custom_vmap_call", "reduce", "gather", "scatter")
+_BODIES = {"while": ["body_jaxpr"], "scan": ["jaxpr"], "cond": ["branches"], "jit": ["jaxpr"]}
 
 
 def opened(traced: Any) -> tuple[Jaxpr, list[Any]]:
@@ -51,11 +52,51 @@ def hoisted(traced: Any) -> tuple[Jaxpr, list[Any]]:
     return later, [known[a] for a in given]
 
 
+def pruned(traced: Any) -> Any:
+    """Without the steps that repeat another or lead to no result, in its loops and branches too.
+
+    Derivatives leave many of both, and each would be batched and lowered before XLA dropped it.
+    """
+    jaxpr, first, twins = opened(traced)[0], dict[Any, JaxprEqn](), dict[Any, Any]()
+
+    def read(atom: Any) -> Any:
+        return atom if isinstance(atom, Literal) else twins.get(atom, atom)
+
+    for step in jaxpr.eqns:
+        step = step.replace(invars=list(map(read, step.invars)))
+        kept = first.setdefault(_key(step), step)
+        twins.update(zip(step.outvars, kept.outvars, strict=True))
+    results, steps = list(map(read, jaxpr.outvars)), []
+    used = {atom for atom in results if not isinstance(atom, Literal)}
+    for step in reversed(first.values()):
+        if step.effects or used.intersection(step.outvars):
+            used.update(atom for atom in step.invars if not isinstance(atom, Literal))
+            names = _BODIES.get(step.primitive.name, ())
+            bodies = {name: jax.tree.map(pruned, step.params[name]) for name in names}
+            steps.append(step.replace(params=step.params | bodies))
+    jaxpr = jaxpr.replace(eqns=steps[::-1], outvars=results)
+    return jaxpr if isinstance(traced, Jaxpr) else traced.replace(jaxpr=jaxpr)
+
+
+def _key(step: JaxprEqn) -> Any:
+    """Equal for steps that give the same results."""
+
+    def name(atom: Any) -> Any:
+        if not isinstance(atom, Literal):
+            return atom
+        return id(atom.val) if np.ndim(atom.val) else (atom.aval, repr(atom.val))
+
+    key = step.primitive, *step.params.items(), *map(name, step.invars)
+    try:
+        hash(key)
+    except TypeError:
+        return object()
+    return object() if step.effects else key
+
+
 def needed(traced: Any, inputs: Sequence[Any]) -> list[Any]:
-    """Evaluate only the steps that lead to a result."""
-    jaxpr, constants = opened(traced)
-    pruned = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)[0]
-    return jax.core.eval_jaxpr(pruned, constants, *inputs)
+    """Evaluate what is left of it once it is `pruned`."""
+    return jax.core.eval_jaxpr(*opened(pruned(traced)), *inputs)
 
 
 def reached(traced: Any) -> list[bool]:

@@ -1,8 +1,7 @@
 """Symmetric linear systems that are known only by their products.
 
-Each method has a case that the others fail. Conjugate gradients give a descent where the curvature
-is negative. MINRES solves a saddle point, on which conjugate residuals break down. And those stay
-finite where dependent rows contradict each other, which sends MINRES far along the kernel.
+Conjugate gradients give a descent where the curvature is negative. Conjugate residuals stay finite
+where dependent rows contradict each other.
 """
 
 from collections.abc import Callable
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import NO, YES, divide, dot, length, where
+from qfpjax._core.numerics import NO, YES, divide, dot, where
 from qfpjax._core.tolerances import tolerances
 
 Operator = Callable[[Array], Array]
@@ -69,59 +68,6 @@ def conjugate_gradients(
 
     start = ConjugateState(0 * right, right, heading, first, 0 * first, np.int32(0), first == 0, NO)
     return lax.while_loop(unfinished, step, start)
-
-
-class _Lanczos(NamedTuple):
-    x: Array
-    vectors: tuple[Array, Array]  # each pair holds the older one first
-    headings: tuple[Array, Array]
-    cosines: tuple[Array, Array]
-    sines: tuple[Array, Array]
-    coupling: Array
-    residual: Array  # its length, with a sign
-    count: Any
-
-
-def minimal_residuals(apply: Operator, right: Array, target: Array, most: int) -> Array:
-    """MINRES (Paige and Saunders, 1975), until the residual is no longer than `target`.
-
-    The operator must be scaled to a norm of about one.
-    """
-
-    def unfinished(state: _Lanczos) -> Array:
-        return (jnp.abs(state.residual) > target) & (state.count < most)
-
-    def step(state: _Lanczos) -> _Lanczos:
-        (older, vector), cosines, sines = state.vectors, state.cosines, state.sines
-        image = apply(vector) - state.coupling * older
-        diagonal = dot(vector, image)
-        image -= diagonal * vector
-        coupling = length(image)
-        # The last two rotations act on the new column of the tridiagonal matrix.
-        top, turned = sines[0] * state.coupling, cosines[0] * state.coupling
-        middle = cosines[1] * turned + sines[1] * diagonal
-        bottom = cosines[1] * diagonal - sines[1] * turned
-        pivot = jnp.hypot(bottom, coupling)
-        # What is left of an inconsistent system lies in the kernel, and no step reduces it.
-        pivot = where(jnp.hypot(bottom, cosines[1] * coupling) > tolerances(right).cutoff, pivot, 0)
-        cosine, sine = divide(bottom, pivot), divide(coupling, pivot)
-        heading = divide(vector - middle * state.headings[1] - top * state.headings[0], pivot)
-        return _Lanczos(
-            state.x + cosine * state.residual * heading,
-            (vector, divide(image, coupling)),
-            (state.headings[1], heading),
-            (cosines[1], cosine),
-            (sines[1], sine),
-            coupling,
-            -sine * state.residual,
-            state.count + 1,
-        )
-
-    size, none = length(right), jnp.zeros_like(right)
-    zero = jnp.zeros_like(size)
-    vectors, cosines = (none, divide(right, size)), (zero + 1, zero + 1)
-    start = _Lanczos(none, vectors, (none, none), cosines, (zero, zero), zero, size, np.int32(0))
-    return lax.while_loop(unfinished, step, start).x
 
 
 class _Residuals(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 _LONGEST_UNROLLED, _LONGEST_FUSED = 4, 12
+_MOST_LISTED = 64
 
 # Flags that combine with traced ones, and that `where` decides at once
 YES: Any = np.True_
@@ -30,12 +31,21 @@ def where(flag: Any, yes: Any, no: Any) -> Array:
     def fitted(value: Any) -> Any:
         value = value if isinstance(value, Array) else np.asarray(value, dtype)
         value = value if value.dtype == dtype else value.astype(dtype)
-        return value if value.shape == shape else jnp.broadcast_to(value, shape)
+        return _spread(value, shape)
 
     if not isinstance(flag, Array) and (np.all(flag) or not np.any(flag)):
         return jnp.asarray(fitted(yes if np.all(flag) else no))
-    flag = flag if np.shape(flag) in ((), shape) else jnp.broadcast_to(flag, shape)
-    return lax.select(flag, fitted(yes), fitted(no))
+    return lax.select(_spread(flag, shape) if np.ndim(flag) else flag, fitted(yes), fitted(no))
+
+
+def _spread(value: Any, shape: tuple[int, ...]) -> Any:
+    """A small constant costs no operation."""
+    if value.shape == shape:
+        return value
+    is_small = all(isinstance(size, int) for size in shape) and math.prod(shape) <= _MOST_LISTED
+    if is_small and not isinstance(value, Array):
+        return np.full(shape, value)
+    return jnp.broadcast_to(value, shape)
 
 
 def joined(parts: list[Any]) -> Array:
@@ -53,22 +63,6 @@ def dot(a: Any, b: Any) -> Array:
     if jnp.ndim(a) == 2 and jnp.ndim(b) == 1 and min(a.shape) > _LONGEST_FUSED:
         return jnp.matmul(a, b)
     return jnp.sum(a * b, axis=-1)
-
-
-def cancelling_dot(matrix: Array, vector: Array) -> Array:
-    """`dot` with half as many digits again, for terms that nearly cancel.
-
-    The factors' upper halves have exact products, and on a common grid those have an exact sum
-    (Rump, Ogita and Oishi, 2008).
-    """
-    kind = jnp.finfo(vector.dtype)
-    bits = kind.nexp, kind.nmant // 2 - 1
-    left, right = lax.reduce_precision(matrix, *bits), lax.reduce_precision(vector, *bits)
-    terms = left * right
-    shift = 2 * jnp.sum(jnp.abs(terms), -1, keepdims=True)
-    on_grid = (terms + shift) - shift
-    rest = (terms - on_grid) + left * (vector - right) + (matrix - left) * vector
-    return jnp.sum(on_grid, -1) + jnp.sum(rest, -1)
 
 
 def product(a: Array, b: Array) -> Array:

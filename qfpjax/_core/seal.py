@@ -22,7 +22,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.jaxprs import needed, reached
+from qfpjax._core.jaxprs import needed, pruned, reached
 from qfpjax._core.node import PyTree, cached
 from qfpjax._core.sharding import alike, by_device, mesh_of, typed_like, without_mesh
 
@@ -91,7 +91,8 @@ class Program:
     @functools.cached_property
     def traced(self) -> Any:
         with inside():
-            return jax.make_jaxpr(functools.partial(self._flat, self.function.member))(*self.inputs)
+            member = functools.partial(self._flat, self.function.member)
+            return pruned(jax.make_jaxpr(member)(*self.inputs))
 
     @functools.cached_property
     def results(self) -> list[Any]:

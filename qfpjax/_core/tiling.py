@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from qfpjax._core.jaxprs import hoisted
+from qfpjax._core.jaxprs import hoisted, pruned
 from qfpjax._core.lanes import in_lanes
 from qfpjax._core.node import PyTree
 
@@ -36,7 +36,7 @@ class Tiling(enum.Enum):
         function closes over is worked out now, ahead of any loop.
         """
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(own, common)
-        jaxpr, fixed = hoisted(traced)
+        jaxpr, fixed = hoisted(pruned(traced))
         given, (spread, _) = len(jax.tree.leaves(own)), map(jax.tree.leaves, shapes)
 
         def of_one(own: list[Any], common: list[Any]) -> tuple[list[Any], list[Any]]:

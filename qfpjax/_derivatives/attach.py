@@ -27,6 +27,7 @@ class Answer(NamedTuple):
     value: Array
     multipliers: Any
     shares: Any
+    soft_multipliers: Any = None
 
 
 class Tangents(Node):
@@ -63,6 +64,9 @@ class Derivative(Sealed):
     rule: Callable[..., Answer]
     static: tuple[Any, ...] = ()
     is_wide: bool = True  # or else it only multiplies, or runs stages that choose for themselves
+    exists: Any = (
+        None  # from the places of the leaves that move, a test of the call and its outcome
+    )
 
     def member(self, call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -> Answer:
         dtype = call.layout.dtype
@@ -74,35 +78,54 @@ class Derivative(Sealed):
         return in_type(self.rule(*self.static, call, tangents, outcome, answer), dtype)
 
 
+def differentiated(rule: Derivative, call: Call, outcome: Outcome) -> Outcome:
+    answer, exists = attach(rule, call, outcome)
+    return outcome._replace(
+        x=answer.x,
+        value=answer.value,
+        multipliers=answer.multipliers,
+        soft_multipliers=answer.soft_multipliers,
+        differentiable=exists > 0,
+    )
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(rule: Rule, call: Call, outcome: Outcome) -> Answer:
+def attach(rule: Derivative, call: Call, outcome: Outcome) -> tuple[Answer, Array]:
+    """The answer, and whether its derivative can be trusted: as a number, which has a tangent."""
     # Reverse mode replaces a custom_jvp in a scan by its body, whose derivative would be zero.
     # So the body has the rule again, in a checkpoint, where JAX leaves it alone.
     return jax.checkpoint(functools.partial(_answer, rule), prevent_cse=False)(call, outcome)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _answer(rule: Rule, call: Call, outcome: Outcome) -> Answer:
-    return _answer_of(outcome)
+def _answer(rule: Derivative, call: Call, outcome: Outcome) -> tuple[Answer, Array]:
+    return _answer_of(outcome), jnp.asarray(outcome.differentiable, outcome.x.dtype)
 
 
 def _answer_of(outcome: Outcome) -> Answer:
-    shares = outcome.kinks.shares if outcome.kinks else outcome.lifted
-    return Answer(outcome.x, outcome.value, outcome.multipliers, shares)
+    shares = outcome.kinks.shares if outcome.kinks else outcome.conditions
+    return Answer(outcome.x, outcome.value, outcome.multipliers, shares, outcome.soft_multipliers)
 
 
 @own_settings()
-def _attach_jvp(rule: Rule, primals: Any, tangents: Any) -> tuple[Answer, Answer]:
+def _attach_jvp(rule: Derivative, primals: Any, tangents: Any) -> tuple[Any, Any]:
     call, outcome = primals
-    answer = attach(rule, call, outcome)
+    answer, exists = attach(rule, call, outcome)
+    still = jnp.zeros_like(exists)
     moving = {
         place: tangent
         for place, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
     if not moving:
-        return answer, jax.tree.map(jnp.zeros_like, answer)
-    return answer, rule(call, Tangents(tuple(moving), list(moving.values())), outcome, answer)
+        return (answer, exists), (jax.tree.map(jnp.zeros_like, answer), still)
+    if rule.exists:
+        exists *= rule.exists(tuple(moving))(call.frozen(), outcome)
+    change = rule(call, Tangents(tuple(moving), list(moving.values())), outcome, answer)
+    if rule.exists:  # the multipliers of ties that part would change without bound
+        rest = masked(lax.stop_gradient(exists) > 0, change[2:])
+        change = Answer(change.x, change.value, *rest)
+    return (answer, exists), (change, still)
 
 
 attach.defjvp(_attach_jvp, symbolic_zeros=True)

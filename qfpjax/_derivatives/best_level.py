@@ -71,7 +71,7 @@ def of_best_level(
     found = Solver(plan_of(fixed))(fixed)
 
     def minimum(call: Call, level: Array) -> tuple[Array, Array]:
-        return attach(Derivative(implicit), least_violation(call, level), found)[:2]
+        return attach(Derivative(implicit), least_violation(call, level), found)[0][:2]
 
     x, value = masked(kept, tangents).along(lambda call: minimum(call, level), call)
     x_slope, slope = jax.jvp(lambda t: minimum(call, t), (level,), (jnp.ones_like(level),))[1]

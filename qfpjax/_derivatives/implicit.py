@@ -79,7 +79,8 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     )
     (change, value, shares), _ = lax.scan(refine, first, length=_REFINEMENTS)
     value = value if valued else jnp.zeros_like(outcome.value)
-    return Answer(change.x, value, change.multipliers, shares)
+    soft = jax.tree.map(jnp.zeros_like, answer.soft_multipliers)
+    return Answer(change.x, value, change.multipliers, shares, soft)
 
 
 def _smooth_slopes(

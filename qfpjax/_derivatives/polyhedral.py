@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._attempts.polyhedral.reduced import Reduced, is_small_and_dense
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.krylov import conjugate_residuals
 from qfpjax._core.numerics import divide, is_double, length, where
 from qfpjax._core.precision import in_type
 from qfpjax._core.tolerances import tolerances
+from qfpjax._cuts.bundle import is_affordable
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._derivatives.implicit import lagrangian
-from qfpjax._fallback.bundle import is_affordable
 from qfpjax._loop.stage import Outcome, no_kinks
 from qfpjax._optimality.conditions import Conditions, Unknowns, is_active
+from qfpjax._polyhedra.reduced import Reduced, is_small_and_dense
 from qfpjax._problem import Call, Problem
 
 _MOST_ITERATIONS = 20_000

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from qfpjax._core.compaction import ACCELERATOR_BYTES
 from qfpjax._core.control import select
+from qfpjax._core.jaxprs import needed
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import take
 from qfpjax._core.seal import Members, mapped, sizes_of
@@ -87,9 +88,11 @@ class _Batch:
         ]
 
     def by_vmap(self, function: Any) -> Outcome:
-        found = mapped(lambda *a: function(self.form.structure.unflatten(a)), self._levels)
-        depth = len(self._levels)
-        return jax.tree.map(lambda a: a.reshape(self.size, *a.shape[depth:]), found(*self._leaves))
+        call, depth = self.form.structure.unflatten(self.form.shapes), len(self._levels)
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(call)
+        found = mapped(lambda *leaves: needed(traced, leaves), self._levels)(*self._leaves)
+        found = [a.reshape(self.size, *a.shape[depth:]) for a in found]
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def _at_once(

@@ -86,7 +86,7 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
     ended = jax.tree.map(jnp.asarray, ended)
     if soft := stage.problem.soft:
         trusted = ended.differentiable & ~soft.ignores_a_violation(ended.x)
-        ended = ended._replace(violation=stage.problem.violation(ended.x), differentiable=trusted)
+        ended = ended._replace(differentiable=trusted)
     if stage.failures(last) and stage.compromises():
         ended = _least_violating(stage, state.run, ended, earlier, last)
     if ended.exact is not None:

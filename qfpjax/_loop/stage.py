@@ -10,9 +10,9 @@ from jax import Array, lax
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.numerics import NO, where
 from qfpjax._core.precision import from_bits, in_type
-from qfpjax._lifted import Lifted
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
+from qfpjax._standard.form import Standard
 
 RUNNING = -1
 
@@ -45,13 +45,15 @@ class Outcome(NamedTuple):
     trail: Array | None  # a row for each step: see `trail_row`
     multipliers: Array | None  # by row, in the order of `Problem`; positive at an upper side
     kinks: Kinks | None
-    lifted: Array | None = None  # the extra variables and subgradients of lifted kinks
+    soft_multipliers: Array | None = None
+    conditions: Array | None = None  # all else that those of the standard form need, in one vector
     stages: Any = np.int32(0)  # that have worked on it
     exact: Array | None = None  # the bits of `unknowns` in float64, if those are in less
 
     def unknowns(self) -> dict[str, Any]:
         """What an optimum's derivative starts from."""
-        return {name: getattr(self, name) for name in ("x", "multipliers", "kinks", "lifted")}
+        names = "x", "multipliers", "kinks", "soft_multipliers", "conditions"
+        return {name: getattr(self, name) for name in names}
 
     def widened(self) -> "Outcome":
         if self.exact is None:
@@ -176,8 +178,10 @@ def first_outcome(problem: Problem) -> Outcome:
         "multipliers": jnp.zeros(rows, x.dtype) if call.multipliers else None,
         "kinks": None,
     }
-    if call.keeps_kinks and call.lifts:
-        fields["lifted"] = jnp.zeros(Lifted(problem).other_unknowns, x.dtype)
+    if problem.soft and call.multipliers:
+        fields["soft_multipliers"] = jnp.zeros(problem.soft.size, x.dtype)
+    if call.keeps_kinks and call.has_conditions:
+        fields["conditions"] = jnp.zeros(sum(Standard(problem).answer_sizes()), x.dtype)
     elif call.keeps_kinks:
         fields["kinks"] = no_kinks(x, kink_samples(problem))
     outcome = Outcome(**fields)
@@ -194,7 +198,7 @@ _SPARE_SAMPLES = 8
 def kink_samples(problem: Problem) -> int:
     """One for each cut that can be active, and enough at random to meet n kinks, in each scale."""
     size = problem.start.size
-    may_kink = problem.smooth and not problem.call.is_smooth
+    may_kink = problem.smooth and not problem.call.is_read
     sampled = may_kink and problem.call.fallback and size <= _MOST_KINKED_VARIABLES
     scales = 1 if problem.objective is None else 2
     return size + 1 + scales * (size + _SPARE_SAMPLES) if sampled else 1

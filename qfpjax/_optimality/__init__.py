@@ -1,8 +1,5 @@
-"""What the first attempts and the fallback both know about optima.
+"""What the interior-point method and the cutting planes both know about optima and emptiness.
 
-Newton's method reads its gap off its multipliers, and counts several times the parts that it can
-only estimate. Its system must be definite by more than rounding, and confine the nearly optimal
-points to a neighbourhood of x; for quasiconvex functions, a minimum so enclosed is global.
-`minima.py` then rules out a ledge. With cones, the KKT conditions must hold to rounding; if a small
-force is left, the bound allows for it within a finite radius. All these tests are numerical.
+`conditions.py`, `sampled.py` and `newton.py` are for kinks that are not read, and so have no place
+in the standard form. Their pieces are found by samples around x.
 """

@@ -29,7 +29,7 @@ from qfpjax._core.numerics import (
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Kinks
 from qfpjax._model.matrices import Stack, as_dense
-from qfpjax._optimality.gap import least_size
+from qfpjax._optimality.gap import least_size, typical_size
 from qfpjax._optimality.terms import smooth_terms
 from qfpjax._problem import Problem
 
@@ -43,25 +43,6 @@ class Unknowns(NamedTuple):
     x: Array
     multipliers: Array
     shares: Array
-
-
-def typical_size(problem: Problem, x: Array) -> Array:
-    """Of each variable, even of one that is zero."""
-    largest = jnp.max(jnp.abs(x))
-    size = jnp.abs(x) + jnp.minimum(problem.unit(), where(largest > 0, largest, 1))
-    return where(size > 0, size, 1) if problem.bounded else size
-
-
-def tempered(problem: Problem, pulls: Array, x: Array) -> Array:
-    """The forces by which to scale the variables of a soft projection.
-
-    Beside heavy forces its distance would count as flat, and beside the distance heavy rows would
-    count as dependent. Half-way between, neither does.
-    """
-    if not problem.light_part:
-        return pulls
-    size = typical_size(problem, x)
-    return jnp.sqrt(pulls) * jnp.sqrt(problem.gap_scale(pulls * size, x) / size)
 
 
 def is_equality(problem: Problem) -> Any:
@@ -141,8 +122,7 @@ class Conditions:
     def _scale(self, x: Array) -> tuple[Array, Array]:
         """Variables are scaled by their curvature, so that a stiff one cannot hide a soft one."""
         eps, size = tolerances(self.size), self.size
-        pulls = tempered(self.problem, self.pulls, x)
-        bends = where(self.free, (self.curvatures * size + _FLAT_CURVATURE * pulls) * size, 0)
+        bends = where(self.free, (self.curvatures * size + _FLAT_CURVATURE * self.pulls) * size, 0)
         stiffest = jnp.max(bends)
         flat = where(stiffest > 0, eps.tiny * stiffest, 1)
         bends = where(bends > eps.tiny * flat, bends, flat)

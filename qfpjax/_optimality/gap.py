@@ -26,6 +26,13 @@ def relative_gap(problem: Problem) -> Array:
     return jnp.maximum(jnp.asarray(problem.call.gap, x.dtype), tolerances(x).least_gap)
 
 
+def typical_size(problem: Problem, x: Array) -> Array:
+    """Of each variable, even of one that is zero."""
+    largest = jnp.max(jnp.abs(x))
+    size = jnp.abs(x) + jnp.minimum(problem.unit(), where(largest > 0, largest, 1))
+    return where(size > 0, size, 1) if problem.bounded else size
+
+
 def least_size(problem: Problem) -> Array:
     """By variable. A minimum that is nearer to zero is all rounding, and has no size of its own."""
     return LEAST_SIZE * tolerances(problem.start).finest * problem.unit()
@@ -57,7 +64,7 @@ def allowed_gap(
     def floor(size: Array) -> Array:
         return tolerances(x).resolution * dot(slopes, size)
 
-    least = LEAST_SIZE * problem.fine_unit(x)
+    least = LEAST_SIZE * problem.unit()
     bend = jnp.minimum(dot(bends * least, least), first_slope / tolerances(x).coarse)
     at_zero = floor(jnp.abs(x) + least) + tolerances(x).negligible * bend
     rounding = where(jnp.abs(value) <= at_zero, at_zero, floor(jnp.abs(x)))
@@ -86,7 +93,7 @@ def reported(
         credible &= ~may_jump(problem, outcome.x)
     value = outcome.value
     bound = jnp.minimum(bound, value - tolerances(value).product * jnp.abs(value))
-    if problem.light_part:  # a projection is asked for x, which a heavy value hardly fixes
+    if problem.is_projection:  # a projection is asked for x, which a heavy value hardly fixes
         credible &= outcome.differentiable | problem.is_fixed_by(value - bound, outcome.x)
     status = first_status(
         ((outcome.status == Status.SUCCESS) & ~credible, Status.STALLED), default=outcome.status

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -53,6 +53,9 @@ class Value:
     @property
     def is_real(self) -> bool:
         return jnp.issubdtype(self.dtype, jnp.floating)
+
+
+Overrides = Mapping[Value, Callable[[dict[Value, Any]], Any]]  # from the arrays so far
 
 
 class Graph:
@@ -162,16 +165,36 @@ def computed(value: Value, inputs: list[Any], **changes: Any) -> list[Any]:
     return interpreter.apply(step, inputs)
 
 
-def evaluate(wanted: Sequence[Value], inputs: Any, given: Any = None) -> list[Any]:
-    """Only the steps that lead to the wanted values. `inputs` is indexed by place."""
-    known, results = dict(given or {}), {}
-    for value in ancestors(wanted, known):
+def evaluated(
+    order: Sequence[Value],
+    inputs: Any,
+    given: Mapping[Value, Any],
+    steps: Mapping[Value, Callable[[Value, dict[Value, Any]], list[Any]]] = {},
+    changes: Overrides = {},  # noqa: B006
+) -> dict[Value, Any]:
+    """The arrays of some values, in order. `inputs` is indexed by place.
+
+    `steps` stand in for some steps, and give all their results. `changes` amend a result.
+    """
+    known, results = dict(given), {}
+    for value in order:
         if value in known:
             continue
         if value.step is None:
             known[value] = inputs[value.place] if value.op == "input" else value.literal
-            continue
-        if (first := value.index - value.place) not in results:
-            results[first] = computed(value, [known[a] for a in value.inputs])
-        known[value] = results[first][value.place]
+        else:
+            first = value.index - value.place
+            if value in steps:
+                results[first] = steps[value](value, known)
+            elif first not in results:
+                results[first] = computed(value, [known[a] for a in value.inputs])
+            known[value] = results[first][value.place]
+        if value in changes:
+            known[value] = changes[value](known)
+    return known
+
+
+def evaluate(wanted: Sequence[Value], inputs: Any, given: Any = None) -> list[Any]:
+    """Only the steps that lead to the wanted values."""
+    known = evaluated(ancestors(wanted, given or {}), inputs, given or {})
     return [known[value] for value in wanted]

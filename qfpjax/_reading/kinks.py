@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.cones import Cone, Matrices, SecondOrder, column_maxima
+from qfpjax._core.cones import Cone, Matrices, SecondOrder, column_maxima, column_sums
 from qfpjax._core.numerics import finite, joined, taken, where
 from qfpjax._reading import host
 from qfpjax._reading.choices import Bend, Extreme, Slope, choice_of, number_of
@@ -147,7 +147,13 @@ def _entries(value: Value) -> Pieces:
 
 def _weighted(part: Pieces, data: Value, power: float, shape: tuple[int, ...]) -> Pieces:
     spread = _together([part], shape).stack
-    return Pieces(part.width, {**part.operands, data: 0}, lambda a: spread(a) * a[data] ** power)
+
+    def stack(arrays: Arrays) -> Array:
+        """The root of a weight of zero has no derivative, but the norm has."""
+        weights = arrays[data].astype(spread(arrays).dtype)
+        return spread(arrays) * (weights + float(jnp.finfo(weights.dtype).tiny) ** 0.2) ** power
+
+    return Pieces(part.width, {**part.operands, data: 0}, stack)
 
 
 def _squares(reader: Reader, value: Value) -> Pieces | None:
@@ -283,7 +289,7 @@ def _nuclear(spectral: Kink, rows: int, order: int, factor: float) -> Kink:
         return taken(jnp.pad(extra.reshape(-1, count), ((1, 0), (0, 0))), places)
 
     def value(top: Array, arrays: Arrays, extra: Array) -> Array:
-        return factor / 2 * (order * top + spectral.cone.trace(blocks(extra)))
+        return factor / 2 * (order * top + column_sums(spectral.cone.eigenvalues(blocks(extra))))
 
     return spectral._replace(
         element=lambda arrays, extra: spectral.element(arrays, extra) - blocks(extra),

@@ -7,7 +7,7 @@ may hide one. Whether the guess was right shows in the signs of the kinks' price
 import enum
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,10 +20,10 @@ from qfpjax._core.cones import Cone, SecondOrder
 from qfpjax._core.jaxprs import scan_parts
 from qfpjax._model.library import is_from_jax
 from qfpjax._reading import host
-from qfpjax._reading.bands import spreads_of
+from qfpjax._reading.bands import Band, band_of
 from qfpjax._reading.choices import number_of
 from qfpjax._reading.curves import curve_of
-from qfpjax._reading.graph import Graph, Value, ancestors, computed
+from qfpjax._reading.graph import Graph, Overrides, Value, ancestors, evaluated
 from qfpjax._reading.kinks import Kink, is_smoothed, kink_of, passes_entries
 from qfpjax._reading.loops import Outer, body_of
 from qfpjax._reading.ranks import SORTED
@@ -72,11 +72,16 @@ class Site(NamedTuple):
         return math.prod(self.loops) * self.kink.columns
 
 
-# Gives the kinks' levels, from their cone, their elements and what was given for them
+# Gives the kinks' levels, from their cone, their elements and what was given for them. Without a
+# rule, what is given is the levels.
 Rule = Callable[[Cone, Array, Any], Array]
 Given = tuple[Any, Array | None]  # for the rule, and the extra variables, unless they are wanted
-Changes = Mapping[Value, Callable[[dict[Value, Any]], Any]]  # from the arrays so far
-Found = tuple[Array, Array]  # the slacks, and the extra variables
+
+
+class Found(NamedTuple):
+    element: Any  # None if it was not wanted
+    level: Array
+    extra: Array
 
 
 def _turned(use: Use, slope: int) -> Use:
@@ -162,7 +167,11 @@ class Lifting:
             elif value in self.uses and value.op not in ("input", "stop_gradient"):
                 self._read(value, self.uses[value])
         self._steps = dict(sorted(self._steps.items(), key=lambda item: item[0].index))
-        self.sites = [site for step in self._steps.values() for site in _sites_of(step)]
+        self.sites: list[Site] = []
+        self._firsts: dict[Value, int] = {}  # the place of each step's first site
+        for value, step in self._steps.items():
+            self._firsts[value] = len(self.sites)
+            self.sites += _sites_of(step)
 
     def _use(self, value: Value, use: Use | None) -> None:
         if use is None or not value.moves:
@@ -213,41 +222,65 @@ class Lifting:
     def run(
         self,
         inputs: Sequence[Any],
-        rule: Rule,
+        rule: Rule | None,
         given: Sequence[Given],
-        changes: Changes = {},  # noqa: B006
+        changes: Overrides = {},  # noqa: B006
     ) -> tuple[list[Any], list[Found]]:
         """The results. Arrays by site have an axis in front for each loop."""
-        known: dict[Value, Any] = {}
-        results: dict[int, list[Any]] = {}
-        found: list[Found] = []
-        for value in self._order:
-            step, first = self._steps.get(value), value.index - value.place
-            if isinstance(step, Site):
-                own = given[len(found)]
-                known[value], lifted = _lifted(step.kink, value, known, rule, *own)
-                found.append(lifted)
-            elif value.step is None:
-                known[value] = inputs[value.place] if value.op == "input" else value.literal
-            else:
-                if step is not None:
-                    own_given = given[len(found) :][: len(step.body.sites)]
-                    results[first], inner = step.run(known, rule, own_given)
-                    found += inner
-                elif first not in results:
-                    results[first] = computed(value, [known[a] for a in value.inputs])
-                known[value] = results[first][value.place]
-            if value in changes:
-                known[value] = changes[value](known)
+        known, found = self._evaluate(self._order, inputs, {}, rule, given, changes)
         return [known[value] for value in self._graph.outputs], found
 
-    def bandwidths(self) -> tuple[int, int]:
-        """Of the matrix that the kinks make, and of that with the Hessian."""
-        curved = [a for a in self.uses if a.op != "input" and not _is_linear(a)]
-        spreads = spreads_of(self._reader, [*self._steps, *curved])
-        return max(spreads[: len(self._steps)], default=0), max(spreads, default=0)
+    def elements(
+        self, inputs: Sequence[Any], given: Sequence[Given]
+    ) -> tuple[dict[Value, Any], list[Found]]:
+        """As `run` with levels, but only as far as the kinks. Also what no outer level enters."""
+        known, found = self._evaluate(self._early, inputs, {}, None, given, {})
+        return {a: array for a, array in known.items() if a not in self._late}, found
 
-    def straightening(self) -> tuple[Value, Changes]:
+    def results(
+        self,
+        inputs: Sequence[Any],
+        known: dict[Value, Any],
+        given: Sequence[Given],
+        changes: Overrides,
+    ) -> list[Any]:
+        """The rest of `run`, after `elements`."""
+        order = [value for value in self._order if value not in known]
+        known = self._evaluate(order, inputs, known, None, given, changes, False)[0]
+        return [known[value] for value in self._graph.outputs]
+
+    def _evaluate(
+        self,
+        order: Sequence[Value],
+        inputs: Sequence[Any],
+        known: dict[Value, Any],
+        rule: Rule | None,
+        given: Sequence[Given],
+        changes: Overrides,
+        wants_elements: bool = True,
+    ) -> tuple[dict[Value, Any], list[Found]]:
+        found: list[Found] = []
+
+        def lift(value: Value, known: dict[Value, Any]) -> list[Any]:
+            step, own = self._steps[value], given[self._firsts[value] :]
+            if isinstance(step, Site):
+                result, one = _lifted(step.kink, value, known, rule, *own[0], wants_elements)
+                found.append(one)
+                return [result] * (value.place + 1)
+            results, inner = step.run(known, rule, own[: len(step.body.sites)])
+            found.extend(inner)
+            return results
+
+        return evaluated(order, inputs, known, dict.fromkeys(self._steps, lift), changes), found
+
+    def band(self, widest: int) -> Band:
+        """Of Newton's matrix, for a function of x alone whose first result is its rows."""
+        graph = self._graph
+        curved = [a for a in self.uses if a.op != "input" and not _is_linear(a)]
+        x, rows = graph.inputs[0], graph.outputs[0]
+        return band_of(self._reader, x, rows, [*self._steps], curved, widest)
+
+    def straightening(self) -> tuple[Value, Overrides]:
         """The number that the last result is a monotone function of, and how to make it affine."""
         found: dict[Value, Any] = {}
 
@@ -271,11 +304,33 @@ class Lifting:
 
         return core(self._graph.outputs[-1]), found
 
-    @functools.cached_property
-    def _order(self) -> list[Value]:
+    def _ancestors(self, values: Sequence[Value]) -> list[Value]:
         sites = {a: step for a, step in self._steps.items() if isinstance(step, Site)}
         operands = [a for site in sites.values() for a in site.kink.operands]
-        return ancestors([*self._graph.outputs, *operands, *self._steps], sites)
+        return ancestors([*values, *operands, *self._steps], sites)
+
+    @functools.cached_property
+    def _order(self) -> list[Value]:
+        return self._ancestors(self._graph.outputs)
+
+    @functools.cached_property
+    def _early(self) -> list[Value]:
+        return self._ancestors([])
+
+    @functools.cached_property
+    def _late(self) -> set[Value]:
+        """What an outer level may enter. A loop's results are all one step."""
+        late: set[Value] = set()
+        firsts = set()
+        for value in self._order:
+            step = self._steps.get(value)
+            inputs = step.kink.operands if isinstance(step, Site) else value.inputs
+            is_outer = isinstance(step, _Loop) or (step is not None and not step.is_nested)
+            first = value.index - value.place if value.step else None
+            if is_outer or first in firsts or not late.isdisjoint(inputs):
+                late.add(value)
+                firsts.add(first)
+        return late
 
 
 def _sites_of(step: "Site | _Loop") -> list[Site]:
@@ -286,14 +341,22 @@ def _sites_of(step: "Site | _Loop") -> list[Site]:
 
 
 def _lifted(
-    kink: Kink, value: Value, known: dict[Value, Any], rule: Rule, given: Any, extra: Any
+    kink: Kink,
+    value: Value,
+    known: dict[Value, Any],
+    rule: Rule | None,
+    given: Any,
+    extra: Any,
+    wants_element: bool,
 ) -> tuple[Array, Found]:
     arrays = {operand: jnp.asarray(known[operand]) for operand in kink.operands}
-    extra = jnp.asarray(kink.first_extra(arrays), value.dtype) if extra is None else extra
-    element = kink.element(arrays, extra).reshape(kink.cone.width, kink.columns)
-    level = rule(kink.cone, element, given)
+    extra = kink.first_extra(arrays).astype(value.dtype) if extra is None else extra
+    element: Any = None
+    if wants_element:
+        element = kink.element(arrays, extra).reshape(kink.cone.width, kink.columns)
+    level = given if rule is None else rule(kink.cone, element, given)
     result = kink.value(level, arrays, extra).reshape(value.shape).astype(value.dtype)
-    return result, (level * kink.cone.unit(level.dtype) - element, extra)
+    return result, Found(element, level, extra)
 
 
 class _Loop:
@@ -313,7 +376,7 @@ class _Loop:
             self.input_uses[place] = uses[k]
 
     def run(
-        self, known: dict[Value, Any], rule: Rule, given: Sequence[Given]
+        self, known: dict[Value, Any], rule: Rule | None, given: Sequence[Given]
     ) -> tuple[list[Any], list[Found]]:
         inputs, params = [known[a] for a in self.value.inputs], self.value.params
         fixed, rest = inputs[: self._fixed], inputs[self._fixed :]

@@ -17,6 +17,7 @@ from qfpjax._bulk.identity.digests import digest, hash_json
 from qfpjax._bulk.identity.embedded import exact_numbers, portable_numbers
 from qfpjax._bulk.identity.probes import probe, probes_agree
 from qfpjax._bulk.identity.texts import coloured, plain, uncoloured
+from qfpjax._constraints.soft import Soft
 from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._methods.extrapolated import Extrapolated
 from qfpjax._methods.optimisers import Ellipsoid, Level
@@ -36,17 +37,18 @@ _FUNCTIONS = "the constraints, the objective or their arguments"
 class Fingerprint:
     """Nothing is computed until it is asked for: hashing reads all the members' data."""
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.call = batch, batch.call
+    def __init__(self, batch: Batch, **changes: Any) -> None:
+        self.batch, self.call, self._changes = batch, batch.call.replace(**changes), changes
         self._digests: dict[int, str] = {}
-        self._inputs = self.call.constraints, self.call.objective, self.call.args, self.call.method
-        self._kinds = [type(a).__name__ for a in (*self.call.constraints, self.call.objective)]
+        objective = None if self.call.projecting else self.call.objective
+        self._inputs = self.call.constraints, objective, self.call.args, self.call.method
+        self._kinds = [type(a).__name__ for a in (*self.call.constraints, objective)]
 
     @functools.cached_property
     def entries(self) -> dict[str, Any]:
         """The manifest's `problem`."""
         versions = [jax.__version__, __version__]
-        others = {"probes": probe(self.batch), "versions": versions}
+        others = {"probes": probe(self.batch, **self._changes), "versions": versions}
         return {**self._hashes, **others, "default_tol": self.call.follows_units}
 
     def for_hosts(self) -> dict[str, Any]:
@@ -60,7 +62,14 @@ class Fingerprint:
 
     def difference(self, stored: dict[str, Any]) -> str | None:
         """What sets the problem of a manifest apart from this one, if anything."""
+        reason, call = self._difference(stored), self.call
+        is_squared = all(item.power == 2 for item in call.constraints if isinstance(item, Soft))
+        if reason and is_squared and getattr(call.objective, "distance", False):
+            # Format 3 named most of these projections as it did those with no soft rows.
+            return Fingerprint(self.batch, projecting=True)._difference(stored) and reason
+        return reason
 
+    def _difference(self, stored: dict[str, Any]) -> str | None:
         def differs(name: str) -> bool:  # earlier releases stored fewer entries
             return name in stored and stored[name] != self.entries[name]
 

@@ -115,7 +115,7 @@ class Engine:
             if found.multipliers is not None:
                 by_row, by_bound = found.multipliers
                 found = found._replace(multipliers=(batch.folded(by_row, ours, rows), by_bound))
-            outcome = outcome._replace(multipliers=None, trail=None)
+            outcome = outcome._replace(multipliers=None, soft_multipliers=None, trail=None)
             results = stored(results, places, (outcome, found), len(members))
         assert results is not None
         return results

@@ -1,1 +1,0 @@
-"""The interior-point method: one loop, and the stages that use it."""

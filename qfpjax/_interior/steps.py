@@ -1,0 +1,91 @@
+"""Mehrotra's predictor and corrector: what each aims at, and how far it may go."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qfpjax._core.control import select
+from qfpjax._core.numerics import YES, between, divide, dot, where
+from qfpjax._interior.state import Point, Prediction, Trial
+from qfpjax._standard.form import Standard
+
+_SPARED = 0.005  # of a slack or a dual, by a step towards the boundary
+_FASTEST = 1e-4  # the least share of the gap that a step leaves
+_CAUTION = 0.1  # the share of a dual that a step spares, if the other errors equal the gap
+_SHORT_STEP = 0.1  # a predictor that can go less far says little about the step
+_IDENTIFIED = 0.05  # the most that an active side's dual, or another's slack, may still change
+
+
+def predicted(form: Standard, point: Point, change: Point, is_paired: Any) -> Prediction:
+    cones = form.cones
+    is_paired = is_paired & cones.diagonal
+    shrinks = divide(change.slacks, point.slacks)
+    is_active = where(is_paired, shrinks < -0.5, form.equal)
+    changes = where(is_active, divide(change.duals, point.duals), shrinks)
+    is_clear = where(is_paired, jnp.abs(changes), 0) < _IDENTIFIED
+    is_identified = is_regular = jnp.all(is_clear)
+    if cones.kinks > form.outer.kinks:  # as for a hinge that is zero, within a norm
+        is_nested = cones.by_side(lambda group: group.is_nested, False)
+        near = cones.traces((is_active | ~is_clear).astype(form.dtype))
+        is_regular = jnp.all(is_clear | is_nested & (cones.spread(near) == 1))
+    duals = point.duals + change.duals
+    duals = where(is_paired, where(is_active, jnp.maximum(duals, 0), 0), duals)
+    variables = point.variables + change.variables
+    return Prediction(variables, duals, is_active, is_identified, is_regular)
+
+
+def step_lengths(
+    form: Standard, trial: Trial, change: Point, of_slack: Any, of_dual: Any
+) -> tuple[Array, Array]:
+    """How much of a step the slacks, and the duals, can take and lose at most so much."""
+    used, is_paired = form.cones.used, trial.is_paired
+    primal = used(where(is_paired, trial.point.slacks, 1), change.slacks)
+    dual = used(where(is_paired, trial.point.duals, np.inf), change.duals)
+    return of_slack / jnp.maximum(primal, of_slack), of_dual / jnp.maximum(dual, of_dual)
+
+
+def corrected(
+    form: Standard, trial: Trial, both: Any, count: Array, relaxed: Any, warm: Any
+) -> tuple[Point, Any, Array, Array]:
+    """The step, by how much it may raise the cost, the gap that it aims at, and other errors.
+
+    A gap that closed ahead of those errors would jam x against the rows.
+    """
+    (solve, predictor), gap = both, trial.gap
+    primal, dual = step_lengths(form, trial, predictor, 1, 1)
+    slacks, duals = trial.point.slacks, trial.weights
+    after = dot(slacks + primal * predictor.slacks, duals + dual * predictor.duals)
+    errors, shrinking = trial.infeasibility + trial.imbalance, divide(after, gap)
+    target_gap = between(jnp.maximum(after * shrinking**2, errors / 32), gap * _FASTEST, 2 * gap)
+
+    target_gap = where(warm, 0, target_gap)
+    # Mehrotra's correction is exact for cones and slacks, and only a guess for curved rows.
+    taken = jnp.minimum(primal, dual)
+    is_exact = form.problem.call.lifts or not form.counts.curved
+    trust = (
+        jnp.minimum(taken / _SHORT_STEP, 1) ** 2
+        if is_exact and form.problem.is_convex()
+        else taken**2
+    )
+    second_order = where(warm, 0, trust) * form.cones.product(predictor.slacks, predictor.duals)
+    step, change = solve(target_gap / count, second_order)
+
+    # Far from the central path, a dual that collapsed would take its row's curvature along.
+    least = between(shrinking, _FASTEST, _SPARED)
+    spared = between(divide(_CAUTION * errors, gap), least, 0.5)
+    primal, dual = step_lengths(form, trial, change, 1 - least, 1 - spared)
+    # A side that gives way makes its dual part of the point.
+    is_joint: Any = relaxed if form.compliance is None else YES
+    shorter = jnp.minimum(primal, dual)
+    primal, dual = select(is_joint, (shorter, shorter), (primal, dual))
+    primal, dual = where(warm, 1.0, primal), where(warm, 1.0, dual)
+    direction = Point(primal * change.variables, primal * change.slacks, dual * change.duals)
+    rise: Any = 0.0
+    if form.problem.is_convex() and form.problem.objective:  # while the forces are far from balance
+        rise = primal * step.rises[form.cost]
+        if form.compliance is not None:
+            rise += dot(form.compliance * direction.duals, duals + direction.duals / 2)
+        rise = jnp.maximum(rise, 0)
+    return direction, rise, target_gap, errors

@@ -1,0 +1,1 @@
+"""The paper's iteration: one loop, which is given its stopping rule."""
