@@ -35,7 +35,7 @@ PROGRAMS = (
     *SPEED,
     *("layouts", "first_answers", "trust", "trust_optima", "training", "safety_filter"),
     *("warm_starts", "plain", "dose", "card"),
-    *("reverse_memory", "profiles", "program_size", "census", "steady", "large", "quadratic"),
+    *("reverse_memory", "profiles", "program_size", "census", "large", "quadratic"),
 )
 # With this flag, XLA keeps a loop on the card, unless it calls cuSOLVER.
 ONE_GRAPH = "--xla_gpu_enable_command_buffer=FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import fresh, release, workloads
+from benchmarks import workloads
 from benchmarks.harness import (
     Race,
     Targets,
-    Timing,
     measure,
     seconds,
     share,
@@ -109,25 +108,6 @@ def _by_row(f: Callable[..., Any], data: Any, x: jax.Array) -> jax.Array:
     return jax.vmap(jax.grad(f), (None, 0))(x, data)
 
 
-def time_form(problem: Balls, form: str, description: str) -> Timing:
-    timing = measure(FORMS[form], problem, 2.0, description)
-    return timing._replace(result=np.asarray(timing.result.x))
-
-
-def race_release(options: Namespace, targets: Targets) -> None:
-    if not (library := release.folder(options)):
-        return
-    problem = workloads.balls(2.0, options.n, options.m, options.starts, options.seed)
-    race = Race("Beside the release, each in a fresh process, as log u")
-    for form in FORMS:
-        for name, folder in ("this tree", fresh.ROOT), ("the release", library):
-            timing = fresh.call(folder, time_form, problem, form, "log")
-            race.add(f"{name}, {form}", timing, solved(problem, 2.0, "log", timing.result))
-        speed = race[f"the release, {form}"] / race[f"this tree, {form}"]
-        targets.at_least(f"{form}: speed over the release", speed, 1 / release.NOISE)
-    race.show()
-
-
 def scale_up(options: Namespace, targets: Targets) -> None:
     race, costs = Race("Ten times the constraints, row-wise", "Per step"), []
     for m in options.m, 10 * options.m:
@@ -145,7 +125,6 @@ def main() -> None:
     targets = Targets()
     # The races come first so that their first calls include compilation.
     race_slsqp(options, targets)
-    race_release(options, targets)
     if not options.alone:
         scale_up(options, targets)
         count_steps(options, targets)

@@ -61,7 +61,7 @@ def clarabel(problem: Dose, cap: float) -> float:
 def plans(options: Namespace, problem: Dose, targets: Targets) -> None:
     rows = []
     for cap, expected in CAPS.items():
-        ending, x, first = fresh.call(fresh.ROOT, first_call, problem, cap)
+        ending, x, first = fresh.call(first_call, problem, cap)
         peer = clarabel(problem, cap) if wanted(options, "cvxpy", "clarabel") else np.nan
         right = ending == expected and (ending != "SUCCESS" or problem.violation(x, cap) <= 1e-6)
         targets.all_of(f"cap {cap:g}: ends {expected}", np.bool_(right))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import fresh, page, portfolios, release
+from benchmarks import fresh, page, portfolios
 from benchmarks.datasets import Portfolio
-from benchmarks.harness import Targets, number, seconds, start, table
+from benchmarks.harness import Targets, seconds, start, table
 
 CENTRES = np.array([[0.0, 0, 0], [1.5, 0, 0], [0.7, 1, 0], [0.7, 0.3, 1]])
 START = np.array([5.0, 4.0, -3.0])
@@ -54,11 +53,6 @@ CALLS: dict[str, Callable[[Portfolio], Any]] = {
     "`jit(grad(vmap(project)))`": lambda _: _layer(in_range),
     "The same onto 1-norm balls": lambda _: _layer(kinked),
 }
-SPEED_UPS = {  # goals over the release; the other calls must be no slower
-    "`jit(vmap(solve))`": 2,
-    "`jit(grad(vmap(project)))`": 3,
-    "The same onto 1-norm balls": 3,
-}
 
 
 def first_answer(name: str, assets: Portfolio) -> tuple[float, bool]:
@@ -76,13 +70,11 @@ def main() -> None:
     assets, _ = portfolios.real_or_seeded(options, "port1")
     rows, endings, targets = [], [], Targets()
     for name in [name for name in CALLS if options.only in name]:
-        ours, right = fresh.call(fresh.ROOT, first_answer, name, assets)
-        theirs, _ = release.measure(options, first_answer, name, assets) or (math.nan, False)
-        targets.at_least(f"{name}: speed-up", theirs / ours, SPEED_UPS.get(name, 1 / release.NOISE))
+        ours, right = fresh.call(first_answer, name, assets)
         endings.append(right)
-        rows.append([name, seconds(ours), seconds(theirs), number(theirs / ours)])
+        rows.append([name, seconds(ours)])
         page.publish("first answers", name, seconds(ours) + ("" if right else ", undecided"))
-    table("CPU time of a first answer", ["Call", "This tree", "The release", "Speed-up"], rows)
+    table("CPU time of a first answer", ["Call", "CPU time"], rows)
     targets.all_of("calls that end as they should", np.array(endings))
     targets.show()
 

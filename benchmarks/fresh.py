@@ -1,7 +1,4 @@
-"""Call a function in a fresh process, with the qfpjax of a given folder and no cache on disk.
-
-Only the library comes from that folder. The measuring code is always this tree's.
-"""
+"""Call a function in a fresh process, with no cache on disk."""
 
 from __future__ import annotations
 
@@ -19,7 +16,7 @@ ROOT = Path(__file__).resolve().parents[1]
 Result = TypeVar("Result")
 
 
-def call(library: Path, function: Callable[..., Result], *args: Any) -> Result:
+def call(function: Callable[..., Result], *args: Any) -> Result:
     """`function(*args)` with float64 on. Its arguments and result must be picklable."""
     spec = sys.modules[function.__module__].__spec__  # names a program that runs as __main__ too
     assert spec is not None
@@ -27,20 +24,15 @@ def call(library: Path, function: Callable[..., Result], *args: Any) -> Result:
     with tempfile.TemporaryDirectory() as scratch:
         letter = Path(scratch, "letter")
         letter.write_bytes(pickle.dumps((spec.name, function.__name__, args)))
-        command = [sys.executable, "-m", "benchmarks.fresh", str(library.resolve()), str(letter)]
+        command = [sys.executable, "-m", "benchmarks.fresh", str(letter)]
         subprocess.run(command, cwd=ROOT, env=os.environ | settings, check=True)
         return pickle.loads(letter.read_bytes())
 
 
-def _answer(library: Path, letter: Path) -> None:
-    sys.path.insert(0, str(library))
-    import qfpjax
-
-    if Path(qfpjax.__file__).parents[1] != library:
-        sys.exit(f"qfpjax came from {qfpjax.__file__}, not from {library}")
+def _answer(letter: Path) -> None:
     module, name, args = pickle.loads(letter.read_bytes())
     letter.write_bytes(pickle.dumps(getattr(importlib.import_module(module), name)(*args)))
 
 
 if __name__ == "__main__":
-    _answer(*map(Path, sys.argv[1:]))
+    _answer(Path(sys.argv[1]))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import fresh, page, release
+from benchmarks import fresh, page
 from benchmarks.harness import Targets, measure, number, seconds, share, start, table
 from benchmarks.workloads import Array
 
@@ -77,18 +77,13 @@ def main() -> None:
         for size in map(int, options.sizes.split()):
             what = f"`{name}`, {size} variables"
             inputs = name, size, options.precision, options.seed
-            ours = fresh.call(fresh.ROOT, cell, *inputs)
+            ours = fresh.call(cell, *inputs)
             ratio = ours.mapped / ours.batch
             cells = [what, share(ours.right), *map(seconds, ours[:2]), number(ratio)]
             page.publish("layouts", *cells)
             targets.at_most(f"{what}: `jit(vmap)` over `_batch`", ratio, MOST_OVER_BATCH)
-            if theirs := release.measure(options, cell, *inputs):
-                cells += [share(theirs.right), seconds(theirs.mapped), seconds(theirs.batch)]
-                for way, now, then in zip(WAYS, ours[:2], theirs[:2], strict=True):
-                    targets.at_most(f"{what}: {way} over the release's", now / then, 1)
             rows.append(cells)
-    header = [*page.HEADERS["layouts"], "Right in the release", "Its `jit(vmap)`", "Its `_batch`"]
-    table(f"Wall time a member, {options.precision}", header[: len(rows[0])], rows)
+    table(f"Wall time a member, {options.precision}", page.HEADERS["layouts"], rows)
     targets.show()
 
 

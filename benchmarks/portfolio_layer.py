@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import fresh, portfolios, release
+from benchmarks import fresh, portfolios
 from benchmarks.datasets import Portfolio
 from benchmarks.harness import Race, Targets, Timing, installed, measure, start, wanted
 from benchmarks.peers import portfolio_layer as peers
@@ -105,9 +105,7 @@ def compare(risk: Array, scores: Array, options: Namespace) -> Race:
     def add_tuned(name: str, solve: Any) -> None:
         add(name, measure(solve, peers.loosest_tolerance(solve, exact, ERROR)))
 
-    add("qfpjax", fresh.call(fresh.ROOT, time_layer, risk, scores))
-    if before := release.measure(options, time_layer, risk, scores):
-        add("the release", before)
+    add("qfpjax", fresh.call(time_layer, risk, scores))
     if wanted(options, "clarabel"):
         add_tuned("Clarabel, forward only", partial(peers.clarabel, risk, scores))
     if wanted(options, "cvxpylayers.jax", "diffcp"):
@@ -128,8 +126,7 @@ def main() -> None:
         race.publish(f"{what}, with gradient, float32", "qfpjax", "cvxpylayers", "Clarabel")
         peer = "Clarabel, forward only" if math.isnan(race["cvxpylayers"]) else "cvxpylayers"
         targets.all_of("timed members within the error", race.solved["qfpjax"])
-        for name, goal in ("the release", 1 / release.NOISE), (peer, 10):
-            targets.at_least(f"speed over {name}", race[name] / race["qfpjax"], goal)
+        targets.at_least(f"speed over {peer}", race[peer] / race["qfpjax"], 10)
     targets.show()
 
 

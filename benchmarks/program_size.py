@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 import qfpjax as qfp
-from benchmarks import release
 from benchmarks.harness import Targets, start, table
+from qfpjax._core.seal import Members, inside
 
 CENTRES = np.random.default_rng(0).normal(size=(6, 4))
 MOST_COPIES_IN_SOLVE = 8
@@ -64,8 +64,6 @@ def _parts(step: Any) -> Any:
     """A sealed call counts as it is laid out for an accelerator, which is by plain `vmap`."""
     if step.primitive.name != "sealed":
         return jaxprs_in_params(step.params)
-    from qfpjax._core.seal import Members, inside  # which the release lacks
-
     with inside():
         run = partial(step.params["program"].run, Members(step.params["levels"], False))
         return [jax.make_jaxpr(run)(*(atom.aval for atom in step.invars))]
@@ -82,14 +80,10 @@ def sizes() -> dict[str, Size]:
 
 
 def main() -> None:
-    options = start(__doc__)
-    ours, theirs, targets = sizes(), release.measure(options, sizes) or {}, Targets()
+    start(__doc__)
+    ours, targets = sizes(), Targets()
     header = ["Call", "Operations", "Loops", "Copies of the function"]
-    table("This tree", header, [[name, *found] for name, found in ours.items()])
-    if theirs:
-        table("The release", header, [[name, *found] for name, found in theirs.items()])
-    for name, before in theirs.items():
-        targets.at_most(f"{name}: operations", ours[name].operations, before.operations)
+    table("In float32", header, [[name, *found] for name, found in ours.items()])
     targets.at_most("solve: copies of the function", ours["solve"].copies, MOST_COPIES_IN_SOLVE)
     for name, method in PAPER_METHODS.items():
         loops = size(as_printed(method, fallback=False)).loops

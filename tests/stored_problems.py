@@ -100,3 +100,27 @@ CALLS = {
     "maximize": maximizing,
     "ragged": ragged,
 }
+
+
+def soft_calls(power):
+    """With rows of each kind that give way."""
+
+    def rows(k):
+        walls = qfp.Linear(MATRIX, -3, k)
+        return [
+            qfp.Soft(walls, np.array([2, 0, 0.5]), power),
+            plain(9.0),
+            qfp.Soft(plain(k), 3, power),
+        ]
+
+    def kinked(k):
+        return qfp.Soft(lambda x: jnp.abs(x).sum() - k, power=power)
+
+    return {
+        "solve": lambda k, **more: qfp.solve_batch(rows(k), STARTS, **more),
+        "project": lambda k, **more: qfp.project_batch(rows(k), STARTS, bounds=(-4, 4), **more),
+        "kinked": lambda k, **more: qfp.project_batch(kinked(k), STARTS, metric=[1, 2], **more),
+        "maximize": lambda k, **more: qfp.maximize_batch(
+            jnp.sum, STARTS, constraints=rows(k), **more
+        ),
+    }

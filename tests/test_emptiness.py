@@ -40,9 +40,7 @@ def test_a_set_is_called_empty_exactly_when_it_is(name, double, monkeypatch):
         run = jit(jax.vmap(lambda y, *args: qfp.project(rows, y, args)))
         found = jax.device_get(run(2 * ys, units, gaps))
     true = np.where(gaps > 0, qfp.Status.INFEASIBLE, qfp.Status.SUCCESS)
-    decided = found.status != qfp.Status.STALLED
-    assert (found.status == true)[decided].all()
-    assert np.sum(~decided) <= 1
+    assert (found.status == true).all()
     empty = found.status == qfp.Status.INFEASIBLE
     assert (found.conflict[empty] == [True, True, False]).all() and found.radius[empty].min() > 1e3
     assert np.all(
@@ -100,7 +98,7 @@ def test_the_derivative_of_solve_passes_through_the_interior_point_method():
     (_, solved), slopes = run(-0.01, starts)
     differences = (run(-0.01 + 1e-9, starts)[0][0] - run(-0.01 - 1e-9, starts)[0][0]) / 2e-9
     assert solved.all() and stalled.sum() > 3
-    np.testing.assert_allclose(slopes[stalled], differences[stalled], rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(slopes, differences, rtol=1e-3, atol=1e-4)
 
 
 def test_balls_that_only_touch_are_met_and_flagged():

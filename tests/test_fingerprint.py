@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from stored_problems import CALLS, STARTS, ball
+from stored_problems import CALLS, STARTS, ball, soft_calls
 
 import qfpjax as qfp
 from qfpjax._batch_api import make_job
@@ -42,6 +42,19 @@ def test_the_first_releases_manifests_fit_their_own_problem(tmp_path, opening_on
     if same_jax or name != "own pair":  # whose number is in the method, which no probe sees
         with pytest.raises(qfp.StoreError, match="different problem"):
             CALLS[name](1 + 1e-12 if same_jax and name != "float32" else 1.5, out=folder)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("name", soft_calls(1))
+def test_released_manifests_with_soft_rows_fit_their_own_problem(
+    tmp_path, opening_only, name, power
+):
+    released = json.loads((STORED / "manifests-0.3.0-soft.json").read_text())
+    folder = with_manifest(tmp_path, released[f"{name} {power}"])
+    assert soft_calls(power)[name](1.0, out=folder)
+    for other, k in (power, 1.5), (3 - power, 1.0):
+        with pytest.raises(qfp.StoreError, match="different problem"):
+            soft_calls(other)[name](k, out=folder)
 
 
 @pytest.mark.parametrize("change", [{"method": qfp.Level()}, {"polish": False}, {"gap": 1e-3}])

@@ -2,8 +2,12 @@
 
 import functools
 
+import jax
+import jax.numpy as jnp
 import pytest
 
+import qfpjax as qfp
+from benchmarks import battery
 from benchmarks.program_size import CALLS, PAPER_METHODS, as_printed, size
 
 # Of commit 168cd8a under JAX 0.10; `python -m benchmarks.program_size` measures them again.
@@ -36,6 +40,20 @@ def test_a_convex_projection_leaves_out_the_fallback(name):
 @pytest.mark.parametrize("name", CALLS)
 def test_float32_adds_little_for_its_casts_and_its_last_check(name):
     assert operations(name, "float32") <= 1.06 * operations(name)
+
+
+def kinked_layer(y):
+    return qfp.project(lambda x: jnp.abs(x).sum() - 1, y).x.sum()
+
+
+def battery_layer(y):
+    rows = [battery.hard, qfp.Soft(battery.soft, 50.0, 1)]
+    return qfp.project(rows, y, (y + 2, y / 2, y[0]), bounds=(-1, 1)).x.sum()
+
+
+@pytest.mark.parametrize(("layer", "most"), [(kinked_layer, 2_939), (battery_layer, 0)])
+def test_a_kinked_layer_with_its_gradient_is_small(layer, most):
+    assert size(jax.grad(layer), "float64").operations <= most
 
 
 def test_solve_holds_the_function_at_most_eight_times():

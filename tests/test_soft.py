@@ -47,7 +47,6 @@ def test_a_soft_layer_and_its_derivatives_agree_with_cvxpy(power, dtype):
         return found.x, found
 
     along, h = np.random.default_rng(1).normal(size=12), 1e-3
-    accuracy = max(1e-4, np.finfo(dtype).eps ** 0.5)  # under heavy weights, the root of rounding
     layer = jax.jit(lambda *primals: jax.jvp(nearest, primals, (primals[0], along.astype(dtype))))
     for sides in b, b + 3:  # rows that conflict, and rows that can hold
         for weight in WEIGHTS:
@@ -55,7 +54,7 @@ def test_a_soft_layer_and_its_derivatives_agree_with_cvxpy(power, dtype):
             ahead, behind = (reference(power, weight * (1 + t), sides + t * along) for t in (h, -h))
             assert found.success and found.differentiable and found.value is None
             assert found.violation <= 1e-5 and found.multipliers.shape == (14,)
-            np.testing.assert_allclose(x, (ahead[0] + behind[0]) / 2, atol=accuracy)
+            np.testing.assert_allclose(x, (ahead[0] + behind[0]) / 2, atol=1e-4)
             np.testing.assert_allclose(change, (ahead[0] - behind[0]) / (2 * h), atol=2e-2)
 
 
@@ -249,7 +248,7 @@ def test_float32_keeps_the_distance_beside_a_heavy_conflict(power, order):
         first = np.clip(lead, -3, 3) if power == 1 else lead / (1 + 4 * weight)
         found = layer(starts, np.float32(weight))
         errors = np.abs(found.x - np.hstack([first, rest]) @ frame).max(axis=1)
-        assert found.success.mean() >= 0.98 and errors[found.success].max() < 1e-5
+        assert found.success.all() and errors.max() < 1e-5
 
 
 @pytest.mark.slow

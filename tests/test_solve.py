@@ -115,7 +115,7 @@ def test_a_small_polytope_given_as_one_maximum():
         return jnp.max(A @ (x - 5)) - room
 
     assert qfp.solve(worst, np.zeros(12), (1e-3,)).success
-    assert qfp.solve(worst, np.zeros(12), (-1.0,)).status in (Status.INFEASIBLE, Status.STALLED)
+    assert qfp.solve(worst, np.zeros(12), (-1.0,)).status == Status.INFEASIBLE
 
 
 def bowl(x, centre, floor):

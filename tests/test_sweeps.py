@@ -71,7 +71,7 @@ def test_iterates_are_those_of_a_transcription(name):
 
 @pytest.mark.parametrize("name", METHODS)
 def test_iterates_are_suppys(name):
-    feasibility = pytest.importorskip("suppy.feasibility")
+    from suppy import feasibility
     from suppy.perturbations import PowerSeriesGradientPerturbation
     from suppy.superiorization import Superiorization
 

@@ -119,6 +119,10 @@ class Minimum:
         duals = trial.weights + trial.predictor.change.duals
         wrong = where(trial.is_paired & form.cones.diagonal, jnp.minimum(duals, 0), 0)
         force = form.x_of(local.combine(form.rows(duals - wrong)))
+        if problem.bounded:  # beside a bound with an infinite slope, the predicted dual lags behind
+            room = where(force > 0, x - problem.lower, problem.upper - x)
+            is_stopped = room <= jnp.fmin(eps.stationary * self._unit, trial.gap / jnp.abs(force))
+            force = where(is_stopped, 0, force)
         slopes = form.x_of(local.forces(of_cost))
         rise, curve = dot(slopes, size), dot(bends, size**2)
         cancels = length(force * self._unit) <= eps.stationary * length(slopes * self._unit)

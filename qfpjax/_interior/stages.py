@@ -42,6 +42,12 @@ class InteriorPoint(Stage):
         goal = Nearest if problem.is_projection else Minimum if problem.objective else AnyPoint
         self.path = Path(form, goal(form), self.constant, self._is_warm)
 
+    def entries(self) -> int:
+        form = self.form
+        if self.problem.call.band:
+            return super().entries()
+        return form.size * max(form.size, form.nonlinear + form.linear - form.counts.bounds - 1)
+
     def numbers_held(self) -> int:
         band, size = self.problem.call.band, self.form.size
         return 16 * (size + 4 if band is None else band.width + 8) * (size + self.form.cones.size)

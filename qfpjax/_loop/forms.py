@@ -17,7 +17,7 @@ from qfpjax._problem import Call, Problem
 
 # In entries of one member's Jacobian: the most for lanes, and what a tile of members should hold.
 # A stage that factorises makes several such arrays in a turn.
-_FOR_FACTORS, _FOR_PRODUCTS = (320, 1 << 11), (1024, 1 << 15)
+_FOR_FACTORS, _FOR_PRODUCTS = (800, 1 << 11), (1024, 1 << 15)
 _FEWEST_LANES, _MOST_LANES = 16, 64
 _LEAST_SHARED = 256  # entries of a matrix, for its product with a batch to be worth a library call
 _WIDEST_PRODUCT, _WIDEST_ENTRYWISE = 1024, 32
@@ -70,8 +70,7 @@ def power_below(count: int) -> int:
 
 
 def _on_a_cpu(stage: Stage, form: Form) -> tuple[Tiling, int]:
-    problem = stage.problem
-    entries = problem.start.size * max(1, problem.smooth_size + problem.linear_size)
+    entries = stage.entries()
     shares = _shares_a_product(stage, form) and not stage.factorises
     most, tile = _FOR_FACTORS if stage.factorises else _FOR_PRODUCTS
     if stage.suits_lanes and entries <= most and not shares:

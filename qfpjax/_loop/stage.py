@@ -121,6 +121,10 @@ class Stage:
         """A limit that reverse mode needs."""
         return max_steps + 1
 
+    def entries(self) -> int:
+        """Of one member's Jacobian."""
+        return self.problem.start.size * max(1, self.problem.smooth_size + self.problem.linear_size)
+
     def numbers_held(self) -> int:
         """Roughly how many numbers one member keeps or makes in a turn."""
         return 16 * self.problem.start.size + 4 * self.problem.size
