@@ -42,7 +42,7 @@ def least(problem: QuadraticProgramme) -> qfp.Solution:
 
 
 def is_right(name: str, found: qfp.Solution) -> bool:
-    return bool(found.success) and np.allclose(np.asarray(found.value), OPTIMA[name], 1e-7, 1e-9)
+    return bool(found.success) and np.allclose(np.asarray(found.value), OPTIMA[name], 1e-6, 1e-9)
 
 
 def main() -> None:

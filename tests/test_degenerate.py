@@ -92,14 +92,18 @@ def test_ties_that_the_data_would_part_are_flagged_and_their_derivative_is_small
 
 
 @slow
-def test_a_long_chain_in_any_order_takes_few_steps():
-    """Each link is at most one long, and the chain is pulled straight."""
-    count = 3000
-    order = np.random.default_rng(0).permutation(count)
+def test_a_long_chain_out_of_order_takes_few_steps():
+    """Each link is at most one long, and y is such that all are."""
+    count = 6000
+    straight, pulls = np.arange(1.0, count + 1), np.random.default_rng(0).uniform(1, 2, count)
+
+    def chain(x):
+        return x.reshape(3, -1).T.ravel()  # neighbours lie far apart in x
 
     def links(x):
-        return jnp.diff(x[order], prepend=0.0) ** 2 - 1
+        return jnp.diff(chain(x), prepend=0.0) ** 2 - 1
 
-    found = qfp.maximize(lambda x: x[order[-1]], np.zeros(count), constraints=links)
+    y = (straight - np.diff(pulls, append=0)).reshape(-1, 3).T.ravel()
+    found = qfp.project(links, y)
     assert found.success and found.steps <= 40
-    np.testing.assert_allclose(found.x[order], np.arange(1, count + 1), rtol=1e-6)
+    np.testing.assert_allclose(chain(found.x), straight, atol=1e-5)

@@ -130,8 +130,8 @@ def test_cuts_stay_valid_where_the_gradient_overflows():
         found = qfp.solve(lambda x: unread(slab(x)), far * units / 3, **options)
         if far <= 700:  # each step is onto a cut, which must be parallel to the slab and outside it
             path = np.asarray(found.history.x)[: found.steps + 1]
-            steps = -np.diff(path, axis=0) * units
+            steps = -np.diff(path, axis=0)
             assert len(steps) and (path / units).sum(1).min() >= 1 - 1e-6
-            np.testing.assert_allclose(steps, steps[:, [1, 1, 1]], atol=1e-8)
+            np.testing.assert_allclose(steps, steps[:, 1:2] * units[1] / units, 1e-6, 1e-9)
         assert found.success or (far > 700 and found.status != Status.INFEASIBLE)
         assert not found.success or abs(np.sum(found.x / units)) <= 1 + 1e-6

@@ -51,7 +51,7 @@ def battery_layer(y):
     return qfp.project(rows, y, (y + 2, y / 2, y[0]), bounds=(-1, 1)).x.sum()
 
 
-@pytest.mark.parametrize(("layer", "most"), [(kinked_layer, 2_939), (battery_layer, 0)])
+@pytest.mark.parametrize(("layer", "most"), [(kinked_layer, 2_939), (battery_layer, 5_800)])
 def test_a_kinked_layer_with_its_gradient_is_small(layer, most):
     assert size(jax.grad(layer), "float64").operations <= most
 

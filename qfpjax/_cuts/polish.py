@@ -3,7 +3,8 @@
 Kinks are found by samples around x. Each try brings x onto the kinks that wide samples see, and
 confirms the result with narrow ones. Samples that miss a kink leave no point at which the forces
 balance, so the next try spreads them further. A kink that holds x only by pulling on it is let go.
-If that leads nowhere, the samples had missed a thin piece, and the next try takes others.
+If that leads nowhere, the samples had missed a thin piece, and the next try takes others. The
+last try is narrow throughout, for an answer that lies just beside a kink.
 """
 
 from typing import Any, NamedTuple
@@ -90,11 +91,12 @@ def polished(
         shares = where(held, pushing / jnp.sum(pushing), where(released, first.shares, shares))
         age = jnp.maximum(state.age + 1, settled * np.int32(_WIDE_STEPS))
         again = age == last_age + found * np.int32(_RELEASE_STEPS)
+        spread = where(again & ~found, _WIDENING * state.spread, state.spread)
         return Refining(
             select(again, first, new._replace(shares=shares)),
             state.tries + again,
             where(again, 0, age),
-            where(again & ~found, _WIDENING * state.spread, state.spread),
+            where(again & (state.tries == _TRIES - 2), 1 / _NARROWING, spread),
             found,
             clear,
             balance,

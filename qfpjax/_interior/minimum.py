@@ -42,7 +42,7 @@ class Evidence(NamedTuple):
     suboptimality: Array  # how far below the cost the optimum may be
     radius: Array  # within which that holds
     is_accurate: Any  # and x is the only minimiser nearby
-    is_flat: Any  # a convex objective has no slope at x, and so needs no multipliers
+    is_flat: Any  # a convex objective has no slope at x, and so needs no multipliers; or None
     first_slope: Array  # across one unit
     best: Array
     best_cost: Array  # infinite until a point has met the rows
@@ -64,6 +64,7 @@ class Minimum:
         self._unit = problem.unit()
         self._moving = where(self._unit > 0, self._unit, 1)
         self._is_convex = problem.call.reading.convex_objective or bool(problem.soft)
+        self._may_be_flat = self._is_convex and bool(form.cones.kinks or problem.soft)
 
     def first(self, start: Start) -> Evidence:
         problem, x = self._form.problem, self._form.problem.start
@@ -75,7 +76,7 @@ class Minimum:
             suboptimality=problem.zero,
             radius=problem.zero,
             is_accurate=NO,
-            is_flat=NO,
+            is_flat=NO if self._may_be_flat else None,
             first_slope=jnp.maximum(start.slope, start.scales.energy),
             best=x,
             best_cost=problem.infinity,
@@ -169,7 +170,7 @@ class Minimum:
         meets_rows = jnp.all(where(form.cones.diagonal & ~form.is_soft, excess, 0) <= 0)
         if problem.soft and problem.goal is None:
             is_flat = problem.costs_nothing(x)
-        elif self._is_convex and (form.cones.kinks or problem.soft):
+        elif self._may_be_flat:
             is_flat = meets_rows & jnp.all(jax.grad(problem.value)(x) == 0)
 
         better = meets_rows & is_near & (trial.cost < old.best_cost)
@@ -191,7 +192,7 @@ class Minimum:
             ),
             radius=jnp.asarray(where(is_flat, np.inf, radius + problem.zero)),
             is_accurate=is_short & is_alone & ~is_flat,
-            is_flat=is_flat,
+            is_flat=is_flat if self._may_be_flat else None,
             first_slope=old.first_slope,
             best=where(better, x, old.best),
             best_cost=where(better, trial.cost, old.best_cost),

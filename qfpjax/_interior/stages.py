@@ -81,7 +81,7 @@ class InteriorPoint(Stage):
     def finish(self, run: Run, outcome: Outcome) -> Outcome:
         problem, state = self.problem, run.own
         if problem.is_projection:
-            ended = self._predicted(run, outcome, lambda x: YES)
+            ended = self._predicted(run, outcome)
         else:
             ended = self._minimum(run, outcome)
         if relaxes(self.form):
@@ -90,15 +90,22 @@ class InteriorPoint(Stage):
             ended = ended._replace(differentiable=ended.differentiable & ~is_loose)
         return ended
 
-    def _predicted(self, run: Run, outcome: Outcome, is_acceptable: Any) -> Outcome:
-        """The outcome at the end of the predictor if that passes, or else at the last iterate."""
+    def _predicted(self, run: Run, outcome: Outcome, most: Any = None) -> Outcome:
+        """At the end of the predictor, if that is feasible and costs at `most` so much."""
         problem, form, prediction = self.problem, self.form, run.own.last.prediction
         reached, x = run.status == Status.SUCCESS, problem.clip(form.x_of(prediction.variables))
         if problem.bounded:  # exactly on those that hold x
             pushes = form.rows(prediction.duals)[-x.size :]
             x = where(pushes > 0, problem.upper, where(pushes < 0, problem.lower, x))
-        violations, solved = jax.vmap(problem.assess)(jnp.stack([x, run.x]))
-        improves = reached & solved[0] & is_acceptable(x)
+        both = jnp.stack([x, run.x])
+        violations, solved = jax.vmap(problem.assess)(both)
+        improves = reached & solved[0]
+        if most is not None:
+            values = jax.vmap(problem.value)(both)
+            improves &= values[0] <= most
+            # A point that misses the rows has no value, unless the user has asked for no fallback.
+            last = where(solved[1] | (not problem.call.fallback), values[1], np.inf)
+            outcome = outcome._replace(value=where(improves, values[0], last))
         status = first_status(
             (reached & ~improves & ~solved[1], Status.STALLED), default=run.status
         )
@@ -134,9 +141,8 @@ class InteriorPoint(Stage):
         ends = x + np.array([[-1], [1], [3]]) * (x - form.x_of(point.variables) + least)
         fixed: Any = point.frames, np.zeros(form.outer.kinks), np.zeros(form.cones.size)
         ones = np.ones(form.nonlinear)  # random signs keep the terms from cancelling
-        weights = form.rows(prediction.duals)[: ones.size] * np.stack(
-            [ones, np.sign(noise(ones, 1)[0])]
-        )
+        signs = np.stack([ones, np.sign(noise(ones, 1)[0])])
+        weights = signs * form.rows(prediction.duals)[: ones.size]
 
         def image(x: Array) -> Array:
             return form.image(form.with_x(prediction.variables, x), *fixed)
@@ -144,13 +150,14 @@ class InteriorPoint(Stage):
         def forces(x: Array) -> Array:
             return jax.vmap(jax.vjp(image, x)[1])(weights)[0]
 
-        is_free = jnp.all(self.problem.clip(ends) == self.problem.inside(ends), 0)
-        before, after, beyond = jax.vmap(forces)(
-            where(is_free, self.problem.clip(ends), self.problem.inside(x))
-        )
-        jump = length(is_free * (2 * after[0] - before[0] - beyond[0]))
-        even = length(is_free * (beyond[0] - after[0]))
-        return jump <= even / 2 + eps.stationary * length(is_free * jnp.abs(after).sum(0))
+        problem, is_free = self.problem, YES
+        if problem.bounded:
+            is_free = jnp.all(problem.clip(ends) == problem.inside(ends), 0)
+            ends = where(is_free, problem.clip(ends), problem.inside(x))
+        plain, signed = where(is_free, jax.vmap(forces, out_axes=1)(ends), 0)
+        jump, even = length(dot(plain.T[None], np.array([[[-1, 2, -1]], [[0, -1, 1]]])))
+        size = length(jnp.abs(plain[1]) + jnp.abs(signed[1]))
+        return jump <= even / 2 + eps.stationary * size
 
     def _minimum(self, run: Run, outcome: Outcome) -> Outcome:
         problem, form, evidence = self.problem, self.form, run.own.last.evidence
@@ -160,13 +167,12 @@ class InteriorPoint(Stage):
         )
         run = run._replace(x=where(falls_back, evidence.best, run.x))
         value, suboptimality = evidence.cost, evidence.suboptimality * form.kinks.slope(run.x)
-        if form.kinks.is_straightened or evidence.is_flat is not NO:
-            value = where(
-                evidence.is_flat | form.kinks.is_straightened, problem.value(run.x), value
-            )
+        is_flat = NO if evidence.is_flat is None else evidence.is_flat
+        if form.kinks.is_straightened or is_flat is not NO:
+            value = where(is_flat | form.kinks.is_straightened, problem.value(run.x), value)
         radius, last = evidence.radius, run.own.last
-        if form.cones.kinks or problem.soft:
-            duals = where(evidence.is_flat & ~form.is_cost, 0, last.prediction.duals)
+        if is_flat is not NO:
+            duals = where(is_flat & ~form.is_cost, 0, last.prediction.duals)
             last = last._replace(prediction=last.prediction._replace(duals=duals))
             run = run._replace(own=run.own._replace(last=last))
         if ray := evidence.ray:
@@ -174,17 +180,14 @@ class InteriorPoint(Stage):
             run = run._replace(x=where(is_endless, ray.end, run.x))
             far = reach(problem)
             radius = where(is_endless, jnp.min(where(far > 0, far, np.inf)), radius)
-        most = value + suboptimality / 8
-        ended = self._predicted(
-            run, outcome, lambda x: (problem.value(x) <= most) & ~evidence.is_flat
-        )
+        most = where(is_flat, -np.inf, value + suboptimality / 8)
+        ended = self._predicted(run, outcome, most)
         on_tip = evidence.tip.is_reached if evidence.tip else NO
         ended = ended._replace(
-            value=problem.reported_value(ended.x),
             differentiable=ended.differentiable & evidence.is_accurate & ~on_tip,
         )
         if problem.soft and problem.goal is None:  # rows that hold to `tol` cost nothing
-            ended = ended._replace(value=where(evidence.is_flat, 0, ended.value))
+            ended = ended._replace(value=where(is_flat, 0, ended.value))
         ended = reported(problem, ended, value - suboptimality, radius)
         if problem.call.fallback and problem.call.polish and not problem.call.has_conditions:
             return ended._replace(is_provisional=on_tip & (ended.status == Status.SUCCESS))
@@ -204,7 +207,7 @@ def refined(problem: Problem, outcome: Outcome) -> Outcome:
         lambda run: stage.path.turn(run, code(MOST_TURNS // 2)),
         jax.tree.map(jnp.asarray, first),
     )
-    found = stage._predicted(run, outcome, lambda x: YES)
+    found = stage._predicted(run, outcome)
     sound = found.status == Status.SUCCESS
     if not problem.is_projection:
         evidence, value = run.own.last.evidence, problem.value(found.x)
