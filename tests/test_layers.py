@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "qfpjax"
 LAYERS = [
     *("_version", "_core", "_model", "_reading", "_solution", "_constraints", "_problem"),
-    *("_methods", "_loop", "_optimality", "_standard", "_kkt", "_interior", "_cuts"),
+    *("_standard", "_methods", "_loop", "_optimality", "_kkt", "_interior", "_cuts"),
     *("_projections", "_polyhedra", "_cuts.bisection", "_derivatives"),
     *("_planning", "_types", "_report", "_prepare"),
     *("_bulk.batch", "_bulk.starts", "_bulk.interrupts", "_bulk.identity", "_bulk.hosts"),

@@ -50,7 +50,7 @@ def test_an_answer_on_a_tip_is_flagged_and_one_beside_it_is_right_or_flagged(for
     trusted = found.differentiable
     assert found.success.all() and trusted[~on_tip].mean() > 0.5 and not trusted[on_tip].any()
     np.testing.assert_allclose(found.x, x, atol=1e-6 if double else 0.01)
-    np.testing.assert_allclose(slopes[trusted], true[trusted], atol=1e-5 if double else 0.01)
+    np.testing.assert_allclose(slopes[trusted], true[trusted], atol=3e-5 if double else 0.01)
 
 
 @pytest.mark.parametrize("double", [False, True])

@@ -18,9 +18,8 @@ def unrolled(
     moved = kept & (outcome.steps > 0)
 
     def iterate(call: Call) -> Array:
-        return run_plan(
-            call.replace(history=0, max_steps=where(moved, call.max_steps, 0)), plan, limit
-        ).x
+        call = call.replace(history=0, max_steps=where(moved, call.max_steps, 0))
+        return run_plan(call, plan, limit, outcome.stages).x
 
     # A start that is feasible is returned as it is, whatever the functions' derivatives are there.
     path = masked(moved, masked(moved, tangents).along(iterate, call))

@@ -56,7 +56,7 @@ class Path:
         self, form: Standard, goal: Goal, constant: Callable[[Any], Any], is_warm: bool
     ) -> None:
         """`constant` keeps something out of a derivative through the iterations."""
-        self.form, self._goal, self._constant, problem = form, goal, constant, form.problem
+        self.form, self.goal, self._constant, problem = form, goal, constant, form.problem
         self._is_warm, self._tolerances = is_warm, form.tolerances()
         self._count = jnp.maximum(jnp.sum(form.inequality & form.cones.diagonal), 1).astype(
             form.dtype
@@ -81,7 +81,7 @@ class Path:
             axes=self._first_axes(start.scales),
             penalties=zeros,
             merit_bound=self.form.problem.infinity,
-            evidence=self._goal.first(start),
+            evidence=self.goal.first(start),
         )
         zero = self.form.problem.zero
         return State(last, zero + 1, zero, steps, self._progress(steps), start.scales, phases)
@@ -96,7 +96,7 @@ class Path:
         old, relaxed = state.last, phase.is_relaxed(state.phases, self.seeks_point)
         warm = phase.is_now(state.phases, phase.Phase.WARM) if self._is_warm else NO
         trial, solve = self._trial(state, relaxed, warm)
-        ending, error, evidence = self._goal.test(trial, state)
+        ending, error, evidence = self.goal.test(trial, state)
         direction, rise, target_gap, errors = corrected(
             form, trial, solve, self._count, relaxed, warm
         )
@@ -156,13 +156,16 @@ class Path:
         if state.phases:
             known = status, accepted, run.steps, warm
             again, point, phases = phase.following(form, state, trial, self._tolerances, *known)
-            state = select(again, self._restarted(state, point, run.steps), state)
+            state = select(again, self._restarted(state, point, run.steps, warm), state)
             state, status = state._replace(phases=phases), where(again, RUNNING, status)
         x = form.x_of(state.last.point.variables)
         return Run(x, run.steps + (status == RUNNING), status, state)
 
-    def _restarted(self, state: State, point: Point, steps: Array) -> State:
+    def _restarted(self, state: State, point: Point, steps: Array, warm: Any) -> State:
         last, zero, endless = state.last, self.form.problem.zero, self.form.problem.infinity
+        if warm is not NO and state.phases:
+            evidence = select(warm, state.phases.first_evidence, last.evidence)
+            last = last._replace(evidence=evidence)
         last = last._replace(
             point=point,
             direction=jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), last.direction),
@@ -220,7 +223,7 @@ class Path:
             springs = self._springs(local, by_row, duals, gap, state)
             stiffness += springs / (1 + total(yields) * springs) if yields else springs
 
-        along_cost, energy = self._goal.regularisation(state)
+        along_cost, energy = self.goal.regularisation(state)
         firmness = 1 / (scales.widths + jnp.abs(variables - scales.origin)) ** 2
         if problem.is_projection:  # whose distance is anchor enough
             firmness *= relaxed | (np.arange(form.size) >= problem.start.size)

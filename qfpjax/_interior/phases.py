@@ -77,7 +77,7 @@ def following(
 ) -> tuple[Array, Point, Phases]:
     """Whether the next phase starts, from which point, and the next phases."""
     assert state.phases is not None
-    now, point, first_gap = state.phases
+    now, point, first_gap, _ = state.phases
     stalled, next_phase = status >= int(Status.STALLED), now + 1
     leaves = NO if warm is NO else warm & (stalled | (steps >= _MOST_WARM_TURNS))
     if relaxes(form):

@@ -61,13 +61,17 @@ class InteriorPoint(Stage):
         point, now, status = start.point, code(Phase.FIRST), code(RUNNING)
         if self._is_warm:
             usable, x, *multipliers = self._earlier or from_warm(problem)
-            warm, share = starts.warm(form, x, form.duals(x, *multipliers))
+            warm, share, balance = starts.warm(form, x, form.duals(x, *multipliers))
             usable &= share < 1  # or else it is worse than none
             point, now = select(usable, (warm, code(Phase.WARM)), (point, now))
+            # A row may have no slope at the cold start.
+            balance = jnp.fmax(start.scales.balance, usable * balance)
+            start = start._replace(scales=start.scales._replace(balance=balance))
         phases = None
         if relaxes(form) or self._is_warm:
             gap = dot(start.point.slacks, start.point.duals) if relaxes(form) else None
-            phases = Phases(now, start.point, gap)  # type: ignore[arg-type]
+            evidence = self.path.goal.first(start) if self._is_warm else None
+            phases = Phases(now, start.point, gap, evidence)
         state = self.path.begin(start, point, outcome.steps, phases)
         if problem.is_projection and not self._earlier:
             is_nearest, prediction = start.clipped(form, y)

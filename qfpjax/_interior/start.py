@@ -314,17 +314,22 @@ def cold(form: Standard, x: Array, constant: Any, is_warm: bool = False) -> Star
     return Start(point, scales, excess, seen.values[form.cost], slope, seen.variables)
 
 
-def warm(form: Standard, x: Array, earlier: Array) -> tuple[Point, Array]:
-    """From an answer and its duals by side. Also the step that it expects, over a cold start's."""
+def warm(form: Standard, x: Array, earlier: Array) -> tuple[Point, Array, Array]:
+    """From an answer and its duals by side.
+
+    Also the step that it expects, over a cold start's; and the rows' balance there.
+    """
     problem, unit = form.problem, units(form.problem)
     seen = _surveyed(form, problem.inside(x))
     distance, energy, _ = _sizes(form, x, seen)
     # New data have moved the rows that held x.
     moves = where((earlier != 0) & form.is_hard, jnp.abs(seen.values), form.excess(seen.values))
     share = between(jnp.max(divide(moves, seen.reaches)) / (5 * distance), _WARMEST, 1)
-    product = _product(form, where(energy > 0, energy, 1)) * _WARM_GAP
+    energy = where(energy > 0, energy, 1)
+    product = _product(form, energy) * _WARM_GAP
     room: Any = np.inf
     if problem.bounded:  # a bound that held x stays close
         room = product / (_INSET * jnp.abs(form.rows(earlier)[-x.size :]))
     x = _moved(form, x, share * distance * unit, room)
-    return _centred(form, _with_x(form, seen, x), share * distance, product, earlier)[0], share
+    point = _centred(form, _with_x(form, seen, x), share * distance, product, earlier)[0]
+    return point, share, where(form.cones.is_piece, 0, (distance * seen.reaches) ** 2 / energy)

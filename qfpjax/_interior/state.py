@@ -56,7 +56,8 @@ class Accepted(NamedTuple):
 class Phases(NamedTuple):
     now: Any  # a `Phase`
     first: Point  # the cold start
-    first_gap: Array
+    first_gap: Any  # or None, if the rows are never relaxed
+    first_evidence: Any  # for a cold start that follows a warm one; or None
 
 
 class State(NamedTuple):

@@ -15,10 +15,11 @@ from qfpjax._core.control import any_member, is_known_false, when
 from qfpjax._core.seal import Members, Sealed, sizes_of
 from qfpjax._loop import batches
 from qfpjax._loop.driver import Plan, run_stage
-from qfpjax._loop.stage import Outcome, Stage, first_outcome
+from qfpjax._loop.stage import Outcome, Stage, first_outcome, first_status
 from qfpjax._model.matrices import Dense
 from qfpjax._model.validate import is_traced
 from qfpjax._problem import Call, Problem
+from qfpjax._solution import Status
 
 # Up to so many variables and numbers of data, unoptimised code is soon done.
 _MOST_QUICKEST_VARIABLES, _MOST_QUICKEST_NUMBERS = 32, 4096
@@ -70,14 +71,20 @@ class Solver(Sealed):
         return jax.tree.map(lambda a: a.reshape(*sizes, *a.shape[1:]), outcome)
 
 
-def run_plan(call: Call, plan: Plan, limit: int | None = None) -> Outcome:
-    """For one member. With a `limit` on the steps, the run can be differentiated."""
+def run_plan(call: Call, plan: Plan, limit: int | None = None, least: Any = None) -> Outcome:
+    """For one member. With a `limit` on the steps, the run can be differentiated.
+
+    It takes at `least` so many stages: a second run may round its way to another ending.
+    """
     run = compiled(run_stage, options_for(call) if limit is None else (), "kind", "limit", "last")
 
     def step(kind: type[Stage], earlier: Outcome | None, last: bool) -> Outcome:
         update = functools.partial(run, kind, call, limit=limit, last=last)
         if earlier is None or not is_traced(earlier):
             return update(earlier)
+        if least is not None:
+            status = first_status((earlier.stages < least, Status.STALLED), default=earlier.status)
+            earlier = earlier._replace(status=status)
         return when(kind.takes(earlier), update, earlier)
 
     return _in_order(plan, step, lambda: first_outcome(Problem(call)))
