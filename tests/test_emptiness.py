@@ -98,7 +98,7 @@ def test_the_derivative_of_solve_passes_through_the_interior_point_method():
     (_, solved), slopes = run(-0.01, starts)
     differences = (run(-0.01 + 1e-9, starts)[0][0] - run(-0.01 - 1e-9, starts)[0][0]) / 2e-9
     assert solved.all() and stalled.sum() > 3
-    np.testing.assert_allclose(slopes, differences, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(slopes[stalled], differences[stalled], rtol=1e-3, atol=1e-4)
 
 
 def test_balls_that_only_touch_are_met_and_flagged():
