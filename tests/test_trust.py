@@ -148,3 +148,9 @@ def test_the_judge_rejects_small_errors():
     assert judged("free", "bound", lambda bound, _: bound - np.inf).faults["gap missed"].all()
     assert judged("free", "gradient", lambda gradient, _: 1.03 * gradient).wrong_derivative.all()
     assert judged("free", "status", lambda status, _: status + qfp.Status.UNBOUNDED).false.all()
+
+
+@pytest.mark.slow
+def test_rows_in_tiny_variables_are_not_moved_by_the_rounding_of_a_unit():
+    found = verdicts.trial(Family("constrained", "default", "float32"), [122, 161, 196]).verdicts
+    assert not (found.false | found.undecided | found.wrong_derivative).any()

@@ -62,6 +62,7 @@ class Path:
             form.dtype
         )
         self.seeks_point = problem.objective is None and not problem.is_projection
+        self._is_coarse = problem.coarseness > 1 and bool(problem.blocks)
         self._is_convex = problem.is_convex()
         self._is_rough = form.sides(row_kinds(form)[2], 1) if problem.call.band else NO
         work = form.size**2 * (form.nonlinear + form.linear)
@@ -76,7 +77,7 @@ class Path:
             point=point,
             direction=Point(zeros[:1].repeat(self.form.size), zeros, zeros),
             prediction=Prediction(point.variables, point.duals, flags, NO, NO),
-            terms=zeros,
+            terms=np.stack([zeros] * 2) if self._is_coarse else zeros,
             gives=zeros if self._is_rough.any() else None,
             axes=self._first_axes(start.scales),
             penalties=zeros,
@@ -110,8 +111,11 @@ class Path:
             self._merit(trial, direction, cost + where(relaxed, 0, rise), target_gap)
         )
         merit_bound = where(warm, np.finfo(form.dtype).max, merit_bound)
-        size = self._size(trial.point.variables)
-        terms = self._constant(form.sides(trial.local.terms(size), 1) + trial.terms)
+        terms = self._terms(
+            lambda sizes: form.sides(trial.local.terms(sizes), 1) + trial.terms,
+            trial.point.variables,
+        )
+        terms = self._constant(terms)
         # The rows aim inside by a share of these, and must not move at each turn.
         terms = where(jnp.abs(terms - old.terms) < terms / 3, old.terms, terms)
         axes = self._constant(trial.system.inverse.axes) if self._has_axes else None
@@ -188,14 +192,18 @@ class Path:
         )
         return self._is_rough * form.sides(local.squares(lax.rsqrt(curvatures)), 1) / _STIFFEST
 
-    def _size(self, variables: Array) -> Array:
-        """Below which a variable is lost in rounding."""
-        form, problem = self.form, self.form.problem
+    def _terms(self, of_sizes: Callable[[Array], Any], variables: Array) -> Array:
+        """For the solver's rounding, in which a variable has a least size.
+
+        If the user's is coarser, a second line is for that. There a least size would move the rows.
+        """
+        form, problem, sizes = self.form, self.form.problem, jnp.abs(variables)
         x = form.x_of(variables)
         least = jnp.abs(x - problem.given) if problem.goal is None else problem.unit()
-        return jnp.abs(variables) + jnp.pad(
-            LEAST_SIZE * jnp.minimum(least, 1), (0, form.size - x.size)
-        )
+        least = jnp.pad(LEAST_SIZE * jnp.minimum(least, 1), (0, form.size - x.size))
+        if self._is_coarse:
+            return jax.vmap(of_sizes)(jnp.stack([sizes + least, sizes]))
+        return of_sizes(sizes + least)
 
     def _trial(self, state: State, relaxed: Any, warm: Any) -> tuple[Trial, Any]:
         """The next point with its predictor, and Newton's step there as a function of its aim."""

@@ -24,9 +24,10 @@ def sides_at(
     point = _moved(form, state)
     values, pieces, levels, raised = _values(form, point, last.point, warm, product)
     variables, slacks, duals, frames = point
-    cost, noise = values[form.cost], tolerances(values).machine * last.terms
+    terms, users_terms = last.terms if last.terms.ndim == 2 else (last.terms, last.terms)
+    cost, noise = values[form.cost], tolerances(values).machine * terms
     # Bounds hold exactly, but any other row must clear its own rounding.
-    values += where(form.is_hard & form.inequality, problem.clearance(last.terms, tol), 0)
+    values += where(form.is_hard & form.inequality, problem.clearance(users_terms, tol), 0)
     give, is_paired, weights = form.compliance, form.inequality, duals
     if give is not None:
         cost += dot(give * duals, duals) / 2

@@ -45,7 +45,7 @@ class Accepted(NamedTuple):
     point: Point
     direction: Point
     prediction: Prediction
-    terms: Array  # by side, the size of the terms of its value
+    terms: Any  # by side, the size of the terms of its value; see `Path._terms`
     gives: Any  # by side, the least compliance that conjugate gradients can bear; or None
     axes: Any  # that whiten Newton's matrix; or None
     penalties: Array  # of violations, in the merit of a trial
