@@ -17,7 +17,7 @@ from benchmarks.workloads import Array
 CALLS = ("solve", "project", "minimize")
 MEMBERS = {3: 16_384, 8: 4096, 30: 512, 100: 128}  # by variables; `solve` gets eight times as many
 HARD = 100  # one member in so many
-WAYS, MOST_OVER_BATCH = ("`jit(vmap)`", "`_batch`"), 1.5
+MOST_OVER_BATCH = 1.5
 
 
 class Cell(NamedTuple):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import NO, YES, divide, dot, where
+from qfpjax._core.numerics import NO, divide, dot, where
 from qfpjax._core.tolerances import tolerances
 
 Operator = Callable[[Array], Array]
@@ -31,14 +31,12 @@ class ConjugateState(NamedTuple):
 
 
 def conjugate_gradients(
-    apply: Operator, right: Array, inverse: Array | Operator, accuracy: Any, most: int
+    apply: Operator, right: Array, precondition: Operator, accuracy: Any, most: int
 ) -> ConjugateState:
-    """Lower x' A x / 2 - right' x from zero. `inverse` is roughly that of A, or of its diagonal.
+    """Lower x' A x / 2 - right' x from zero. `precondition` is roughly the inverse of A.
 
-    Entries for which that is zero stay there. A heading without positive curvature ends the run; if
-    it is the first, it is the result.
+    A heading without positive curvature ends the run; if it is the first, it is the result.
     """
-    precondition, free = (inverse, YES) if callable(inverse) else (inverse.__mul__, inverse > 0)
     heading = precondition(right)
     first = dot(right, heading)
 
@@ -46,7 +44,7 @@ def conjugate_gradients(
         return ~state.converged & ~state.indefinite & (state.count < most)
 
     def step(state: ConjugateState) -> ConjugateState:
-        image = where(free, apply(state.heading), 0)
+        image = apply(state.heading)
         curvature, count = dot(state.heading, image), state.count + 1
         convex = curvature > 0
         share = where(convex, state.square / curvature, (count == 1).astype(right.dtype))

@@ -30,7 +30,7 @@ _UNCHANGED = {
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CALLS |= {"custom_jvp_call": "call_jaxpr"}
 _MOST_UNROLLED = 4  # terms of a product; XLA would work out the factors of a fused sum many times
-_LONGEST_FUSED = 32  # XLA stores the terms of a longer sum before it adds them
+_LONGEST_SUM = 32  # XLA stores the terms of a longer sum before it adds them
 _MOST_FUSED = 256  # entries of a shared factor; a larger one is worth a library's product
 
 
@@ -272,9 +272,9 @@ def _product(a: Array, b: Array, dimensions: Any) -> Array:
     axes = tuple(range(len(a_summed)))
     if 0 < np.prod(a.shape[: len(axes)]) <= _MOST_UNROLLED:
         return functools.reduce(lax.add, map(lax.mul, _parts(a, axes), _parts(b, axes)))
-    if len(axes) == 1 and _LONGEST_FUSED < len(a) <= _MOST_UNROLLED * _LONGEST_FUSED:
-        firsts = range(0, len(a), _LONGEST_FUSED)
-        chunks = (a[k : k + _LONGEST_FUSED] * b[k : k + _LONGEST_FUSED] for k in firsts)
+    if len(axes) == 1 and _LONGEST_SUM < len(a) <= _MOST_UNROLLED * _LONGEST_SUM:
+        firsts = range(0, len(a), _LONGEST_SUM)
+        chunks = (a[k : k + _LONGEST_SUM] * b[k : k + _LONGEST_SUM] for k in firsts)
         return functools.reduce(lax.add, (_fused_sum(chunk, axes) for chunk in chunks))
     return _fused_sum(a * b, axes)
 
