@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks import fresh, page, portfolios
+from benchmarks import battery, fresh, page, portfolios
 from benchmarks.datasets import Portfolio
 from benchmarks.harness import Targets, seconds, start, table
 
@@ -52,6 +52,7 @@ CALLS: dict[str, Callable[[Portfolio], Any]] = {
     ),
     "`jit(grad(vmap(project)))`": lambda _: _layer(in_range),
     "The same onto 1-norm balls": lambda _: _layer(kinked),
+    "The gradient through 24 kinked, soft projections": lambda _: battery.training_step()()[1],
 }
 
 

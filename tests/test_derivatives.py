@@ -311,3 +311,10 @@ def test_a_feasible_start_has_the_identity():
     np.testing.assert_array_equal(
         jax.jacrev(lambda x: qfp.solve(constraint, x).x)(jnp.zeros(2)), np.eye(2)
     )
+
+
+def test_a_tangent_may_be_a_python_number():
+    def first(radius):
+        return qfp.project(lambda x: x @ x - radius**2, np.array([3.0, 4.0])).x[0]
+
+    assert np.isclose(jax.jvp(first, (1.0,), (1.0,))[1], 0.6)

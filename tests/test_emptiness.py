@@ -91,14 +91,15 @@ def test_the_derivative_of_solve_passes_through_the_interior_point_method():
     def total(gap, x0, **options):
         centres = jnp.outer(jnp.array([0, 2 + gap]), starts[0])
         found = qfp.solve(lambda x: jnp.sum((stretch * x - centres) ** 2, 1) - 1, x0, **options)
-        return found.x.sum(), found.success
+        return found.x.sum(), found
 
-    stalled = ~jax.vmap(lambda x0: total(-0.01, x0, fallback=False)[1])(starts)
+    stalled = ~jax.vmap(lambda x0: total(-0.01, x0, fallback=False)[1].success)(starts)
     run = quick_jit(jax.vmap(jax.value_and_grad(total, has_aux=True), (None, 0)))
-    (_, solved), slopes = run(-0.01, starts)
+    (_, found), slopes = run(-0.01, starts)
     differences = (run(-0.01 + 1e-9, starts)[0][0] - run(-0.01 - 1e-9, starts)[0][0]) / 2e-9
-    assert solved.all() and stalled.sum() > 3
-    np.testing.assert_allclose(slopes[stalled], differences[stalled], rtol=1e-3, atol=1e-4)
+    trusted = found.differentiable
+    assert found.success.all() and (stalled & trusted).sum() > 3
+    np.testing.assert_allclose(slopes[trusted], differences[trusted], rtol=1e-3, atol=1e-4)
 
 
 def test_balls_that_only_touch_are_met_and_flagged():

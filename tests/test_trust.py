@@ -151,6 +151,12 @@ def test_the_judge_rejects_small_errors():
 
 
 @pytest.mark.slow
+def test_a_warm_finish_counts_a_nested_piece_above_its_level():
+    run = verdicts.trial(Family("free", "Ellipsoid"), range(944, 960), jit=quick_jit)
+    assert not run.describe(run.verdicts.false | run.verdicts.undecided)
+
+
+@pytest.mark.slow
 def test_rows_in_tiny_variables_are_not_moved_by_the_rounding_of_a_unit():
     found = verdicts.trial(Family("constrained", "default", "float32"), [122, 161, 196]).verdicts
     assert not (found.false | found.undecided | found.wrong_derivative).any()

@@ -7,7 +7,7 @@ from qfpjax._core.numerics import divide, dot, joined, where
 from qfpjax._cuts.bundle import by_row
 from qfpjax._cuts.polish import polished
 from qfpjax._cuts.region import Region
-from qfpjax._interior import stages
+from qfpjax._interior.stages import Refinement
 from qfpjax._loop.stage import Outcome
 
 
@@ -40,9 +40,8 @@ def refined(
     if not problem.call.has_conditions:
         outcome = outcome._replace(soft_multipliers=soft if problem.call.multipliers else None)
         return polished(region, outcome, multipliers, weights, error)
-    found = stages.refined(
-        problem, outcome._replace(multipliers=multipliers, soft_multipliers=soft)
-    )
+    rough = outcome._replace(multipliers=multipliers, soft_multipliers=soft)
+    found = Refinement(problem, rough).result()
     if problem.call.multipliers:
         return found
     return found._replace(multipliers=None, soft_multipliers=None)

@@ -115,7 +115,7 @@ def _attach_jvp(rule: Derivative, primals: Any, tangents: Any) -> tuple[Any, Any
     moving = {
         place: tangent
         for place, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+        if not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
     }
     if not moving:
         return (answer, exists), (jax.tree.map(jnp.zeros_like, answer), still)

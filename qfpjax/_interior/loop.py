@@ -288,7 +288,7 @@ class Path:
             system=system,
             predictor=predictor,
             decrement=decrement,
-            prediction=predicted(form, point, change, is_paired),
+            prediction=predicted(form, point, change, is_paired, warm, scales.balance),
         )
         return trial, (solve, change)
 

@@ -106,6 +106,10 @@ class Minimum:
         eps, local, step = tolerances(x), trial.local, trial.predictor.change.variables
         size, decrement = jnp.abs(x) + LEAST_SIZE * self._unit, trial.decrement
         suboptimality = 2 * trial.gap + _SAFETY * (trial.infeasibility + jnp.abs(decrement))
+        if form.cones.kinks > form.outer.kinks:  # a piece above its level costs the kink's price
+            excess = form.cones.maxima(trial.values)[form.outer.kinks :]
+            prices = form.cones.traces(trial.weights)[form.outer.kinks :]
+            suboptimality += dot(prices, jnp.maximum(excess, 0))
         weights = form.rows(jnp.abs(trial.weights), 1)
         pulls, bends = form.x_of(local.forces(weights)), form.x_of(local.curvatures())
         value, scale = trial.cost, form.kinks.slope(x)

@@ -198,37 +198,35 @@ class InteriorPoint(Stage):
         return ended
 
 
-def refined(problem: Problem, outcome: Outcome) -> Outcome:
-    """A success of the cutting planes, which alone fix x only to the root of their accuracy."""
-    x, earlier = outcome.x, (YES, outcome.x, outcome.multipliers, outcome.soft_multipliers)
-    problem = copy.copy(problem)  # with the rows as the cuts have loosened them
-    problem.call = problem.call.replace(proves=False)
-    stage = InteriorPoint(problem, earlier=earlier)
-    form, first = stage.form, stage.start(outcome._replace(steps=code(0)))
-    first = first._replace(status=first_status((outcome.status != Status.SUCCESS, Status.STALLED)))
-    run = lax.while_loop(
-        lambda run: run.status == RUNNING,
-        lambda run: stage.path.turn(run, code(MOST_TURNS // 2)),
-        jax.tree.map(jnp.asarray, first),
-    )
-    found = stage._predicted(run, outcome)
-    sound = found.status == Status.SUCCESS
-    if not problem.is_projection:
-        evidence, value = run.own.last.evidence, problem.value(found.x)
-        suboptimality = evidence.suboptimality * form.kinks.slope(x)
-        # The least of many rounded values is too low, and so is the bound that hangs from it.
-        raised = where(value > outcome.value, value - suboptimality, -np.inf)
-        found = found._replace(
-            value=value,
-            bound=jnp.maximum(outcome.bound, raised),
-            differentiable=found.differentiable & evidence.is_accurate,
+class Refinement(InteriorPoint):
+    """Of a success of the cutting planes, which alone fix x only to the root of their accuracy."""
+
+    records_iterates = False
+
+    def __init__(self, problem: Problem, rough: Outcome) -> None:
+        problem = copy.copy(problem)  # with the rows as the cuts have loosened them
+        problem.call = problem.call.replace(proves=False, max_steps=code(MOST_TURNS // 2))
+        super().__init__(problem, earlier=(YES, rough.x, rough.multipliers, rough.soft_multipliers))
+        self._rough = rough
+
+    @staticmethod
+    def takes(outcome: Outcome) -> Array:
+        return outcome.status == int(Status.SUCCESS)
+
+    def result(self) -> Outcome:
+        rough = self._rough._replace(steps=code(0), differentiable=NO)
+        first = self.start(rough)
+        first = first._replace(status=first_status((~self.takes(rough), Status.STALLED)))
+        run = lax.while_loop(
+            lambda run: run.status == RUNNING, self.turn, jax.tree.map(jnp.asarray, first)
         )
-    rough = stage._with_duals(first.own, outcome)._replace(
-        multipliers=outcome.multipliers,
-        soft_multipliers=outcome.soft_multipliers,
-        differentiable=NO,
-    )
-    return select(sound, found, rough)._replace(steps=outcome.steps)
+        found = self.finish(run, rough)
+        if not self.problem.is_projection:
+            # The least of many rounded values is too low, and so is the bound that hangs from it.
+            raised = where(found.value > rough.value, found.bound, -np.inf)
+            found = found._replace(bound=jnp.maximum(rough.bound, raised), radius=rough.radius)
+        rough = rough._replace(conditions=self._with_duals(first.own, rough).conditions)
+        return select(self.takes(found), found, rough)._replace(steps=self._rough.steps)
 
 
 class InteriorSearch(InteriorPoint):

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.control import select
-from qfpjax._core.numerics import YES, between, divide, dot, where
+from qfpjax._core.numerics import NO, YES, between, divide, dot, where
 from qfpjax._interior.state import Point, Prediction, Trial
 from qfpjax._standard.form import Standard
 
@@ -18,12 +18,17 @@ _SHORT_STEP = 0.1  # a predictor that can go less far says little about the step
 _IDENTIFIED = 0.05  # the most that an active side's dual, or another's slack, may still change
 
 
-def predicted(form: Standard, point: Point, change: Point, is_paired: Any) -> Prediction:
+def predicted(
+    form: Standard, point: Point, change: Point, is_paired: Any, warm: Any, balance: Any
+) -> Prediction:
     cones = form.cones
     is_paired = is_paired & cones.diagonal
     shrinks = divide(change.slacks, point.slacks)
     is_active = where(is_paired, shrinks < -0.5, form.equal)
     changes = where(is_active, divide(change.duals, point.duals), shrinks)
+    if warm is not NO:  # a slack was set by its balance, and may shrink just to the room it has
+        shares = divide(point.slacks, balance * point.duals)
+        changes = where(warm & is_active, jnp.maximum(jnp.abs(changes), shares), changes)
     is_clear = where(is_paired, jnp.abs(changes), 0) < _IDENTIFIED
     is_identified = is_regular = jnp.all(is_clear)
     if cones.kinks > form.outer.kinks:  # as for a hinge that is zero, within a norm

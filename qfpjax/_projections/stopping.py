@@ -76,7 +76,8 @@ class WhileShrinking:
         return step, status, watch
 
     def finish(self, run: Run, ended: Outcome) -> Outcome:
-        return ended
+        """Extrapolated steps may each magnify a change, so a long path rests on its rounding."""
+        return ended._replace(differentiable=ended.differentiable & (run.steps <= _PATIENCE))
 
 
 class Watch(NamedTuple):
