@@ -9,7 +9,8 @@ import numpy as np
 
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.convex import Convex
-from qfpjax._constraints.read import goals_of, source_of
+from qfpjax._constraints.geometric import is_in_orthant, is_unread, spoilers
+from qfpjax._constraints.read import goals_of, in_logs, source_of
 from qfpjax._constraints.soft import Soft, hardened
 from qfpjax._core.node import PyTree
 from qfpjax._model.functions import Scope
@@ -18,11 +19,11 @@ from qfpjax._planning import outline, plan_of
 from qfpjax._prepare import make_call
 from qfpjax._problem import Call
 from qfpjax._reading.reader import Reader
-from qfpjax._reading.reading import Terms, terms_of
+from qfpjax._reading.reading import Terms
 from qfpjax._reading.rules import RULES
 from qfpjax._reading.source import Source
-from qfpjax._reading.terms import LINEAR_KINDS, Kind, Options
-from qfpjax._reading.words import described
+from qfpjax._reading.terms import LINEAR_KINDS, Kind
+from qfpjax._reading.words import described, obstacle
 from qfpjax._types import Bounds, Constraints, Objective
 
 _DECLARED = {
@@ -78,7 +79,7 @@ def explanation(prepare: Callable[..., Call]) -> str:
             calls = {"solve": call}
         if "solve" in calls and call.method is None:
             calls["project"] = prepare(projecting=True)
-    lines = [*_of_constraints(call), *_of_objective(call)]
+    lines = [*_of_constraints(call), *_of_objective(call), *_of_variables(call)]
     for name, each in calls.items():
         first, *others = (_title(kind, each) for kind in dict.fromkeys(plan_of(each)))
         lines.append((f"route of {name}", ", then if need be ".join([first, *others])))
@@ -90,7 +91,7 @@ def _of_constraints(call: Call) -> Iterator[tuple[str, str]]:
     first, equalities = 0, _paired_equalities(call)
     for owner, (item, count) in enumerate(zip(call.constraints, outline(call).rows, strict=True)):
         source = source_of(item, Scope(call.layout, call.args), call.bounds)
-        words = _by_row(hardened(item)[0], source, call.reading.terms[owner], count)
+        words = _by_row(call, hardened(item)[0], source, call.reading.terms[owner], count)
         words[equalities[owner]] = "equality, as two opposed affine rows"
         words += "; soft" * isinstance(item, Soft)
         runs = [(text, len(list(same))) for text, same in itertools.groupby(words)]
@@ -103,19 +104,46 @@ def _of_constraints(call: Call) -> Iterator[tuple[str, str]]:
 
 
 def _of_objective(call: Call) -> Iterator[tuple[str, str]]:
-    for item in goals_of(call.objective):
+    for item, terms in zip(goals_of(call.objective), call.reading.goals, strict=True):
         source = source_of(item, Scope(call.layout, call.args), call.bounds)
-        options = Options(False, True, source.copies if source else 1, call.maximizing)
-        terms = terms_of(source, options, None) if source else None
         count = source.copies * source.width if source else 1
-        for text in dict.fromkeys(_by_row(item, source, terms, count)):
+        for text in dict.fromkeys(_by_row(call, item, source, terms, count)):
             yield (
                 "objective",
                 text.replace("quasiconvex", "quasiconcave") if call.maximizing else text,
             )
 
 
-def _by_row(item: Constraint, source: Source | None, terms: Terms | None, count: int) -> np.ndarray:
+def _of_variables(call: Call) -> Iterator[tuple[str, str]]:
+    """Whether it is a geometric programme; or what spoils it, if some rows would gain by that."""
+    scope, goals = Scope(call.layout, call.args), goals_of(call.objective)
+    if call.reading.in_logs:
+        yield "variables", "a geometric programme, solved in log x"
+    items = [*call.constraints, *goals]
+    if call.reading.in_logs or call.projecting or not is_in_orthant(call.bounds, scope):
+        return
+    found = in_logs(call.constraints, goals, scope, call.bounds, call.maximizing)
+    before, after = (own.terms + own.goals for own in (call.reading, found))
+    gains = any(_unread_rows(a) - _unread_rows(b) for a, b in zip(before, after, strict=True))
+    for place, term in itertools.islice(spoilers(items, after), int(gains)):
+        source, row = source_of(items[place], scope, call.bounds), sum(outline(call).rows[:place])
+        name = "the objective"
+        if place < len(call.constraints):
+            name = f"row {row + (term.rows[0] if term else 0)}"
+        reason = f"this {type(items[place]).__name__} is not read in log x"
+        if term and source:
+            with np.errstate(all="ignore"):
+                reason = obstacle(Reader(source.graph, source, RULES, True, in_logs=True), term)
+        yield "variables", f"nearly a geometric programme, but for {name}: {reason}"
+
+
+def _unread_rows(terms: Terms | None) -> set[int]:
+    return {row for term in filter(is_unread, terms.terms if terms else ()) for row in term.rows}
+
+
+def _by_row(
+    call: Call, item: Constraint, source: Source | None, terms: Terms | None, count: int
+) -> np.ndarray:
     declared = _DECLARED.get(type(item).__name__, "assumed quasiconvex, and cut as declared")
     words = np.full(count, declared, object)
     words[[k for k in getattr(item, "_equalities", None) or () if k < count]] = (
@@ -124,9 +152,13 @@ def _by_row(item: Constraint, source: Source | None, terms: Terms | None, count:
     if source is None or terms is None:
         return words
     with np.errstate(all="ignore"):
-        reader = Reader(source.graph, source, RULES, thorough=True)
+        reader = Reader(source.graph, source, RULES, True, in_logs=call.reading.in_logs)
         for term in terms.terms:
-            if not isinstance(item, Convex) or term.kind in (*LINEAR_KINDS, Kind.CONVEX):
+            if (
+                not isinstance(item, Convex)
+                or reader.in_logs
+                or term.kind in (*LINEAR_KINDS, Kind.CONVEX)
+            ):
                 words[source.rows(term.rows)] = described(reader, term)
     return words
 

@@ -91,7 +91,8 @@ def _described(problem: Problem) -> Outline:
     lifted = _lifted(problem) if (seeks_optimum or is_convex) and has_hessians else None
     kinks = lifted.kinks if lifted else None
     lifts = kinks is not None and kinks.is_needed
-    is_read = kinks is not None and not kinks.lifting.has_tips and lifts == kinks.has_kinks
+    is_read = kinks is not None and lifts == kinks.has_kinks
+    is_read = is_read and (call.reading.in_logs or not kinks.lifting.has_tips)  # type: ignore[union-attr]
     band = _band(lifted if lifts and lifted else Standard(problem, False), lifted)
     # Far out, the slope of a curved objective is all rounding, and proves it unbounded nowhere.
     has_proofs = band is None and (kinks is None or not problem.goal or kinks.is_conic_programme())

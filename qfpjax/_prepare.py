@@ -100,6 +100,8 @@ def make_call(
         if isinstance(item, Semidefinite):
             require_cone(layout, item.order)
     options = {"optimum": optimum, "maximizing": maximizing, "one_to_one": method is not None}
+    # The paper's methods, and distances, are those of x.
+    options["may_take_logs"] = not (projecting or isinstance(method, Method))
     call = Call(
         constraints=prepared,
         objective=goal,

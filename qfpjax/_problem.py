@@ -11,10 +11,13 @@ from jax import Array, lax
 
 from qfpjax._constraints.base import Constraint
 from qfpjax._constraints.block import Block
+from qfpjax._constraints.convex import ConvexBlock
+from qfpjax._constraints.geometric import signs_hold
 from qfpjax._constraints.linear import FractionalBlock, LinearBlock
 from qfpjax._constraints.objectives import Objective
-from qfpjax._constraints.read import assumptions_hold
+from qfpjax._constraints.read import assumptions_hold, goals_of, source_of
 from qfpjax._constraints.read_blocks import blocks_of
+from qfpjax._constraints.read_logs import straighten
 from qfpjax._constraints.rounded import loosen, mend
 from qfpjax._constraints.soft import Soft
 from qfpjax._constraints.soft_rows import SoftRows
@@ -32,11 +35,15 @@ from qfpjax._core.numerics import (
     where,
 )
 from qfpjax._core.tolerances import tolerances
+from qfpjax._model.coordinates import Coordinates, Logarithms
 from qfpjax._model.functions import Scope, Vector
 from qfpjax._model.matrices import Diagonal, Matrix, Stack
 from qfpjax._model.variables import Layout
+from qfpjax._reading.applied import Part
 from qfpjax._reading.bands import Band
-from qfpjax._reading.reading import Reading
+from qfpjax._reading.reading import Reading, Terms
+from qfpjax._reading.source import Source
+from qfpjax._reading.terms import Kind
 
 
 class Warm(NamedTuple):
@@ -108,15 +115,21 @@ class Problem:
     def __init__(self, call: Call, guessing: bool = False) -> None:
         """A stage that is `guessing` proves nothing, so it may trust a reading in doubt."""
         self.call = call
-        layout, scope = call.layout, Scope(call.layout, call.args)
+        layout, self.given_scope = call.layout, Scope(call.layout, call.args)
         self.given = layout.flatten(call.start)
-        self.bounded = call.bounds is not None
+        floors = [own.domain.variables for own in call.reading.terms + call.reading.goals if own]
+        self.bounded, self.radius = call.bounds is not None or any(floors), call.radius
         open_side: Any = np.full(layout.size, np.inf, layout.dtype)
         self.lower: Array
         self.upper: Array
         self.lower, self.upper = (
             map(layout.flatten, call.bounds) if call.bounds else (-open_side, open_side)
         )
+        if any(floors):  # where the functions have no value
+            is_floored = np.isin(np.arange(layout.size), np.concatenate(floors))
+            self.lower = where(is_floored & (self.lower < 0), 0, self.lower)
+        self.coordinates = self._in_logs() if call.reading.in_logs else Coordinates()
+        self.scope = scope = Scope(layout, call.args, self.coordinates, call.reading.means)
         self.start = self.clip(self.given)
         self.zero: Any = layout.dtype.type(0)
         self.infinity: Any = layout.dtype.type(np.inf)
@@ -127,6 +140,7 @@ class Problem:
         self.metric = None if call.metric is None else _symmetric(call.metric, layout)
 
         self.domains: list[Block] = []
+        self.has_read_domain = False
         box = (self.lower, self.upper) if self.bounded else None
         self.blocks, self.counts = blocks_of(
             call.constraints, call.reading, scope, box, guessing, guessing and call.fallback
@@ -146,6 +160,7 @@ class Problem:
         self.soft: SoftRows | None = None
         if any(isinstance(item, Soft) for item in call.constraints):
             self._soften()
+        self._follow_the_reading()
         hard = self.blocks if call.follows_units else []  # a domain has no tolerance
         self.units = Units(hard, self.tol, self.precision, self.start, self.clip)
         self.size = sum(block.size for block in self.blocks)
@@ -160,6 +175,44 @@ class Problem:
         self.smooth_size = sum(block.size for block in self.smooth)
         self.linear_size = sum(block.size for block in self.linear)
         self.polyhedron_size = self.linear_size + self.start.size * self.bounded
+
+    def _sources(self, scope: Scope) -> list[tuple[Source, Terms]]:
+        """Of the functions that are read: the constraints, and then the objective's."""
+        call, reading = self.call, self.call.reading
+        items = *call.constraints[: len(reading.terms)], *goals_of(call.objective)
+        pairs = zip(items, reading.terms + reading.goals, strict=False)
+        return [(source, own) for item, own in pairs if own and (source := source_of(item, scope))]
+
+    def _in_logs(self) -> Logarithms:
+        call, scope = self.call, self.given_scope
+        linear = [call.constraints[k] for k in call.reading.open_linear]
+        holds = signs_hold(linear, self._sources(scope), scope)
+        found = Logarithms(self.given, self.lower, self.upper, call.radius, holds)
+        self.given, self.lower, self.upper, self.radius = (
+            found.start,
+            found.lower,
+            found.upper,
+            None,
+        )
+        return found
+
+    def _follow_the_reading(self) -> None:
+        """Add the domains that bounds do not give, and the objective's logarithm."""
+        read, goals = self._sources(self.scope), self.call.reading.goals
+        if parts := [(source, own.domain) for source, own in read if own.domain.size]:
+            size = sum(source.copies * own.size for source, own in parts)
+            rows = Vector(size, lambda x: joined([own.rows(source, x) for source, own in parts]))
+            domain, terms = ConvexBlock(rows), self.call.reading.terms
+            domain.strict, self.has_read_domain = True, True
+            self.domains.append(domain)
+            for block in [*self.blocks, *filter(None, [self.objective])]:
+                own = None if block.owner is None else terms[block.owner]
+                if block is self.objective or (own and own.domain.size):
+                    block.domain = block.domain or domain
+        if len(goals) == 1 and goals[0] and self.objective and not self.soft:
+            term, *others = goals[0].terms
+            if term.kind == Kind.SIDED and not others:
+                straighten(self.objective, Part(read[-1][0], [term]))
 
     def _leeway(self, block: LinearBlock) -> Array:
         return self.units.give(block, self.tol / 4)
@@ -199,12 +252,19 @@ class Problem:
 
     def is_convex(self) -> bool:
         """Whether that is known whatever the data. Soft rows are checked when the call runs."""
-        of_goal = self.goal is None or self.soft is not None or self.call.reading.convex_objective
+        of_goal = self.goal is None or self.has_convex_cost()
         return of_goal and all(block.convex for block in self.curved)
+
+    def has_convex_cost(self) -> bool:
+        """As Newton's steps see it."""
+        straightened = self.goal.straightened if self.goal else None
+        if straightened:
+            return straightened.holds is YES
+        return self.soft is not None or self.call.reading.convex_objective
 
     def is_valid(self) -> Any:
         """Whether data that could not be checked beforehand is as it must be."""
-        call, scope = self.call, Scope(self.call.layout, self.call.args)
+        call, scope = self.call, self.given_scope
         valid = YES if call.metric is None else _is_definite(_symmetric(call.metric, call.layout))
         if self.soft:
             signs = assumptions_hold(call.constraints, call.objective, call.reading, scope)

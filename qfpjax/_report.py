@@ -13,7 +13,7 @@ from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import where
 from qfpjax._core.seal import Sealed
 from qfpjax._loop.plans import compiled, options_for
-from qfpjax._loop.stage import Outcome, trail_row
+from qfpjax._loop.stage import Outcome
 from qfpjax._optimality.multipliers import to_user
 from qfpjax._problem import Call, Problem
 from qfpjax._solution import History, Solution, Status
@@ -33,16 +33,21 @@ def extras_of(call: Call, outcome: Outcome) -> Extras:
     if call.history:  # the rest of the trail repeats the result
         early = np.arange(call.history)[:, None] < outcome.steps
         fixed = Problem(call.frozen())
-        rows = where(early, outcome.trail, trail_row(fixed, jax.lax.stop_gradient(outcome.x)))
+        x = jax.lax.stop_gradient(outcome.x)
+
+        def violation(x: Array) -> Array:
+            return fixed.violation(fixed.coordinates.inward(x))
+
         if call.records_x:
-            trail, violations = rows, jax.lax.map(fixed.violation, rows, batch_size=16)
+            trail = where(early, outcome.trail, x)
+            violations = jax.lax.map(violation, trail, batch_size=16)
         else:
-            violations = rows[:, 0]
+            violations = where(early, outcome.trail, violation(x))[:, 0]
     if outcome.multipliers is not None:
         answered = (outcome.status == Status.SUCCESS) | (outcome.status == Status.MAX_STEPS)
         both = outcome.multipliers, outcome.soft_multipliers
         kept = jax.tree.map(lambda own: where(answered, own, 0), both)
-        multipliers = to_user(problem, outcome.x, *kept)
+        multipliers = to_user(problem, problem.coordinates.inward(outcome.x), *kept)
     return Extras(trail, violations, multipliers)
 
 

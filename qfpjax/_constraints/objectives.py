@@ -1,5 +1,8 @@
 """Objectives: rows whose largest is minimised."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +17,17 @@ _CHORDS = 3  # along which a denominator's curvature is tested
 _CHORD_LENGTH = 0.25  # of the size of x
 
 
+class Straightened(NamedTuple):
+    """Convex rows, of whose largest an objective is an increasing function."""
+
+    values: Callable[[Array], Array]
+    slope: Callable[[Array], Array]  # of that function
+    holds: Any  # or else they are the objective's own
+
+
 class Objective(Block):
+    straightened: Straightened | None = None
+
     def __init__(self, function: Vector, maximizing: bool) -> None:
         super().__init__(function.negated() if maximizing else function)
 

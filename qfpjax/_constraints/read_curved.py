@@ -40,7 +40,8 @@ class ReadCurvedBlock(Block):
     def _conditions_hold(self, box: Box | None) -> Any:
         terms = self._part.terms
         data = dict.fromkeys(value for term in terms for value in term.conditions)
-        holds = self._part.source.are_not_negative(list(data))
+        holds = self._part.source.scope.coordinates.holds
+        holds = self._part.source.are_not_negative(list(data)) if holds is YES else holds
         for term, (_, exists) in zip(terms, self._levels, strict=True):
             holds = holds & jnp.all(exists) if term.may_lack_level else holds
             if term.is_pole_tested and box:
@@ -83,7 +84,7 @@ class ReadCurvedBlock(Block):
         vector = Vector(sum(part.sizes), values, None, source.traced.program.has_forward_mode)
         if source.data is not None:
             return self._of_copies(vector, of_row, levels)
-        if len(picks) > 1 or (rows := rows_apart(picks[0])) is None:
+        if len(picks) > 1 or source.scope.means or (rows := rows_apart(picks[0])) is None:
             return vector
 
         def one(x: Array, own: Any) -> Array:

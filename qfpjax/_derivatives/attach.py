@@ -16,7 +16,7 @@ from qfpjax._core.numerics import finite, where
 from qfpjax._core.precision import in_type
 from qfpjax._core.seal import Sealed
 from qfpjax._loop.stage import Outcome
-from qfpjax._problem import Call
+from qfpjax._problem import Call, Problem
 from qfpjax._solution import Status
 
 
@@ -75,7 +75,12 @@ class Derivative(Sealed):
             # The answer's own derivative gives the higher ones.
             moves = jax.tree.map(lambda a: finite(a) - lax.stop_gradient(finite(a)), answer)
             answer = jax.tree.map(jnp.add, _answer_of(outcome), moves)
-        return in_type(self.rule(*self.static, call, tangents, outcome, answer), dtype)
+        if not (self.is_wide and call.reading.in_logs):
+            return in_type(self.rule(*self.static, call, tangents, outcome, answer), dtype)
+        logs = Problem(call.frozen()).coordinates
+        outcome, answer = (a._replace(x=logs.inward(a.x)) for a in (outcome, answer))  # type: ignore[assignment,attr-defined]
+        change = self.rule(*self.static, call, tangents, outcome, answer)
+        return in_type(change._replace(x=finite(logs.slopes(answer.x)) * change.x), dtype)
 
 
 def differentiated(rule: Derivative, call: Call, outcome: Outcome) -> Outcome:

@@ -45,15 +45,15 @@ def of_optimum(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
     value, change, _ = _solved(conditions, call, tangents, at)
     x, others = split(change.variables, [answer.x.size, others.size])
     multipliers = form.multipliers(x, change.duals)
-    if form.kinks.is_straightened:  # the steps that were left out may have data of their own
+    if form.is_straightened:  # the steps that were left out may have data of their own
 
         def of_data(call: Call, x: Array, duals: Array) -> Any:
             form = Standard(Problem(call))
-            return form.multipliers(x, duals), form.kinks.costs(answer.x)
+            return form.multipliers(x, duals), form.costs(answer.x)
 
         both = (answer.x, x), (at.duals, change.duals)
         multipliers, (own, straight) = tangents.along(of_data, call, *both)
-        value = own + Standard(Problem(call)).kinks.slope(answer.x) * (value - straight)
+        value = own + Standard(Problem(call)).slope(answer.x) * (value - straight)
     shares = joined([others, change.offsets, change.duals])
     shares = jnp.pad(shares, (0, answer.shares.size - shares.size))
     value = jnp.zeros_like(answer.value) if value is None else value

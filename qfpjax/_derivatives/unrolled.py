@@ -7,7 +7,7 @@ from qfpjax._core.numerics import where
 from qfpjax._derivatives.attach import Answer, Tangents, has_derivative, masked
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import run_plan
-from qfpjax._loop.stage import Outcome
+from qfpjax._loop.stage import Outcome, first_outcome
 from qfpjax._problem import Call, Problem
 
 
@@ -23,5 +23,5 @@ def unrolled(
 
     # A start that is feasible is returned as it is, whatever the functions' derivatives are there.
     path = masked(moved, masked(moved, tangents).along(iterate, call))
-    start = tangents.along(lambda call: Problem(call).start, call)
+    start = tangents.along(lambda call: first_outcome(Problem(call)).x, call)
     return Answer(path + masked(kept & ~moved, start), jnp.zeros_like(answer.value), None, None)

@@ -201,6 +201,7 @@ class Path:
         x = form.x_of(variables)
         least = jnp.abs(x - problem.given) if problem.goal is None else problem.unit()
         least = jnp.pad(LEAST_SIZE * jnp.minimum(least, 1), (0, form.size - x.size))
+        sizes += problem.coordinates.are_logs  # x is rounded, and not its logarithm
         if self._is_coarse:
             return jax.vmap(of_sizes)(jnp.stack([sizes + least, sizes]))
         return of_sizes(sizes + least)

@@ -63,8 +63,10 @@ class Minimum:
         self._form, problem = form, form.problem
         self._unit = problem.unit()
         self._moving = where(self._unit > 0, self._unit, 1)
-        self._is_convex = problem.call.reading.convex_objective or bool(problem.soft)
-        self._may_be_flat = self._is_convex and bool(form.cones.kinks or problem.soft)
+        self._is_convex, is_kinked = problem.has_convex_cost(), bool(form.cones.kinks)
+        self._may_be_flat = bool(problem.soft) or (
+            problem.call.reading.convex_objective and is_kinked
+        )
 
     def first(self, start: Start) -> Evidence:
         problem, x = self._form.problem, self._form.problem.start
@@ -112,8 +114,8 @@ class Minimum:
             suboptimality += dot(prices, jnp.maximum(excess, 0))
         weights = form.rows(jnp.abs(trial.weights), 1)
         pulls, bends = form.x_of(local.forces(weights)), form.x_of(local.curvatures())
-        value, scale = trial.cost, form.kinks.slope(x)
-        if form.kinks.is_straightened:
+        value, scale = trial.cost, form.slope(x)
+        if form.is_straightened:
             value = problem.value(x)
         allowed = (
             allowed_gap(problem, value, x, scale * pulls, scale * bends, old.first_slope) / scale

@@ -170,10 +170,10 @@ class InteriorPoint(Stage):
             problem.call.fallback & ((run.status == Status.STALLED) | (evidence.best_cost < np.inf))
         )
         run = run._replace(x=where(falls_back, evidence.best, run.x))
-        value, suboptimality = evidence.cost, evidence.suboptimality * form.kinks.slope(run.x)
+        value, suboptimality = evidence.cost, evidence.suboptimality * form.slope(run.x)
         is_flat = NO if evidence.is_flat is None else evidence.is_flat
-        if form.kinks.is_straightened or is_flat is not NO:
-            value = where(is_flat | form.kinks.is_straightened, problem.value(run.x), value)
+        if form.is_straightened or is_flat is not NO:
+            value = where(is_flat | form.is_straightened, problem.value(run.x), value)
         radius, last = evidence.radius, run.own.last
         if is_flat is not NO:
             duals = where(is_flat & ~form.is_cost, 0, last.prediction.duals)

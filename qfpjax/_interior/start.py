@@ -86,23 +86,38 @@ def units(problem: Problem) -> Any:
 
 
 def defined(problem: Problem, x: Array, differentiable: bool = False) -> Array:
-    """x, or a point where the curved functions are finite, if no fallback will look for one."""
-    if not (problem.call.proves and problem.curved):
+    """x, or a point where the curved functions are finite, if no fallback will look for one.
+
+    It also walks into a domain that was read, by reflections that aim ever less deep.
+    """
+    if not ((problem.call.proves and problem.curved) or problem.has_read_domain):
         return x
     fixed, start = Problem(problem.call.frozen()), lax.stop_gradient(x)
 
     def is_undefined(state: tuple[Array, Any]) -> Array:
         values = fixed.smooth_values(fixed.inside(state[0]))
-        return ~jnp.all(values < np.inf) & (state[1] < MOST_FAILED_CUTS)
+        is_defined = jnp.all(values < np.inf) & fixed.in_domain(state[0])
+        return ~is_defined & (state[1] < MOST_FAILED_CUTS)
 
     def escaped(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        return escape(fixed, start, start, state[1]), state[1] + 1
+        x = escape(fixed, start, start, state[1])
+        if fixed.has_read_domain:
+            x = where(fixed.in_domain(state[0]), x, _reflected(fixed, *state))
+        return x, state[1] + 1
 
     tries: Any
     found, tries = lax.while_loop(is_undefined, escaped, (start, np.int32(0)))
     if differentiable:
         found = escape(problem, x, x, tries - 1)
     return where(tries == 0, x, found)
+
+
+def _reflected(problem: Problem, x: Array, count: Array) -> Array:
+    rows, forward = jax.linearize(problem.domains[-1].values, x)
+    margins = jnp.sqrt(squares(forward, problem.unit())) * jnp.exp2(-1 - count.astype(x.dtype) / 8)
+    depths = jnp.maximum(rows + margins, 0)
+    normal = transposed(forward, x)(depths)
+    return problem.clip(x - 1.5 * divide(dot(depths, depths), dot(normal, normal)) * normal)
 
 
 def _surveyed(form: Standard, x: Array) -> _Survey:

@@ -16,7 +16,7 @@ from qfpjax._problem import Problem
 def reach(problem: Problem) -> Array:
     """By variable, how far an objective is followed."""
     rounds = Rounds(problem, boxes=True)
-    return rounds.last_radius * (rounds.unit if problem.call.radius is None else rounds.least_unit)
+    return rounds.last_radius * (rounds.unit if problem.radius is None else rounds.least_unit)
 
 
 class Ray(NamedTuple):

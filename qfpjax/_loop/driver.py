@@ -23,6 +23,7 @@ from qfpjax._loop.stage import (
     trail_size,
     unless,
 )
+from qfpjax._loop.walls import in_x
 from qfpjax._problem import Call, Problem, violation_as_given
 from qfpjax._solution import Status
 
@@ -42,10 +43,18 @@ def stage_of(kind: type[Stage], call: Call, differentiable: bool = False) -> Sta
     return kind(Problem(call.widened(kind.is_wide)), differentiable)
 
 
+def _taken_over(problem: Problem, earlier: Outcome | None) -> Outcome:
+    """In the stage's precision and coordinates."""
+    if earlier is None:
+        return first_outcome(problem)._replace(x=problem.start)
+    earlier = in_type(earlier, problem.start.dtype)
+    return earlier._replace(x=problem.coordinates.inward(earlier.x))
+
+
 def begin(stage: Stage, earlier: Outcome | None) -> Recorded:
     """`earlier` is None in a call's first stage, which takes every member."""
     problem = stage.problem
-    outcome = in_type(earlier, problem.start.dtype) or first_outcome(problem)
+    outcome = _taken_over(problem, earlier)
     run = stage.start(outcome)
     cases: list[tuple[Array, Array | Status]] = []
     if earlier is not None:
@@ -76,8 +85,7 @@ def run(stage: Stage, earlier: Outcome | None, limit: int | None = None) -> Reco
 
 def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> Outcome:
     """It means nothing for a member that the stage does not take. `last` is of a call's stages."""
-    call, earlier = stage.problem.call, in_type(earlier, stage.problem.start.dtype)
-    outcome = earlier or first_outcome(stage.problem)
+    call, outcome = stage.problem.call, _taken_over(stage.problem, earlier)
     ended = stage.finish(state.run, outcome._replace(trail=state.trail))
     ended = ended._replace(stages=outcome.stages + 1)
     if not call.fallback and call.method is None:
@@ -88,10 +96,12 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
         trusted = ended.differentiable & ~soft.ignores_a_violation(ended.x)
         ended = ended._replace(differentiable=trusted)
     if stage.failures(last) and stage.compromises():
-        ended = _least_violating(stage, state.run, ended, earlier, last)
+        ended = _least_violating(stage, state.run, ended, earlier and outcome, last)
+    if call.reading.in_logs:
+        ended = in_x(stage.problem, ended)
     if ended.exact is not None:
         ended = ended._replace(exact=to_bits(in_type(ended.unknowns(), np.float64)))
-    if call.layout.is_wide:
+    if call.layout.is_wide or call.reading.in_logs:
         ended = _rounded(stage.problem, ended)
     if last:
         lost = jnp.any(jnp.isnan(ended.x))

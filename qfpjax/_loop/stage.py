@@ -156,7 +156,7 @@ def begin_run(outcome: Outcome, own: Any, status: Any = RUNNING) -> Run:
 
 def trail_row(problem: Problem, x: Array) -> Array:
     """What a history keeps of an iterate."""
-    return x if problem.call.records_x else problem.violation(x)[None]
+    return problem.coordinates.outward(x) if problem.call.records_x else problem.violation(x)[None]
 
 
 def trail_size(call: Call) -> int:
@@ -164,11 +164,11 @@ def trail_size(call: Call) -> int:
 
 
 def first_outcome(problem: Problem) -> Outcome:
-    """Nothing is decided yet."""
+    """Nothing is decided yet. Between stages, x is the user's."""
     x, call = problem.start, problem.call
     rows = problem.smooth_size + problem.polyhedron_size
     fields: Any = {
-        "x": x,
+        "x": problem.coordinates.outward(x),
         "status": code(Status.STALLED),
         "violation": problem.infinity,
         "steps": np.int32(0),

@@ -12,6 +12,7 @@ from jax import Array
 
 from qfpjax._core.node import Node, PyTree
 from qfpjax._core.numerics import joined
+from qfpjax._model.coordinates import Coordinates
 from qfpjax._model.members import Ragged
 from qfpjax._model.tracing import Traced, trace
 from qfpjax._model.validate import as_array, lists_to_arrays
@@ -43,6 +44,11 @@ class Scope(NamedTuple):
 
     layout: Layout
     args: tuple[PyTree, ...]
+    coordinates: Coordinates = Coordinates()
+    means: tuple[Any, ...] = ()  # of the reading
+
+    def variable(self, point: Array) -> PyTree:
+        return self.layout.unflatten(self.coordinates.x(point))
 
     def trace(self, function: Any, name: str, real: bool = True) -> Traced | Rows:
         """Check a user's function, and turn it into a pytree."""
@@ -157,13 +163,13 @@ def constant(values: Array) -> Vector:
     return Vector(values.size, lambda x: values, lambda index: lambda x: pick(values, index))
 
 
-def as_vector(function: Any, scope: Scope) -> Vector:
-    """Bind a traced function to its arguments."""
+def as_vector(function: Any, scope: Scope, evaluate: Any = None) -> Vector:
+    """Bind a traced function to its arguments. `evaluate(x, row)` may stand in for its steps."""
     layout, size = scope.layout, output_size(function)
     traced: Any = function.f if isinstance(function, Rows) else function
 
     def apply(x: Array, *row: PyTree) -> Array:
-        outputs = traced(layout.unflatten(x), *row, *scope.args)
+        outputs = evaluate(x, *row) if evaluate else traced(scope.variable(x), *row, *scope.args)
         return joined([jnp.ravel(out).astype(layout.dtype) for out in outputs])
 
     if not isinstance(function, Rows):

@@ -26,11 +26,14 @@ def is_from_jax(step: JaxprEqn) -> bool:
     return (body.debug_info.func_src_info or "").partition(" at ")[2].startswith(_SOURCES)
 
 
+def name_of(step: JaxprEqn) -> str | None:
+    """Of the function that a call was traced from, if that is JAX's."""
+    return next(jaxprs_in_params(step.params)).debug_info.func_name if is_from_jax(step) else None
+
+
 def library_function(step: JaxprEqn) -> str | None:
     """The name of the function that a step calls. A name is a hint: the steps must match too."""
-    if step.primitive.name not in ("jit", "custom_jvp_call") or not is_from_jax(step):
-        return None
-    name = next(jaxprs_in_params(step.params)).debug_info.func_name
+    name = name_of(step) if step.primitive.name in ("jit", "custom_jvp_call") else None
     if name == "_logsumexp_impl":  # private, and so out of a user's reach
         return "logsumexp"
     kinds: list[Any] = [atom.aval for atom in step.invars]

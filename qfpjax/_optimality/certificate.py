@@ -32,7 +32,7 @@ def least_gap(problem: Problem, conflict: Conflict) -> Array:
 
 def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Array, Array]:
     """Whether the conflict pushes every solution far enough from the start, and how far."""
-    given, start, residual = problem.call.radius, problem.start, conflict.residual
+    given, start, residual = problem.radius, problem.start, conflict.residual
     default, reach = problem.default_radius(), jnp.abs(anchor - start)
     if problem.bounded:
         corner = jnp.maximum(problem.upper - anchor, anchor - problem.lower)

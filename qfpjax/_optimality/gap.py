@@ -11,7 +11,6 @@ from qfpjax._constraints.read import goals_of
 from qfpjax._core.numerics import NO, dot, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, first_status
-from qfpjax._model.functions import Scope
 from qfpjax._problem import Problem
 from qfpjax._reading.jumps import may_jump_near
 from qfpjax._reading.source import Source
@@ -76,7 +75,7 @@ def may_jump(problem: Problem, x: Array) -> Any:
     call, found = problem.call, NO
     for goal in goals_of(call.objective):
         if isinstance(goal, Quasiconvex):  # the other kinds are declared to be continuous
-            source = Source(goal.f, Scope(call.layout, call.args))
+            source = Source(goal.f, problem.scope)
             found |= may_jump_near(
                 source, x, lambda: plateau_width(problem) * (jnp.abs(x) + problem.unit())
             )

@@ -31,6 +31,8 @@ def to_user(problem: Problem, x: Array, multipliers: Array, soft: Any) -> tuple[
         pairs = zip(problem.soft.blocks, _split(soft, problem.soft.blocks), strict=True)
         reported = joined([block.reported_multipliers(own) for block, own in pairs])
         by_row += added_up(reported, problem.soft.origins.astype(np.int32), by_row.size)
+    if problem.coordinates.are_logs:
+        bounds = divide(bounds, problem.coordinates.slopes(x))
     return by_row, bounds if problem.bounded else jnp.zeros_like(x)
 
 
@@ -43,7 +45,11 @@ def from_warm(problem: Problem) -> tuple[Array, Array, Array, Array | None]:
     warm, layout = problem.call.warm, problem.call.layout
     assert warm is not None
     x, bounds = map(layout.flatten, (warm.x, warm.bound_multipliers))
-    x, multipliers = problem.clip(x), jnp.asarray(warm.multipliers, x.dtype)
+    x, multipliers = (
+        problem.clip(problem.coordinates.inward(x)),
+        jnp.asarray(warm.multipliers, x.dtype),
+    )
+    bounds = bounds * problem.coordinates.slopes(x) if problem.coordinates.are_logs else bounds
     given, soft = _by_block(problem, x, multipliers), None
     rows = [
         block.own_multipliers(given[block], x) / block.slope_ratio(x)

@@ -50,7 +50,7 @@ class Rounds:
         self.order = np.inf if boxes else 2
         self.first_radius: float = 1.001 * (1 if boxes else self.unit.size**0.5)
         self.least_unit = jnp.min(where(self.unit > 0, self.unit, np.inf))
-        given = problem.call.radius
+        given = problem.radius
         self.last_radius = _GROWTH**3 if given is None else given / self.least_unit
 
     def first(self, x: Array) -> tuple[Best, Round]:

@@ -194,9 +194,7 @@ class ToTheEnd:
         problem = self.problem
         corner = jnp.maximum(problem.upper - problem.start, problem.start - problem.lower)
         farthest = jnp.sqrt(lax.stop_gradient(dot(corner, corner)))
-        return (
-            farthest if problem.call.radius is None else jnp.minimum(farthest, problem.call.radius)
-        )
+        return farthest if problem.radius is None else jnp.minimum(farthest, problem.radius)
 
     def finish(self, run: Run, ended: Outcome) -> Outcome:
         gain = lax.stop_gradient(run.own.watch.gain)

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from qfpjax._core.numerics import joined, taken, where
-from qfpjax._reading.graph import Value, evaluate
+from qfpjax._reading.graph import Value, evaluate, with_means
 from qfpjax._reading.links import Pick, level_of
+from qfpjax._reading.logs import Logarithms, least_number
 from qfpjax._reading.source import Source
 from qfpjax._reading.storage import at_zero, linearised
 from qfpjax._reading.terms import Term
@@ -43,7 +44,7 @@ class Part:
             + offset
             for value, matrix, offset in self._shortcuts
         }
-        arrays = evaluate([pick.value for pick in picks], self.source.inputs(x, row), given)
+        arrays = self.source.evaluate([pick.value for pick in picks], x, row, given)
         return [
             pick.taken(jnp.asarray(a)).astype(self.dtype)
             for pick, a in zip(picks, arrays, strict=True)
@@ -53,6 +54,30 @@ class Part:
         """The rows in the user's units."""
         picks = [term.top for term in self.terms]
         return joined(self.source.each(functools.partial(self.picked, picks, x)))
+
+    def logarithms(self, x: Array) -> tuple[Array, Array]:
+        """Of the two sides of rows that have them. One that is missing is zero."""
+
+        def of_row(row: Any) -> list[list[Array]]:
+            inputs, known = self.source.inputs(x, row), dict[Value, Any]()
+
+            def plain(value: Value) -> Any:
+                known.update(with_means([value], inputs, known, self.source.scope.means))
+                return known[value]
+
+            def of_side(term: Term, side: Any) -> Array:
+                assert term.factors is not None
+                if not side:
+                    return jnp.full(term.rows.size, np.log(least_number(x)), self.dtype)
+                return logs.setdefault(
+                    term.factors, Logarithms(term.factors, plain, self.dtype)
+                ).of_sum(side)
+
+            logs: dict[Any, Logarithms] = {}
+            return [[of_side(term, term.sides[k]) for term in self.terms] for k in (1, 2)]
+
+        above, below = map(joined, self.source.each(of_row))
+        return above, below
 
     def levels(self, top: Any) -> list[tuple[Array, Any]]:
         """By term: the level at which the rows have the value `top`, and whether it exists."""

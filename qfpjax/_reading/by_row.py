@@ -13,7 +13,7 @@ from qfpjax._core.numerics import short_sum
 from qfpjax._reading import host
 from qfpjax._reading.graph import Value, computed, evaluate
 
-_ENTRYWISE = {*host.ENTRYWISE, "integer_pow", "erf", "erfc", "erf_inv", "lgamma", "atan2", "clamp"}
+_ENTRYWISE = {*host.ENTRYWISE, "integer_pow", "erf_inv", "lgamma", "atan2", "clamp"}
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod")
 _SHAPES = {"broadcast_in_dim": "shape", "reshape": "new_sizes", "slice": "limit_indices"}
 _LONGEST_SHORT_SUM = 64

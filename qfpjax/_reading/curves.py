@@ -53,7 +53,7 @@ def _sided(operand: Value, span: Span, left: Side, right: Side, pole: Any = FALS
 
 def _between(low: float, high: float, inverse: Callable[[Any, Any], Any]) -> Inverse:
     """For a function whose values lie strictly between two ends."""
-    middle = 0.0 if low < 0 else low + 0.5
+    middle = low + 0.5 if low > -np.inf else high - 0.5
 
     def guarded(xp: Any, level: Any) -> tuple[Any, Any]:
         inside = (level > low) & (level < high)
@@ -66,8 +66,8 @@ def _total(inverse: Callable[..., Any]) -> dict[str, Any]:
     return {"inverse": lambda *given: (inverse(*given), TRUE), "total": True}
 
 
-def _erfinv(xp: Any, level: Any) -> Any:
-    return (scipy.special if xp is np else jax.scipy.special).erfinv(level)
+def _special(xp: Any) -> Any:
+    return scipy.special if xp is np else jax.scipy.special
 
 
 Maker = Callable[[Reader, Value], Curve | None]
@@ -241,6 +241,20 @@ def _hypot(reader: Reader, value: Value) -> Curve:
     return _sided(operand, reader.span(operand), Side(-1, 1), Side(1, 1))
 
 
+def _normal_quantile(xp: Any, level: Any) -> Any:
+    return _special(xp).ndtri(level)
+
+
+def _log_normal(reader: Reader, value: Value) -> Curve:
+    inverse = _between(-np.inf, 0, lambda xp, level: _normal_quantile(xp, xp.exp(level)))
+    return Curve(value.inputs[0], TRUE, FALSE, FALSE, TRUE, inverse)
+
+
+def _log_gamma(reader: Reader, value: Value) -> Curve:
+    (operand,) = value.inputs
+    return Curve(operand, FALSE, FALSE, reader.span(operand).low >= 0, FALSE)
+
+
 CURVES: dict[str, Maker] = {
     "neg": lambda reader, value: _straight(value.inputs[0], False, lambda xp, level: -level),
     "add": lambda reader, value: _straight(
@@ -262,7 +276,10 @@ CURVES: dict[str, Maker] = {
     "log1p": _logarithm(-1, lambda xp, level: xp.expm1(level)),
     "logistic": _odd(-1, inverse=_between(0, 1, lambda xp, t: xp.log(t) - xp.log1p(-t))),
     "tanh": _odd(-1, inverse=_between(-1, 1, lambda xp, level: xp.arctanh(level))),
-    "erf": _odd(-1, inverse=_between(-1, 1, _erfinv)),
+    "erf": _odd(-1, inverse=_between(-1, 1, lambda xp, level: _special(xp).erfinv(level))),
+    "ndtr": _odd(-1, inverse=_between(0, 1, _normal_quantile)),
+    "log_ndtr": _log_normal,
+    "lgamma": _log_gamma,
     "atan": _odd(-1, inverse=_between(-math.pi / 2, math.pi / 2, lambda xp, t: xp.tan(t))),
     "asinh": _odd(-1, **_total(lambda xp, level: xp.sinh(level))),
     "cbrt": _odd(-1, **_total(lambda xp, level: level**3)),

@@ -64,6 +64,30 @@ class Span(NamedTuple):
 ANYWHERE = Span(np.float64(-np.inf), np.float64(np.inf))
 
 
+class Orders(NamedTuple):
+    """An entry's size is the power `own` of a concave array that is not negative, or NaN.
+
+    `inverse` is the same for its reciprocal. An order is infinite if only the logarithm is concave,
+    zero for data, and NaN if there is none. `sign` is NaN unless there is one.
+    """
+
+    own: Any
+    inverse: Any
+    sign: Any
+
+    def inverted(self) -> "Orders":
+        return Orders(self.inverse, self.own, self.sign)
+
+    def only(self, flags: Any) -> "Orders":
+        return Orders(*(np.where(flags, a, np.nan) for a in self))
+
+    def settled(self) -> "Orders":
+        return self.only(~np.isnan(np.fmin(self.own, self.inverse) + self.sign))
+
+
+NO_ORDERS = Orders(*[np.float64(np.nan)] * 3)
+
+
 def squashed(flags: Any) -> Any:
     """One flag for all entries, if they agree."""
     return TRUE if np.all(flags) else flags if np.any(flags) else FALSE

@@ -1,6 +1,7 @@
 """A traced function as one flat graph: calls are inlined, and equal steps are merged."""
 
 import dataclasses
+import functools
 import math
 import weakref
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,12 +13,15 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from qfpjax._core.jaxprs import opened
+from qfpjax._core.sharding import without_mesh
 from qfpjax._model import interpreter
-from qfpjax._model.library import is_from_jax, library_function
+from qfpjax._model.library import is_from_jax, library_function, name_of
 from qfpjax._model.programs import Program
+from qfpjax._reading.atoms import ATOMS, PARTS, steep_at_zero
+from qfpjax._reading.matching import operands_of
 from qfpjax._reading.parameters import is_understood
 
-_ATOMS: dict[str, Callable[..., Any]] = {"hypot": interpreter.hypot, "logaddexp": jnp.logaddexp}
+_PRECISIONS = np.dtype(np.float32), np.dtype(np.float64)
 _CALLS = ("jit", "remat2", "closed_call")
 _IDENTITIES = ("pvary", "reshard", "sharding_constraint", "name", "copy", "optimization_barrier")
 
@@ -27,7 +31,7 @@ class Value:
     """One array of the graph."""
 
     index: int  # later than those of its inputs
-    op: str  # a primitive's name, one of `_ATOMS`, "input", "literal", or "opaque" if no table fits
+    op: str  # a primitive's name, one of `ATOMS`, "input", "literal", or "opaque" if no table fits
     shape: tuple[int, ...]
     dtype: Any
     moves: bool  # with x; all else is data
@@ -36,6 +40,7 @@ class Value:
     place: int = 0  # among the function's inputs, or among its step's results
     literal: Any = None
     call: Any = None  # the step in the user's own code that it comes from
+    spelling: "Value | None" = None  # for an atom, the last of the steps that it stands for
 
     @property
     def size(self) -> int:
@@ -59,8 +64,10 @@ Overrides = Mapping[Value, Callable[[dict[Value, Any]], Any]]  # from the arrays
 
 
 class Graph:
-    def __init__(self, traced: Any, moving: Sequence[bool]) -> None:
+    def __init__(self, traced: Any, moving: Sequence[bool], has_atoms: bool = True) -> None:
         """`traced` is a jaxpr, and `moving` marks the inputs that x enters by."""
+        self._signs: set[Any] | None = set() if has_atoms else None  # of the atoms that it may have
+        self._squares: dict[tuple[int, ...], None] = {}  # the shapes of matrices that move
         self.values: list[Value] = []
         self._made: dict[Any, list[Value]] = {}
         # What is written to a `Ref` reaches the results by no edge, so such a graph is not read.
@@ -74,9 +81,15 @@ class Graph:
         self.outputs = self._inline(traced, self.inputs)
         self.values = ancestors(self.outputs)
 
+    @property
+    def has_atoms(self) -> bool:
+        return any(value.spelling for value in self.values)
+
     def _add(self, op: str, kind: Any, moves: bool, **fields: Any) -> Value:
         shape, dtype = getattr(kind, "shape", ()), getattr(kind, "dtype", np.dtype(bool))
         self.values.append(Value(len(self.values), op, shape, dtype, moves, **fields))
+        if moves and len(shape) > 1 and min(shape[-2:]) == max(shape[-2:]) > 1:
+            self._squares[shape] = None
         return self.values[-1]
 
     def _literal(self, number: Any, kind: Any) -> Value:
@@ -110,9 +123,13 @@ class Graph:
         op, function = step.primitive.name, library_function(step)
         if op in _IDENTITIES:
             return inputs
-        if function in _ATOMS:
+        moves = any(a.moves for a in inputs)
+        is_part = moves and op == "custom_jvp_call" and name_of(step) in PARTS
+        if moves and self._signs is not None:
+            self._signs.add("part" if is_part else op)
+        if function in ATOMS:
             op = function
-        elif op in _CALLS or function:
+        elif op in _CALLS or function or is_part:
             body = step.params["jaxpr" if "jaxpr" in step.params else "call_jaxpr"]
             return self._inline(
                 body, inputs, call if call is not step or is_from_jax(step) else None
@@ -122,19 +139,42 @@ class Graph:
             return self._inline(step.params["branches"][-1], inputs[1:], call)
         elif not is_understood(step):
             op = "opaque"
-        settings = () if op in _ATOMS else tuple(step.params.items())
+        settings = () if op in ATOMS else tuple(step.params.items())
         key: Any = object() if step.effects else (step.primitive, op, settings, *inputs)
         try:
             hash(key)
         except TypeError:
             key = object()
         if key not in self._made:
-            moves, shared = any(a.moves for a in inputs), {"inputs": tuple(inputs), "step": step}
+            shared = {"inputs": tuple(inputs), "step": step}
             self._made[key] = [
                 self._add(op, result.aval, moves, place=k, call=call, **shared)
                 for k, result in enumerate(step.outvars)
             ]
+            if moves and len(step.outvars) == 1:
+                self._made[key] = [self._atom(*self._made[key])]
         return self._made[key]
+
+    def _atom(self, value: Value) -> Value:
+        """The atom that ends in a value, or else that value."""
+        for op, atom in ATOMS.items() if self._signs and value.dtype in _PRECISIONS else ():
+            shapes = (
+                [a for a in self._squares if a[:-2] == value.shape] if atom.of_matrices else [()]
+            )
+            for shape in shapes if atom.sign in (self._signs or ()) else ():
+                pattern = _pattern(op, shape, value.dtype, jax.config.read("jax_enable_x64"))
+                if (operands := operands_of(pattern, value)) and operands[0].is_real:
+                    fields = {"step": value.step, "call": value.call, "spelling": value}
+                    return self._add(op, value, True, inputs=tuple(operands), **fields)
+        return value
+
+
+@functools.lru_cache(maxsize=256)
+def _pattern(op: str, shape: tuple[int, ...], dtype: Any, _: bool) -> Value:
+    specs = [jax.ShapeDtypeStruct(shape, dtype)] * ATOMS[op].operands
+    with without_mesh(), jax.default_matmul_precision("highest"):
+        traced = jax.make_jaxpr(ATOMS[op].function)(*specs)
+    return Graph(traced, [True] * len(specs), False).outputs[0]
 
 
 _graphs: weakref.WeakKeyDictionary[Program, dict[range, Graph]] = weakref.WeakKeyDictionary()
@@ -159,8 +199,8 @@ def ancestors(values: Iterable[Value], given: Any = ()) -> list[Value]:
 
 def computed(value: Value, inputs: list[Any], **changes: Any) -> list[Any]:
     """All results of the value's step, with some of its parameters changed."""
-    if value.op in _ATOMS:
-        return [_ATOMS[value.op](*jnp.broadcast_arrays(*inputs))]
+    if value.op in ATOMS:
+        return [ATOMS[value.op](*inputs)]
     step = value.step.replace(params=value.params | changes) if changes else value.step
     return interpreter.apply(step, inputs)
 
@@ -194,7 +234,19 @@ def evaluated(
     return known
 
 
-def evaluate(wanted: Sequence[Value], inputs: Any, given: Any = None) -> list[Any]:
-    """Only the steps that lead to the wanted values."""
-    known = evaluated(ancestors(wanted, given or {}), inputs, given or {})
+def with_means(
+    wanted: Sequence[Value], inputs: Any, given: Mapping[Value, Any], means: Sequence[Value]
+) -> dict[Value, Any]:
+    """The arrays that lead to the wanted values. `means` were read as concave products."""
+    changes = {
+        mean: lambda known, mean=mean: steep_at_zero(known[mean])
+        for mean in (() if interpreter.is_verbatim.get() else means)
+    }
+    return evaluated(ancestors(wanted, given), inputs, given, changes=changes)
+
+
+def evaluate(
+    wanted: Sequence[Value], inputs: Any, given: Any = None, means: Sequence[Value] = ()
+) -> list[Any]:
+    known = with_means(wanted, inputs, given or {}, means)
     return [known[value] for value in wanted]

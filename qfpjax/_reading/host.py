@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+import scipy.special
 from jax import lax
 
 from qfpjax._core.sharding import without_mesh
@@ -43,6 +44,8 @@ ENTRYWISE = {
     **{"ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert},
     **{"sub": np.subtract, "mul": np.multiply, "neg": np.negative, "pow": np.power},
     **{"max": np.maximum, "min": np.minimum, "add_any": np.add, "is_finite": np.isfinite},
+    **{name: getattr(scipy.special, name) for name in ("entr", "kl_div", "rel_entr", "xlogy")},
+    **{name: getattr(scipy.special, name) for name in ("erf", "erfc", "log_ndtr", "ndtr")},
     "div": np.divide,
     "logistic": lambda a: 1 / (1 + np.exp(-a)),
     "rsqrt": lambda a: 1 / np.sqrt(a),
@@ -156,7 +159,7 @@ def _sparse_dot(value: Value, *inputs: np.ndarray) -> np.ndarray:
     return (matrix @ other.reshape(len(other), -1)).reshape(value.shape)
 
 
-def _running(function: Any, value: Value, a: np.ndarray) -> np.ndarray:
+def running(function: Any, value: Value, a: np.ndarray) -> np.ndarray:
     axis = value.params["axis"]
     flip = functools.partial(np.flip, axis=axis) if value.params["reverse"] else np.asarray
     return flip(function.accumulate(flip(a), axis))
@@ -183,9 +186,9 @@ _STEPS: dict[str, Callable[..., Any]] = {
     "reduce_sum": lambda v, a: a.sum(tuple(v.params["axes"])),
     "reduce_max": lambda v, a: a.max(tuple(v.params["axes"]), initial=_least(a)),
     "reduce_min": lambda v, a: a.min(tuple(v.params["axes"]), initial=-_least(a)),
-    "cumsum": functools.partial(_running, np.add),
-    "cummax": functools.partial(_running, np.maximum),
-    "cummin": functools.partial(_running, np.minimum),
+    "cumsum": functools.partial(running, np.add),
+    "cummax": functools.partial(running, np.maximum),
+    "cummin": functools.partial(running, np.minimum),
     "dot_general": _dot,
     "bcoo_dot_general": _sparse_dot,
     "bcsr_dot_general": _sparse_dot,

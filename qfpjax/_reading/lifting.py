@@ -20,6 +20,7 @@ from qfpjax._core.cones import Cone, SecondOrder
 from qfpjax._core.jaxprs import scan_parts
 from qfpjax._model.library import is_from_jax
 from qfpjax._reading import host
+from qfpjax._reading.atoms import ATOMS
 from qfpjax._reading.bands import Band, band_of
 from qfpjax._reading.choices import number_of
 from qfpjax._reading.curves import curve_of
@@ -137,7 +138,7 @@ def _may_hide_a_kink(value: Value) -> bool:
             for inner in body.eqns:
                 yield from (inner.primitive.name, *names(inner))
 
-    if value.op in ("hypot", "logaddexp") or value.op in host.SUMS or value.op in host.MOVES:
+    if value.op in ATOMS or value.op in host.SUMS or value.op in host.MOVES:
         return False
     if value.name == "custom_jvp_call":
         return not is_from_jax(value.step)
@@ -198,6 +199,7 @@ class Lifting:
             raise Unliftable
         self.degree = max(self.degree, _degree(value))
         is_root = value.op in ("sqrt", "pow", "cbrt") and not is_smoothed(reader, value)
+        is_root &= value.op != "pow" or not reader.curvature(value.inputs[0]).is_affine
         self.has_tips |= is_root and Use.SHARP | Use.MIXED in use
         use = use & ~Use.SHARP if is_smoothed(reader, value) else use | Use.SHARP
         if not passes_entries(value):

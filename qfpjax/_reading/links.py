@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qfpjax._core.numerics import taken
+from qfpjax._reading import host
 from qfpjax._reading.curves import Inverse, curve_of
 from qfpjax._reading.facts import TRUE, at
 from qfpjax._reading.graph import Value
-from qfpjax._reading.matrices import spread
+from qfpjax._reading.matrices import sources, spread
 from qfpjax._reading.reader import Reader
 
 _SHIFTS = ("add", "sub", "neg")
@@ -25,6 +26,9 @@ class Pick(NamedTuple):
     def only(self, chosen: Any) -> "Pick":
         return Pick(self.value, self.places[chosen])
 
+    def key(self) -> Any:
+        return self.value, self.places.tobytes()
+
     def of(self, facts: Any) -> np.ndarray:
         return at(facts, self.value.shape, self.places)
 
@@ -36,6 +40,21 @@ class Pick(NamedTuple):
     def taken(self, array: Any) -> Any:
         """From the whole array, NumPy's or JAX's."""
         return taken(array.reshape(-1), self.places)
+
+
+def moved(reader: Reader, pick: Pick) -> list[tuple[np.ndarray, Pick]] | None:
+    """For a step that moves entries: by input that it takes any from, which, and their places."""
+    inputs, parts = host.carried(pick.value), []
+    if pick.value.op == "select_n" or not all(a.is_real for a in inputs):
+        return None
+    if (places := sources(reader, pick.value)) is None or places[pick.places].min() < 0:
+        return None
+    places = places[pick.places]
+    for value in inputs:
+        chosen = (places >= 0) & (places < value.size)
+        parts += [(chosen, Pick(value, places[chosen]))] * bool(chosen.any())
+        places = places - value.size
+    return parts
 
 
 class Link(NamedTuple):

@@ -11,7 +11,7 @@ _SPARSE = "dimension_numbers lhs_spinfo preferred_element_type"
 # By primitive, the parameters that the rules and the NumPy twins allow for. Others must be None.
 _KNOWN = {
     **dict.fromkeys(("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"), "axes"),
-    **dict.fromkeys(("cumsum", "cummax", "cummin"), "axis reverse"),
+    **dict.fromkeys(("cumsum", "cumprod", "cummax", "cummin"), "axis reverse"),
     **dict.fromkeys(("squeeze", "rev"), "dimensions"),
     **dict.fromkeys(("stack", "unstack"), "axis"),
     **dict.fromkeys(("scatter", "scatter-add"), _SCATTER),

@@ -31,6 +31,13 @@ def factors_of(reader: Reader, value: Value) -> tuple[Value, ...] | None:
     return product.inputs if moving and product.size else None
 
 
+def is_open_form(reader: Reader, value: Value) -> bool:
+    """Whether it is a quadratic form with a matrix that is not at hand, and so may be convex."""
+    steps = ancestors(factors_of(reader, value) or ()) if value.moves and value.inputs else ()
+    data = (b for a in steps if a.moves and a.op == "dot_general" for b in a.inputs if not b.moves)
+    return not all(map(reader.is_exact, data))
+
+
 def lines_of(value: Value) -> tuple[np.ndarray, np.ndarray]:
     """For each factor, a line for each entry with the places that it multiplies."""
     if value.op == "dot_general":

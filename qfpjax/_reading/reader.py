@@ -9,11 +9,26 @@ import numpy as np
 
 from qfpjax._reading import host
 from qfpjax._reading.data import Data, Inputs, is_number
-from qfpjax._reading.facts import AFFINE, ANYWHERE, FALSE, TRUE, UNKNOWN, Curvature, Span, squashed
+from qfpjax._reading.facts import (
+    AFFINE,
+    ANYWHERE,
+    FALSE,
+    NO_ORDERS,
+    TRUE,
+    UNKNOWN,
+    Curvature,
+    Orders,
+    Span,
+    squashed,
+)
 from qfpjax._reading.graph import Graph, Value, ancestors
 from qfpjax._reading.polynomials import Polynomials
 
 _MAY_CANCEL = ("add", "add_any", "sub", "reduce_sum", *host.PRODUCTS[1:])
+
+# Steps that may leave out some entries of what they are given
+_SELECTING = ("slice", "split", "unstack", "gather", "dynamic_slice", "select_n", "scatter", "pad")
+_SELECTING += ("dynamic_update_slice", "stop_gradient", "cond", "scan", "opaque")  # type: ignore[assignment]
 
 
 class Rule(NamedTuple):
@@ -22,6 +37,7 @@ class Rule(NamedTuple):
     curvature: Callable[["Reader", Value], Curvature] | None = None
     span: Callable[["Reader", Value], Span] | None = None
     degree: Callable[["Reader", Value], Any] | None = None
+    orders: Callable[["Reader", Value], Orders] | None = None
 
 
 class Reader(Data):
@@ -32,15 +48,20 @@ class Reader(Data):
         rules: Mapping[str, Rule],
         thorough: bool,
         given: Mapping[Value, Curvature] | None = None,
+        in_logs: bool = False,
     ) -> None:
         """Unless `thorough`, x may be anywhere, and of an array's numbers only their signs count.
 
-        `given` is for the inputs of a loop's body.
+        `given` is for the inputs of a loop's body. With `in_logs`, all is a function of log x.
         """
         super().__init__(inputs)
         self.graph, self.rules, self.thorough = graph, rules, thorough
         self.assumed: list[Value] = []  # data that a run must find not negative
-        self.assumes = given is None
+        self.assumes, self.in_logs = given is None, in_logs
+        self.means: list[Value] = []  # that are concave only by their orders
+        self.positive: dict[Value, list[Value]] = {}  # operands that a step needs not negative
+        self.definite: dict[Value, Value] = {}  # and matrices that it needs positive definite
+        self._orders: dict[Value, Orders] = {}
         self._curvatures = dict(given or {})
         self._spans: dict[Value, Span] = {}
         self._degrees: dict[Value, Any] = {}
@@ -51,7 +72,7 @@ class Reader(Data):
 
     def _read(self, value: Value) -> Curvature:
         if value.op == "input" or not value.moves:
-            return AFFINE
+            return Curvature(FALSE, TRUE, FALSE) if value.moves and self.in_logs else AFFINE
         rule = self.rules.get(value.op, Rule()).curvature
         if rule is None or not jnp.issubdtype(value.dtype, jnp.inexact):
             return UNKNOWN
@@ -117,6 +138,43 @@ class Reader(Data):
                 found = np.maximum(found, rule(self, value))
             self._degrees[value] = found
         return self._degrees[value]
+
+    def orders(self, value: Value) -> Orders:
+        if value not in self._orders:
+            self._orders[value] = self._read_orders(value).settled()
+        return self._orders[value]
+
+    def _read_orders(self, value: Value) -> Orders:
+        if not value.is_real:
+            return NO_ORDERS
+        if value.op == "input" and value.moves and self.in_logs:
+            return Orders(np.inf, np.inf, 1.0)
+        (low, high), found = (
+            (self.span if value.moves else self.weight)(value),
+            self.curvature(value),
+        )
+        sign = np.select([found.concave & (low >= 0), found.convex & (high <= 0)], [1, -1], np.nan)
+        if not value.moves:
+            return Orders(0.0, 0.0, sign)
+        own, inverse, known = NO_ORDERS if found.is_affine else self.by_rule(value)
+        return Orders(np.fmin(own, np.abs(sign)), inverse, np.where(np.isnan(known), sign, known))
+
+    def by_rule(self, value: Value) -> Orders:
+        """The orders that follow from those of a step's inputs."""
+        rule = self.rules.get(value.op, Rule()).orders
+        return rule(self, value).settled() if rule and value.is_real and self.assumes else NO_ORDERS
+
+    @functools.cached_property
+    def whole(self) -> set[Value]:
+        """The values of which every entry goes into a result."""
+        return set(
+            ancestors(self.graph.outputs, {a for a in self.graph.values if a.op in _SELECTING})
+        )
+
+    def require(self, value: Value, operand: Value) -> None:
+        """Note that a step has no value where a concave operand is negative."""
+        if operand.moves and value in self.whole and not np.all(self.span(operand).low >= 0):
+            self.positive.setdefault(value, []).append(operand)
 
     def throughout(self, value: Value, flags: list[Any]) -> Any:
         """Whether all entries that go into an entry have a flag. There is one for each input."""

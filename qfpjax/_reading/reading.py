@@ -14,10 +14,12 @@ from qfpjax._core.node import Node, static
 from qfpjax._model.matrices import SPARSE_COST, Dense, Sparse, read_matrix
 from qfpjax._reading import shortcuts
 from qfpjax._reading.data import Data
+from qfpjax._reading.domains import Domain, domain_of
 from qfpjax._reading.graph import Value, ancestors
 from qfpjax._reading.matrices import matrix_of
 from qfpjax._reading.memory import interned, remembered
 from qfpjax._reading.opposed import opposed
+from qfpjax._reading.quadratic import is_open_form
 from qfpjax._reading.ranks import SORTED
 from qfpjax._reading.reader import Reader, Rule
 from qfpjax._reading.rules import RULES
@@ -36,6 +38,9 @@ class Terms:
     terms: tuple[Term, ...]
     shortcuts: tuple[Value, ...]
     is_final: bool  # a closer look at the data would find no more
+    means: tuple[Value, ...]  # see `evaluate`
+    domain: Domain
+    has_open_form: bool  # rows are unread, and hold a quadratic form whose matrix is not at hand
 
 
 class Group(NamedTuple):
@@ -55,6 +60,9 @@ class Group(NamedTuple):
 
 class Reading(Node):
     terms: tuple[Terms | None, ...] = static(default=())  # by constraint; None if it is not read
+    goals: tuple[Terms | None, ...] = static(default=())  # the same, by item of the objective
+    in_logs: bool = static(default=False)  # it is a geometric programme
+    open_linear: tuple[int, ...] = static(default=())  # if these `Linear` ones have the right signs
     groups: tuple[Group, ...] = static(default=())
     inside: tuple[int, ...] = static(default=())  # constraints whose domain holds the bounds
     convex_objective: bool = static(default=False)
@@ -64,7 +72,12 @@ class Reading(Node):
 
     @property
     def is_in_doubt(self) -> bool:
-        return not all(term.is_certain for own in self.terms if own for term in own.terms)
+        read = filter(None, self.terms + self.goals * self.in_logs)
+        return bool(self.open_linear) or not all(a.is_certain for own in read for a in own.terms)
+
+    @property
+    def means(self) -> tuple[Value, ...]:
+        return tuple(mean for own in self.terms + self.goals if own for mean in own.means)
 
 
 def terms_of(source: Source, options: Options, owner: int | None) -> Terms | None:
@@ -72,14 +85,20 @@ def terms_of(source: Source, options: Options, owner: int | None) -> Terms | Non
 
     def sorted_terms(thorough: bool) -> Terms | None:
         try:
-            reader = Reader(source.graph, source, RULES, thorough)
+            reader = Reader(source.graph, source, RULES, thorough, in_logs=options.in_logs)
             terms = tuple(Sorter(reader, options).terms())
         except RecursionError:  # thousands of steps in a row
             return None
         curved = [term.top.value for term in terms if term.kind not in LINEAR_KINDS]
-        arrays = shortcuts.candidates(reader, curved) if source.data is None else ()
-        found = Terms(terms, arrays, not any(map(_may_improve, terms)))
-        return interned(source, (arrays, *(term.key() for term in terms)), found)
+        plain = source.data is None and not (options.is_goal or options.in_logs)
+        arrays = shortcuts.candidates(reader, curved) if plain else ()
+        read = [term.top.value for term in terms if term.kind != Kind.ASSUMED]
+        domain = domain_of(reader, read)
+        unread = ancestors(term.top.value for term in terms if term.kind == Kind.ASSUMED)
+        is_final = not any(map(_may_improve, terms)) and (thorough or domain == Domain())
+        rest = tuple(reader.means), domain, any(is_open_form(reader, a) for a in unread)
+        key = arrays, is_final, *rest, *(term.key() for term in terms)
+        return interned(source, key, Terms(terms, arrays, is_final, *rest))
 
     if not source.is_readable:
         return None
@@ -112,7 +131,7 @@ def shortcuts_of(source: Source, terms: Terms) -> list[np.ndarray] | None:
     return remembered(terms.shortcuts, [source], work_out) if terms.shortcuts else None
 
 
-def convexity(source: Source, negated: bool) -> tuple[Value, ...] | None:
+def convexity(source: Source, negated: bool, in_logs: bool) -> tuple[Value, ...] | None:
     """The data that must not be negative for all entries, or their negatives, to be convex.
 
     None if that would not be enough.
@@ -120,7 +139,7 @@ def convexity(source: Source, negated: bool) -> tuple[Value, ...] | None:
 
     def work_out(thorough: bool) -> tuple[Value, ...] | None:
         try:
-            reader = Reader(source.graph, source, RULES, thorough)
+            reader = Reader(source.graph, source, RULES, thorough, in_logs=in_logs)
         except RecursionError:
             return None
         found = map(reader.curvature, source.graph.outputs)
@@ -130,7 +149,7 @@ def convexity(source: Source, negated: bool) -> tuple[Value, ...] | None:
     if not source.is_readable or not _has_rules(source.graph.outputs):
         return None
     for thorough in False, True:
-        topic = "convex", thorough, source.is_bounded, negated
+        topic = "convex", thorough, source.is_bounded, negated, in_logs
         if (found := remembered(topic, [source], functools.partial(work_out, thorough))) == ():
             break
     return found

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qfpjax._reading import host, loops, spans
+from qfpjax._reading import entropies, host, loops, orders, spans
 from qfpjax._reading.choices import Extreme, choice_of
 from qfpjax._reading.curves import CURVES, Curve, curve_of, exponent_of
 from qfpjax._reading.facts import AFFINE, ANYWHERE, FALSE, UNKNOWN, Curvature, Span
@@ -194,45 +194,56 @@ def _power(reader: Reader, value: Value) -> Curvature:
     found = _curve(reader, value)
     if np.all(found.convex):
         return found
-    least = 1 - _ROOT_ROUNDING * np.finfo(value.dtype).eps
-    return found._replace(convex=found.convex | (_power_degree(reader, value) >= least))
+    is_convex = _power_degree(reader, value) >= 1 - _rounding(value)
+    return found._replace(convex=found.convex | is_convex)
 
 
 def _logarithm(reader: Reader, value: Value) -> Curvature:
     if not value.is_real:
         return UNKNOWN
-    return _curve(reader, value)._replace(convex=reader.degree(value.inputs[0]) == np.inf)
+    (operand,) = value.inputs
+    found = _curve(reader, value)._replace(convex=reader.degree(operand) == np.inf)
+    if np.all(found.convex | found.concave) and not reader.in_logs:
+        return found
+    own, inverse, sign = reader.orders(operand)
+    concave = (own >= 0) & (sign > 0) & (value.op != "log1p")
+    return Curvature(FALSE, found.convex | (inverse >= 0) & (sign > 0), found.concave | concave)
 
 
 def _exponential_degree(reader: Reader, value: Value) -> Any:
     return np.where(reader.curvature(value.inputs[0]).convex, np.inf, 0.0)
 
 
-def _scaling(value: Value) -> tuple[Value, Value] | None:
-    """The moving factor of a product or quotient, and the data that scales it."""
-    moving = [a for a in value.inputs if a.moves]
-    first, last = value.inputs[0], value.inputs[-1]
-    if moving == [first] and len(value.inputs) == 2:
-        return first, last
-    return (last, first) if moving == [last] and value.op != "div" else None
+def _by_orders(rule: Any = None) -> Any:
+    """Where a rule leaves an entry unknown, it may be a product that is concave or log-convex."""
+
+    def curvature(reader: Reader, value: Value) -> Curvature:
+        found = rule(reader, value) if rule else UNKNOWN
+        is_scaled = value.op in host.PRODUCTS and spans.scaling(value)
+        if is_scaled or np.all(found.convex | found.concave) or not value.is_real:
+            return found
+        own, inverse, sign = reader.by_rule(value)
+        bulges, sags = own <= 1 + _rounding(value), inverse >= 0
+        if np.any(bulges):
+            reader.means.append(value)
+        convex, concave = np.where(sign < 0, bulges, sags), np.where(sign < 0, sags, bulges)
+        return Curvature(found.affine, found.convex | convex, found.concave | concave)
+
+    return curvature
 
 
-def _reached(reader: Reader, value: Value, weights: Any, entries: Any) -> Any:
-    """Whether any of the flagged entries goes into an entry, with a flagged weight."""
-    if not (np.any(weights) and np.any(entries)):
-        return FALSE
-    if value.op in ("mul", "div"):
-        return weights & entries
-    factors = (entries, weights) if value.inputs[0].moves else (weights, entries)
-    found = spans.multiplied(reader, value, *factors)
-    return np.True_ if found is None else found > 0
+def _rounding(value: Value) -> float:
+    return _ROOT_ROUNDING * float(np.finfo(value.dtype).eps)
 
 
 def _product(reader: Reader, value: Value) -> Curvature:
-    if (scaling := _scaling(value)) is None:
+    if (scaling := spans.scaling(value)) is None:
         if value.op in ("mul", "div") and curve_of(reader, value):
             return _power(reader, value) if value.op == "mul" else _curve(reader, value)
-        return _form(reader, value)
+        if factors_of(reader, value):
+            return _form(reader, value)
+        found = entropies.of_product(reader, value)
+        return found._replace(convex=found.convex | (_perspective_degree(reader, value) >= 1))
     inner = reader.curvature(scaling[0])
     if inner.is_affine or not np.any(inner.convex | inner.concave):
         return AFFINE if inner.is_affine else UNKNOWN
@@ -241,19 +252,32 @@ def _product(reader: Reader, value: Value) -> Curvature:
         low, high = np.where(high == 0, -1, low), np.where(high == 0, 1, high)
 
     def lacks(first: Any, second: Any) -> Any:
-        return _reached(reader, value, high > 0, ~first) | _reached(reader, value, low < 0, ~second)
+        reached = functools.partial(spans.reached, reader, value)
+        return reached(high > 0, ~first) | reached(low < 0, ~second)
 
     affine = inner.affine if value.op in ("mul", "div") else FALSE
     return Curvature(affine, ~lacks(*inner[1:]), ~lacks(*inner[:0:-1]))
 
 
+def _perspective_degree(reader: Reader, value: Value) -> Any:
+    """A p-th power of what is convex, over an r-th of what is concave, is a (p - r)-th power."""
+    found: Any = 0.0
+    for top, other in [value.inputs, value.inputs[::-1]][: {"div": 1, "mul": 2}.get(value.op, 0)]:
+        if value.is_real and top.moves and np.any((degree := reader.degree(top)) > 1):
+            bottom = reader.orders(other) if value.op == "div" else reader.orders(other).inverted()
+            left = degree - bottom.own
+            found = np.maximum(found, np.where((left >= 1) & (bottom.sign > 0), left, 0))
+    return found
+
+
 def _product_degree(reader: Reader, value: Value) -> Any:
-    if (scaling := _scaling(value)) is None:
-        return _power_degree(reader, value) if value.op == "mul" else 0.0
+    if (scaling := spans.scaling(value)) is None:
+        is_square = value.op == "mul" and len(set(value.inputs)) == 1
+        return (_power_degree if is_square else _perspective_degree)(reader, value)
     degree, (low, high) = reader.degree(scaling[0]), reader.span(scaling[1])
     if not np.any(degree > 1) or not np.all((low >= 0) & ((high > 0) | (value.op != "div"))):
         return 0.0
-    return _by_degree([degree], lambda p: ~_reached(reader, value, high > 0, degree < p))
+    return _by_degree([degree], lambda p: ~spans.reached(reader, value, high > 0, degree < p))
 
 
 def _real_part(reader: Reader, value: Value) -> Curvature:
@@ -264,42 +288,66 @@ def _real_part(reader: Reader, value: Value) -> Curvature:
 _SIGNED, _ONE = Span(np.float64(-1), np.float64(1)), Span(np.float64(1), np.float64(1))
 RULES: dict[str, Rule] = {
     **dict.fromkeys(CURVES, Rule(_curve, spans.of_monotone)),
-    **dict.fromkeys([*host.MOVES, *host.SUMS], Rule(_carried, spans.of_monotone, _least_degree)),
-    "add": Rule(_sum, spans.of_monotone, _least_degree),
+    **dict.fromkeys(host.MOVES, Rule(_carried, spans.of_monotone, _least_degree, orders.of_move)),
+    **dict.fromkeys(host.SUMS, Rule(_carried, spans.of_monotone, _least_degree, orders.of_sum)),
+    "add": Rule(_sum, spans.of_monotone, _least_degree, orders.of_sum),
     "reduce_sum": Rule(
         _sum,
         _or_square(spans.of_monotone, spans.POSITIVE, ANYWHERE),
         _or_square(_least_degree, 2.0, 0.0),
+        orders.of_sum,
     ),
     "sub": Rule(_difference, spans.of_difference),
     "neg": Rule(
         lambda reader, value: reader.curvature(value.inputs[0]).negated(),
         lambda reader, value: reader.span(value.inputs[0]).negated(),
+        orders=orders.of_negative,
     ),
     **dict.fromkeys(
         host.PRODUCTS,
         Rule(
-            _product,
+            _by_orders(_product),
             _or_square(spans.of_product, spans.POSITIVE, ANYWHERE),
             _or_square(_product_degree, 2.0, 0.0),
+            orders.of_product,
         ),
     ),
-    "div": Rule(_product, spans.of_quotient, _product_degree),
+    "div": Rule(_by_orders(_product), spans.of_quotient, _product_degree, orders.of_product),
     **dict.fromkeys(
-        ("max", "reduce_max", "cummax"), Rule(_extreme, spans.of_monotone, _least_degree)
+        ("reduce_prod", "cumprod"),
+        Rule(_by_orders(), spans.of_many_factors, orders=orders.of_many_factors),
     ),
     **dict.fromkeys(
-        ("min", "reduce_min", "cummin", "logaddexp"), Rule(_extreme, spans.of_monotone)
+        ("max", "reduce_max", "cummax"),
+        Rule(_extreme, spans.of_monotone, _least_degree, orders.of_sum),
     ),
-    "abs": Rule(_size, spans.of_size, _least_degree),
+    **dict.fromkeys(
+        ("min", "reduce_min", "cummin"), Rule(_extreme, spans.of_monotone, orders=orders.of_sum)
+    ),
+    "logaddexp": Rule(_extreme, spans.of_monotone),
+    "abs": Rule(_size, spans.of_size, _least_degree, orders.of_size),
     "hypot": Rule(_size, spans.of_size),
     "cosh": Rule(_curve, spans.of_size),
+    "lgamma": Rule(_curve),
     **dict.fromkeys(
         ("pow", "integer_pow", "square", "sqrt", "rsqrt"),
-        Rule(_power, spans.of_power, _power_degree),
+        Rule(_by_orders(_power), spans.of_power, _power_degree, orders.of_power),
     ),
-    **dict.fromkeys(("log", "log2", "log1p"), Rule(_logarithm, spans.of_monotone)),
-    **dict.fromkeys(("exp", "exp2"), Rule(_curve, spans.of_monotone, _exponential_degree)),
+    "cbrt": Rule(_by_orders(_curve), spans.of_monotone, orders=orders.of_power),
+    **dict.fromkeys(("log", "log2"), Rule(_logarithm, spans.of_monotone)),
+    "log1p": Rule(_logarithm, spans.of_monotone, orders=orders.of_log1p),
+    **dict.fromkeys(
+        ("exp", "exp2"),
+        Rule(_by_orders(_curve), spans.of_monotone, _exponential_degree, orders.of_exponential),
+    ),
+    **dict.fromkeys(
+        ("logistic", "ndtr"), Rule(_curve, spans.of_monotone, orders=orders.of_distribution)
+    ),
+    "erfc": Rule(lambda reader, value: UNKNOWN, spans.of_monotone, orders=orders.of_distribution),
+    **dict.fromkeys(("entr", "rel_entr", "kl_div"), Rule(entropies.of_entropy)),
+    "xlogy": Rule(entropies.of_xlogy),
+    **dict.fromkeys(("slogdet", "logdet"), Rule(entropies.of_determinant)),
+    "cholesky": Rule(entropies.of_cholesky, entropies.span_of_cholesky),
     **dict.fromkeys(("imag", "conj", "complex", "fft"), Rule(_linear)),
     "real": Rule(
         _real_part,

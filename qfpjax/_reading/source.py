@@ -1,5 +1,6 @@
 """A user's function with its inputs: as the reader sees them, and as a solver applies it."""
 
+import functools
 import hashlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -44,9 +45,12 @@ class Source:
 
     def inputs(self, x: Any, row: Any = None) -> list[Any]:
         """For a flat x, or None if only data is wanted."""
-        of_x = [None] * len(self.of_x) if x is None else self.scope.layout.unflatten(x)
+        of_x = [None] * len(self.of_x) if x is None else self.scope.variable(x)
         leaves = of_x if x is None else jax.tree.leaves(of_x)
         return [*self.traced.captured, *leaves, *jax.tree.leaves(row), *self._args]
+
+    def evaluate(self, values: Sequence[Value], x: Any, row: Any = None, given: Any = None) -> Any:
+        return evaluate(values, self.inputs(x, row), given, self.scope.means)
 
     def each(self, function: Callable[..., Any], *others: Any) -> Any:
         """`function(row, *others)` for each row of `Rows`, with the first two axes merged."""
@@ -157,12 +161,14 @@ def _digest(array: Any) -> Any:
 
 
 def vector_of(function: Any, scope: Scope) -> Vector:
-    """`as_vector`, with a function for each row if the steps keep the rows apart."""
+    """`as_vector`, with its atoms' slopes, or with a function for each row if there is one."""
+    source = Source(function, scope)
+    graph, outputs = source.graph, source.graph.outputs
+    if source.is_readable and (graph.has_atoms or not set(scope.means).isdisjoint(graph.values)):
+        return as_vector(function, scope, functools.partial(source.evaluate, outputs))
     vector = as_vector(function, scope)
     if isinstance(function, Rows) or vector.size < 2:
         return vector
-    source = Source(function, scope)
-    outputs = source.graph.outputs
     if len(outputs) > 1 or not source.is_readable or (rows := by_row(outputs)) is None:
         return vector
     return vector.with_rows(

@@ -4,11 +4,10 @@ import functools
 from typing import Any
 
 import numpy as np
-import scipy.special
 
 from qfpjax._reading import host
 from qfpjax._reading.curves import exponent_of
-from qfpjax._reading.facts import ANYWHERE, Span
+from qfpjax._reading.facts import ANYWHERE, FALSE, Span
 from qfpjax._reading.graph import Value
 from qfpjax._reading.reader import Reader
 
@@ -21,8 +20,6 @@ def of_monotone(reader: Reader, value: Value) -> Span:
     spans = [reader.span(a) for a in host.carried(value)]
     if value.op in _EDGES:
         spans = [Span(*(np.maximum(end, _EDGES[value.op]) for end in spans[0]))]
-    if value.op == "erf":
-        return Span(*map(scipy.special.erf, spans[0]))
     if value.op in host.ENTRYWISE and value.op != "select_n":
         low, high = (host.ENTRYWISE[value.op](*ends) for ends in zip(*spans, strict=True))
         falls = low > high  # as a function of one variable may
@@ -84,6 +81,30 @@ def multiplied(reader: Reader, value: Value, first: Any, second: Any) -> np.ndar
         for stand_in, a in ((first, value.inputs[0]), (second, value.inputs[-1]))
     )
     return host.apply(value, [first, *map(reader.array, value.inputs[1:-1]), second])
+
+
+def scaling(value: Value) -> tuple[Value, Value] | None:
+    """The moving factor of a product or quotient, and the data that scales it."""
+    moving = [a for a in value.inputs if a.moves]
+    first, last = value.inputs[0], value.inputs[-1]
+    if moving == [first] and len(value.inputs) == 2:
+        return first, last
+    return (last, first) if moving == [last] and value.op != "div" else None
+
+
+def reached(reader: Reader, value: Value, weights: Any, entries: Any) -> Any:
+    """Whether any of the flagged entries goes into an entry, with a flagged weight."""
+    if not (np.any(weights) and np.any(entries)):
+        return FALSE
+    if value.op in ("mul", "div"):
+        return weights & entries
+    factors = (entries, weights) if value.inputs[0].moves else (weights, entries)
+    found = multiplied(reader, value, *factors)
+    return np.True_ if found is None else found > 0
+
+
+def of_many_factors(reader: Reader, value: Value) -> Span:
+    return POSITIVE if np.all(reader.span(value.inputs[0]).low >= 0) else ANYWHERE
 
 
 def of_product(reader: Reader, value: Value) -> Span:

@@ -16,11 +16,13 @@ from qfpjax._reading.curves import exponent_of
 from qfpjax._reading.data import Data
 from qfpjax._reading.facts import Span
 from qfpjax._reading.graph import Value, ancestors
-from qfpjax._reading.links import Link, Pick, level_of, link_of
-from qfpjax._reading.matrices import sources, summed
+from qfpjax._reading.links import Link, Pick, level_of, link_of, moved
+from qfpjax._reading.logs import Factors, factors_in
+from qfpjax._reading.matrices import summed
 from qfpjax._reading.ranks import ranked_of
 from qfpjax._reading.reader import Reader
 from qfpjax._reading.storage import Storage, storage_of
+from qfpjax._reading.summands import sides_of
 
 _MOST_LINKS = 32
 _LOGARITHMS, _EXPONENTIALS = ("log", "log2", "log1p"), ("exp", "exp2", "expm1", "cosh", "sinh")
@@ -33,6 +35,7 @@ class Kind(enum.Enum):
     CONVEX = enum.auto()  # the row itself is
     PEELED = enum.auto()  # a convex array is below a level, or a concave one above
     RATIO = enum.auto()  # the same, for a ratio that `Ratio` would accept
+    SIDED = enum.auto()  # a log-convex array is below a log-concave one
     ASSUMED = enum.auto()
 
 
@@ -46,6 +49,8 @@ class Options(NamedTuple):
     one_to_one: bool  # its method numbers the rows, so none may become several
     copies: int  # of the function, in `Rows`
     negated: bool = False  # it is an objective to be maximised
+    is_goal: bool = False
+    in_logs: bool = False  # its rows are read as functions of log x
 
 
 class Term(NamedTuple):
@@ -65,6 +70,8 @@ class Term(NamedTuple):
     unused: tuple[Value, ...] = ()  # curved arrays that only share a step with the inner ones
     may_lack_level: bool = False  # for some data, no value of the inner array makes a row zero
     is_steep: bool = False  # it grows so fast that its linearisation says little from afar
+    sides: Any = None  # `Sides`, for that kind
+    factors: Factors | None = None  # of those
 
     def only(self, chosen: Any) -> "Term":
         return self._replace(
@@ -88,12 +95,11 @@ class Term(NamedTuple):
 
     def key(self) -> Any:
         """Equal for terms of one graph that give the same program."""
-
-        def of(pick: Pick) -> Any:
-            return pick.value, pick.places.tobytes()
-
+        of = Pick.key
         links = [(link.op, link.total, link.straight, *map(of, link.data)) for link in self.links]
-        return self.rows.tobytes(), of(self.top), *map(of, self.inner), *links, *tuple(self)[4:]
+        sides = self.sides and [tuple((a.key(), a.sign) for a in side) for side in self.sides[1:3]]
+        others = tuple(self._replace(sides=sides and tuple(sides)))[4:]
+        return self.rows.tobytes(), of(self.top), *map(of, self.inner), *links, *others
 
 
 class Sorter:
@@ -108,13 +114,35 @@ class Sorter:
                 Term(first + whole.places, whole, (whole,), capped=not self.options.negated)
             )
             first += output.size
+        found = [part for term in found for part in self._by_sides(term)]
         return sorted(found, key=lambda term: term.rows[0])
+
+    def _by_sides(self, term: Term) -> list[Term]:
+        """Products are cut by their logarithms, in which even the convex ones bend less."""
+        reader, found, is_left = self.reader, [], np.ones(term.rows.size, bool)
+        is_read = term.kind != Kind.ASSUMED and not term.has_pole
+        wanted = not is_read or (term.kind in (Kind.CONVEX, Kind.PEELED) and _has_product(term))
+        if not (wanted or reader.in_logs) or (term.has_pole and not reader.in_logs):
+            return [term]
+        sign = -1 if self.options.negated else 1
+        for sides in sides_of(reader, term.top, sign, self.options.is_goal):
+            factors = factors_in(reader, [a.pick.value for a in sides.above + sides.below])
+            own = term.only(sides.chosen).as_it_stands(Kind.SIDED)
+            own = own._replace(sides=sides, factors=factors, conditions=self._conditions(own))
+            if factors and (
+                not is_read or set(own.conditions) <= set(term.conditions) or reader.in_logs
+            ):
+                found.append(own._replace(is_equality=sides.is_equality))
+                is_left[sides.chosen] = False
+        return found + [term.only(is_left)] * bool(is_left.any())
 
     def _sorted(self, term: Term) -> list[Term]:
         (pick,) = term.inner
         if not term.rows.size or not pick.value.is_real:
             return [self._assumed(term)] if term.rows.size else []
         curvature = self.reader.curvature(pick.value)
+        if curvature.is_affine and self.reader.in_logs:  # data, since no step is linear in log x
+            return [self._curved(term)]
         if curvature.is_affine:
             return [self._linear(term, Kind.LINEAR) or self._curved(term)]
         # Past a step with indices, rows would be sorted by data.
@@ -127,19 +155,12 @@ class Sorter:
         return [self._curved(term)] if deeper is None else deeper
 
     def _moved(self, term: Term) -> list[Term] | None:
-        (pick,), parts = term.inner, []
-        inputs = host.carried(pick.value)
-        if pick.value.op == "select_n" or not all(a.is_real for a in inputs):
+        if (found := moved(self.reader, term.inner[0])) is None:
             return None
-        if (places := sources(self.reader, pick.value)) is None or places[pick.places].min() < 0:
-            return None
-        places = places[pick.places]
-        for value in inputs:
-            chosen = (places >= 0) & (places < value.size)
-            part = term.only(chosen)._replace(inner=(Pick(value, places[chosen]),))
-            parts.append(part if term.links or term.width > 1 else part._replace(top=part.inner[0]))
-            places = places - value.size
-        splits_a_row = term.width > 1 and sum(part.rows.size > 0 for part in parts) > 1
+        parts = [term.only(chosen)._replace(inner=(pick,)) for chosen, pick in found]
+        if not term.links and term.width == 1:
+            parts = [part._replace(top=part.inner[0]) for part in parts]
+        splits_a_row = term.width > 1 and len(parts) > 1
         return [p._replace(dual=1.0) for p in parts] if splits_a_row else parts
 
     def _through_link(self, term: Term) -> list[Term] | None:
@@ -305,6 +326,16 @@ def _is_steep(term: Term) -> bool:
     return any(
         value.moves and (value.op in _EXPONENTIALS or (value.op == "pow" and value.inputs[1].moves))
         for value in ancestors(values, logarithms)
+    )
+
+
+def _has_product(term: Term) -> bool:
+    """Of different factors that move."""
+    return any(
+        value.op == "reduce_prod"
+        or (value.op == "mul" and len({a for a in value.inputs if a.moves}) > 1)
+        for value in ancestors([term.top.value])
+        if value.moves
     )
 
 

@@ -20,6 +20,8 @@ _KINKS = {
 
 def described(reader: Reader, term: Term) -> str:
     words = _kind(reader, term)
+    if reader.in_logs and term.kind != Kind.ASSUMED:
+        words += ", in log x" * (term.kind != Kind.SIDED)
     if term.conditions:
         words += ", if its weights are not negative, which is tested when it runs"
     if kinks := _kinks(reader, term):
@@ -30,11 +32,13 @@ def described(reader: Reader, term: Term) -> str:
 def _kind(reader: Reader, term: Term) -> str:
     inner = term.inner[0].value
     if term.kind == Kind.ASSUMED:
-        return f"assumed quasiconvex: {_obstacle(reader, term)}"
+        return f"assumed quasiconvex: {obstacle(reader, term)}"
     if term.has_pole:
         return "a ratio, assumed quasiconvex: no bounds or data show its denominator positive"
     if term.is_equality:
         return "equality"
+    if term.kind == Kind.SIDED:
+        return _sides(reader, term)
     if term.kind == Kind.CONVEX:
         found = reader.curvature(inner)
         if found.is_affine:
@@ -58,7 +62,15 @@ def _kind(reader: Reader, term: Term) -> str:
     return f"{direction} function of {what if what.startswith('a ') else 'what is ' + what}"
 
 
-def _obstacle(reader: Reader, term: Term) -> str:
+def _sides(reader: Reader, term: Term) -> str:
+    above, below = (any(a.pick.value.moves for a in side) for side in term.sides[1:3])
+    names = ("a posynomial", "a monomial") if reader.in_logs else ("log-convex", "log-concave")
+    if above and below:
+        return f"{names[0]}, below what is {names[1]}".replace("what is a ", "a ")
+    return names[0] if above else "log-concave" + ", in log x" * reader.in_logs
+
+
+def obstacle(reader: Reader, term: Term) -> str:
     """The first step on the way to the rows at which nothing is known any more."""
 
     def is_unknown(value: Value) -> bool:

@@ -38,8 +38,10 @@ class Standard:
         # Curved domains are left out: an optimum on the edge of an open set is not attained.
         self.curved = [block for block in problem.curved if not block.strict]
         self.kinks: Any = Plain(self._functions, problem.goal.size if problem.goal else 1)
+        self._logs = problem.goal.straightened if problem.goal else None
         if problem.call.lifts if lifts is None else lifts:
-            self.kinks = Lifted(self._functions, problem.start, soft is None)
+            self.kinks = Lifted(self._functions, problem.start, not (soft or self._logs))
+        self.is_straightened = self.kinks.is_straightened or bool(self._logs)
         nested = [group.columns for group in self.kinks.groups if group.is_nested]
         self._parts = [problem.start.size, self.kinks.extras, *nested]
         self.size = sum(self._parts)  # of the variables
@@ -110,10 +112,20 @@ class Standard:
         parts = [block.function.values(x) for block in self.curved]
         rows = joined([*parts, *([soft.curved_rows(x)] if soft and soft.curved else []), x[:0]])
         if problem.goal:
-            costs = problem.goal.function.values(x)
+            costs = (self._logs or problem.goal.function).values(x)
         else:
             costs = problem.distance(x)[None] if problem.is_projection else jnp.zeros(1, x.dtype)
         return where(rows == -np.inf, -1, rows) if rows.size else rows, costs  # an open side
+
+    def slope(self, x: Array) -> Any:
+        """Of the user's objective, by the cost."""
+        return (self._logs or self.kinks).slope(x)
+
+    def costs(self, x: Array) -> Array:
+        """The user's and the straightened one."""
+        if self._logs:
+            return jnp.stack([self.problem.value(x), jnp.max(self._logs.values(x))])
+        return self.kinks.costs(x)
 
     def sides(self, by_row: Any, sign: int = -1) -> Any:
         """Extend something that is known for each row to its lower side; floors get zero."""
@@ -220,8 +232,8 @@ class Standard:
     def multipliers(self, x: Array, duals: Array) -> tuple[Array, Array | None]:
         """For the user's cost: by row in the order of `Problem`, and by soft row."""
         problem, by_row = self.problem, self.rows(duals)
-        if self.kinks.is_straightened:
-            by_row *= self.kinks.slope(x)
+        if self.is_straightened:
+            by_row *= self.slope(x)
         pieces, cost, curved, *soft, linear, bounds = split(by_row, list(self.counts))
         goal = problem.objective.size if problem.objective else 0
         domains = problem.smooth_size - curved.size - goal
@@ -237,7 +249,7 @@ class Standard:
         sizes = [problem.smooth_size - counts.curved - goal, counts.curved, goal]
         _, curved, _, linear = split(hard, [*sizes, problem.polyhedron_size])
         parts = [np.zeros(counts.pieces + 1, self.dtype), curved, *[soft] * bool(problem.soft)]
-        sides = self.sides(finite(joined([*parts, linear]) / self.kinks.slope(x)))
+        sides = self.sides(finite(joined([*parts, linear]) / self.slope(x)))
         return where(self.equal, sides, self.inequality * jnp.maximum(sides, 0))
 
     def tolerances(self) -> Any:

@@ -1,0 +1,123 @@
+"""The logarithm of a product as a sum, which neither underflows nor loses its slopes."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qfpjax._core.numerics import total
+from qfpjax._core.tolerances import tolerances
+from qfpjax._model.interpreter import is_verbatim
+from qfpjax._reading.atoms import ATOMS
+from qfpjax._reading.graph import Value, computed
+from qfpjax._reading.reader import Reader
+from qfpjax._reading.summands import Summand
+
+_MOVES = ("reshape", "transpose", "broadcast_in_dim", "squeeze", "slice", "rev", "split")
+_MOVES += ("concatenate", "stack", "unstack")  # type: ignore[assignment]
+_POWERS = {"neg": 1, "abs": 1, "square": 2, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
+
+
+def _log_erfc(u: Array) -> Array:
+    return math.log(2) + ATOMS["log_ndtr"](-math.sqrt(2) * u)
+
+
+class _Step(NamedTuple):
+    """Given a value, the logarithms of its first `logs` inputs, and the others themselves."""
+
+    function: Callable[..., Array]
+    logs: int | None = None
+
+
+_STEPS = {
+    **dict.fromkeys(_MOVES, _Step(lambda value, *logs: computed(value, [*logs])[value.place])),
+    **dict.fromkeys(_POWERS, _Step(lambda value, log: _POWERS[value.op] * log)),
+    "mul": _Step(lambda value, first, second: first + second),
+    "div": _Step(lambda value, first, second: first - second),
+    "integer_pow": _Step(lambda value, log: value.params["y"] * log),
+    "pow": _Step(lambda value, log, exponent: exponent * log, 1),
+    "reduce_prod": _Step(lambda value, logs: jnp.sum(logs, value.params["axes"])),
+    "cumprod": _Step(lambda value, logs: lax.cumsum(logs, **value.params)),
+    "exp": _Step(lambda value, u: u, 0),
+    "exp2": _Step(lambda value, u: math.log(2) * u, 0),
+    "logistic": _Step(lambda value, u: -jnp.logaddexp(0.0, -u), 0),
+    "ndtr": _Step(lambda value, u: ATOMS["log_ndtr"](u), 0),
+    "erfc": _Step(lambda value, u: _log_erfc(u), 0),
+}
+
+
+class Factors(NamedTuple):
+    """How the logarithms of some values' sizes are worked out."""
+
+    products: frozenset[Value]  # from those of their inputs
+    negative: frozenset[Value]  # among the others that move
+
+
+def factors_in(reader: Reader, values: Iterable[Value]) -> Factors | None:
+    """None if one factor has entries of both signs."""
+    products, negative, waiting = set(), set(), [a for a in values if a.moves]
+    while waiting:
+        if (value := waiting.pop()) in products:
+            continue
+        signs = reader.orders(value).sign
+        is_open = value.op in _STEPS and not reader.curvature(value).is_affine
+        by_rule = ~np.isnan(reader.by_rule(value).sign) if is_open else np.False_
+        if by_rule.any() and np.all(by_rule | np.isnan(signs)):
+            products.add(value)
+            waiting += [a for a in value.inputs[: _STEPS[value.op].logs] if a.moves]
+        elif np.any(signs < 0):
+            if np.any(signs > 0):
+                return None
+            negative.add(value)
+    return Factors(frozenset(products), frozenset(negative))
+
+
+class Logarithms:
+    """At one point. `plain` gives a value's array."""
+
+    def __init__(self, factors: Factors, plain: Callable[[Value], Any], dtype: Any) -> None:
+        self._factors, self._dtype = factors, dtype
+        self._plain = lambda value: jnp.asarray(plain(value), dtype)
+        self._known: dict[Value, Array] = {}
+
+    def of_sum(self, summands: tuple[Summand, ...]) -> Array:
+        """Several are added up as they are, so that a weight of zero keeps its derivative."""
+        if len(summands) == 1:
+            picks = (summands[0].pick, 1), *summands[0].factors
+            return total([power * pick.taken(self._of(pick.value)) for pick, power in picks])
+        return self._log(total(list(map(self._size, summands))))
+
+    def _size(self, summand: Summand) -> Array:
+        found = summand.sign * summand.pick.taken(self._plain(summand.pick.value))
+        for pick, power in summand.factors:
+            found *= pick.taken(self._plain(pick.value)) ** power
+        return found
+
+    def _of(self, value: Value) -> Array:
+        if value not in self._known:
+            self._known[value] = self._worked_out(value)
+        return self._known[value]
+
+    def _worked_out(self, value: Value) -> Array:
+        if value in self._factors.products:
+            function, count = _STEPS[value.op]
+            logs = list(map(self._of, value.inputs[:count]))
+            return function(value, *logs, *map(self._plain, value.inputs[len(logs) :]))
+        array = self._plain(value)
+        if not value.moves:
+            return jnp.log(jnp.maximum(jnp.abs(array), least_number(array)))
+        return self._log(-array if value in self._factors.negative else array)
+
+    def _log(self, array: Array) -> Array:
+        """Finite on the edge of its domain, which a step may then leave."""
+        return jnp.log(
+            array if is_verbatim.get() else array + (array == 0) * tolerances(array).tiny
+        )
+
+
+def least_number(like: Any) -> float:
+    """Stands in for data that is zero."""
+    return float(jnp.finfo(like.dtype).tiny) ** 0.9
