@@ -95,7 +95,8 @@ def _described(problem: Problem) -> Outline:
     is_read = is_read and (call.reading.in_logs or not kinks.lifting.has_tips)  # type: ignore[union-attr]
     band = _band(lifted if lifts and lifted else Standard(problem, False), lifted)
     # Far out, the slope of a curved objective is all rounding, and proves it unbounded nowhere.
-    has_proofs = band is None and (kinks is None or not problem.goal or kinks.is_conic_programme())
+    is_curved = kinks and problem.goal and not (call.reading.in_logs or kinks.is_conic_programme())
+    has_proofs = band is None and not is_curved
     is_known = is_read or lifts or not problem.smooth or problem.soft is not None or bool(band)
     return Outline(
         rows=tuple(problem.counts),

@@ -251,16 +251,21 @@ class Problem:
         return dot(x - self.given, self.weighted(x - self.given)) / 2
 
     def is_convex(self) -> bool:
-        """Whether that is known whatever the data. Soft rows are checked when the call runs."""
-        of_goal = self.goal is None or self.has_convex_cost()
-        return of_goal and all(block.convex for block in self.curved)
+        """Whether that is known whatever the data. Soft rows are checked when the call runs.
+
+        So is a geometric programme, and no proof is taken for a member that fails.
+        """
+        of_rows = self.call.reading.in_logs or all(block.convex for block in self.curved)
+        return of_rows and (self.goal is None or self.has_convex_cost())
 
     def has_convex_cost(self) -> bool:
         """As Newton's steps see it."""
-        straightened = self.goal.straightened if self.goal else None
+        reading, straightened = self.call.reading, self.goal and self.goal.straightened
         if straightened:
-            return straightened.holds is YES
-        return self.soft is not None or self.call.reading.convex_objective
+            return reading.in_logs or straightened.holds is YES
+        if reading.in_logs:
+            return all(a.kind == Kind.CONVEX for own in reading.goals if own for a in own.terms)
+        return self.soft is not None or reading.convex_objective
 
     def is_valid(self) -> Any:
         """Whether data that could not be checked beforehand is as it must be."""

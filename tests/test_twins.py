@@ -14,6 +14,7 @@ import qfpjax as qfp
 from qfpjax._prepare import make_call
 from qfpjax._problem import Problem
 from qfpjax._reading import host
+from qfpjax._reading.atoms import ATOMS
 from qfpjax._reading.data import Data
 from qfpjax._reading.graph import Graph
 from qfpjax._reading.parameters import is_understood
@@ -33,6 +34,7 @@ STEPS = [
     *(lambda a, b, f=f: getattr(lax, f)(a) for f in [*UNARY.split(), "stop_gradient"]),
     *(getattr(lax, f) for f in BINARY.split()),
     *(jnp.hypot, jnp.logaddexp, lambda a, b: jnp.log2(a)),
+    *(lambda a, b, f=f: getattr(lax, f)(a) for f in ("erf", "erfc")),
     lambda a, b: (lax.complex(a, b), lax.conj(b)) if a.itemsize >= 4 else (),
     lambda a, b: lax.conj(a) if a.dtype == np.complex64 else (),
     lambda a, b: jax.vjp(lambda u: (u, u), lax.neg(a))[1]((a, b)),
@@ -131,7 +133,15 @@ def test_data_is_what_jax_computes(dtype):
 def test_every_twin_is_among_those_steps():
     programs = itertools.chain(*(traced_steps([np.ones((4, 4), t)] * 2) for t in DTYPES[::2]))
     ops = {value.op for program in programs for value in Graph(program, [False] * 2).values}
-    assert host.KNOWN - ops <= {"log2", "stack", "unstack", "tile"}  # not primitives of every JAX
+    spelt = {
+        name for name, atom in ATOMS.items() if atom.sign
+    }  # only where x enters, so never data
+    assert host.KNOWN - ops - spelt <= {
+        "log2",
+        "stack",
+        "unstack",
+        "tile",
+    }  # not primitives of every JAX
 
 
 def test_a_parameter_that_no_twin_knows_leaves_the_step_to_jax():

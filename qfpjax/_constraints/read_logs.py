@@ -54,7 +54,7 @@ class Sided(Block):
     def exponents(self, y: Array) -> tuple[Array, Array, Array]:
         """By row, in log x: those of q; whether p is positive data; and whether q is zero."""
         above, below = self.sides(y)
-        least = np.log(least_number(y)) / 2
+        least = 0.9 * np.log(least_number(y))
         exponents = jax.jacfwd(lambda y: self.sides(y)[1])(y)
         return exponents, self.is_fixed[0] & (above > least), below < least
 

@@ -42,7 +42,7 @@ def refuted(form: Standard, state: State, relaxed: Any, outcome: Outcome) -> Out
             conflict=tuple(empty & flags for flags in involved),
         )
 
-    wanted = relaxed & (outcome.status == Status.STALLED)
+    wanted = relaxed & (outcome.status == Status.STALLED) & problem.coordinates.holds
     return when(wanted, examined, jax.tree.map(jnp.asarray, outcome))
 
 

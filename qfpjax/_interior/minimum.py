@@ -70,6 +70,7 @@ class Minimum:
 
     def first(self, start: Start) -> Evidence:
         problem, x = self._form.problem, self._form.problem.start
+        may_fall = problem.call.proves and problem.goal and not problem.coordinates.are_logs
         return Evidence(
             span=4 * start.scales.energy,
             work=problem.zero,
@@ -83,7 +84,7 @@ class Minimum:
             best=x,
             best_cost=problem.infinity,
             tip=None if problem.call.is_read else Tip(0 * x, 0 * x, NO),
-            ray=Ray(x, problem.infinity, x, NO) if problem.call.proves and problem.goal else None,
+            ray=Ray(x, problem.infinity, x, NO) if may_fall else None,
         )
 
     def _span(self, state: State) -> Array:
@@ -155,11 +156,18 @@ class Minimum:
             rounding = eps.noise * length((pulls + bends * jnp.abs(x)) * wide)
             is_held |= length(left * wide) <= rounding
             is_held &= jnp.all(eps.coarse * jnp.abs(x) <= self._moving) | is_enclosed
-            stationary |= self._is_convex & (length(force * wide) <= rounding)
+            stationary |= (
+                self._is_convex & problem.coordinates.holds & (length(force * wide) <= rounding)
+            )
             if state.last.axes is None:
                 suboptimality += where(is_held, 0, dot(jnp.abs(left), wide))
                 is_held, radius = YES, where(is_held, np.inf, jnp.min(wide))
-        proved = (suboptimality <= allowed) & (stationary & is_held | (old.proofs > 0))
+        is_settled = stationary & is_held | (old.proofs > 0)
+        if problem.coordinates.are_logs and self._is_convex:  # a slope that fades towards a wall
+            fall = dot(jnp.abs(force), problem.upper - problem.lower)
+            is_settled |= problem.coordinates.holds & (fall <= allowed / _SAFETY)
+            suboptimality += where(stationary & is_held, 0, jnp.minimum(fall, allowed / _SAFETY))
+        proved = (suboptimality <= allowed) & is_settled
         work = dot(pulls, size)
         blur = eps.noise * (jnp.abs(trial.cost) + work + curve)
         proved &= (trial.cost - suboptimality - blur <= old.best_cost) & (state.shift == 0)

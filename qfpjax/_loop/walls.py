@@ -43,11 +43,15 @@ def _off_the_walls(problem: Problem, ended: Outcome, is_low: Array, is_high: Arr
     is_optimal = ended.status == Status.SUCCESS
     at_zero, gap = is_optimal & is_low.any(), ended.value - ended.bound
     stands = at_zero & (jnp.abs(there - ended.value) <= gap + tolerances(x).tiny)
-    is_endless = is_optimal & is_high.any() | at_zero & (there == -np.inf)
+    # A barrier keeps x off a wall unless it is pushed there; cuts may wander to one.
+    is_far, is_pushed = is_optimal & is_high.any(), (ended.stages == 1) & (call.method is None)
+    is_endless = is_far & is_pushed | at_zero & (there == -np.inf)
     status = first_status(
-        (is_endless, Status.UNBOUNDED), (at_zero & ~stands, Status.STALLED), default=ended.status
+        (is_endless, Status.UNBOUNDED),
+        (is_far | at_zero & ~stands, Status.STALLED),
+        default=ended.status,
     )
-    stands &= ~is_endless
+    stands &= status == Status.SUCCESS
     return ended._replace(
         x=where(stands, x, ended.x),
         status=status,
@@ -55,7 +59,7 @@ def _off_the_walls(problem: Problem, ended: Outcome, is_low: Array, is_high: Arr
         bound=where(
             status == Status.SUCCESS, jnp.fmin(ended.bound, where(stands, there, np.inf)), -np.inf
         ),
-        differentiable=ended.differentiable & ~at_zero & ~is_endless,
+        differentiable=ended.differentiable & ~at_zero & ~is_far,
     )
 
 

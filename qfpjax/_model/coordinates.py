@@ -9,6 +9,7 @@ from jax import Array, lax
 from qfpjax._core.numerics import YES, clip, where
 
 _FURTHEST = 1e30  # times the size of the start, that a variable may grow unless `radius` is given
+_LEAST = 1e-100  # whose reciprocal can be squared, as second derivatives need
 
 
 class Coordinates:
@@ -42,7 +43,8 @@ class Logarithms(Coordinates):
 
     def __init__(self, start: Array, lower: Array, upper: Array, radius: Any, holds: Any) -> None:
         self.holds, self._bounds = holds, (lower, upper)
-        least, start = 1e8 * float(jnp.finfo(start.dtype).tiny), clip(start, lower, upper)
+        least = max(1e8 * float(jnp.finfo(start.dtype).tiny), _LEAST)
+        start = clip(start, lower, upper)
         self._start = where(holds & (start <= 0), clip(1 + 0 * start, lower, upper), start)
         size = lax.stop_gradient(jnp.maximum(self._start, 1))
         far = _FURTHEST * size if radius is None else lax.stop_gradient(self._start + radius)
@@ -76,5 +78,5 @@ class Logarithms(Coordinates):
 
     def at_walls(self, y: Array) -> tuple[Array, Array]:
         """By variable, whether it has as good as reached zero; and whether its greatest size."""
-        is_low = self._are_walls[0] & (y < self.lower / 2)
+        is_low = self._are_walls[0] & (y < self.lower + 1)
         return is_low, self._are_walls[1] & (y > self.upper - 0.01)

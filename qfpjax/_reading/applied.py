@@ -58,22 +58,23 @@ class Part:
     def logarithms(self, x: Array) -> tuple[Array, Array]:
         """Of the two sides of rows that have them. One that is missing is zero."""
 
+        source, scope = self.source, self.source.scope
+        leaves = jax.tree.leaves(scope.layout.unflatten(x)) if scope.coordinates.are_logs else []
+        of_x = dict(zip(source.graph.of_x, leaves, strict=False))
+
         def of_row(row: Any) -> list[list[Array]]:
-            inputs, known = self.source.inputs(x, row), dict[Value, Any]()
+            inputs, known = source.inputs(x, row), dict[Value, Any]()
 
             def plain(value: Value) -> Any:
-                known.update(with_means([value], inputs, known, self.source.scope.means))
+                known.update(with_means([value], inputs, known, scope.means))
                 return known[value]
 
-            def of_side(term: Term, side: Any) -> Array:
-                assert term.factors is not None
-                if not side:
-                    return jnp.full(term.rows.size, np.log(least_number(x)), self.dtype)
-                return logs.setdefault(
-                    term.factors, Logarithms(term.factors, plain, self.dtype)
-                ).of_sum(side)
+            logs = functools.cache(lambda factors: Logarithms(factors, plain, self.dtype, of_x))
 
-            logs: dict[Any, Logarithms] = {}
+            def of_side(term: Term, side: Any) -> Array:
+                none = np.full(term.rows.size, np.log(least_number(x)), self.dtype)
+                return logs(term.factors).of_sum(side) if side else jnp.asarray(none)
+
             return [[of_side(term, term.sides[k]) for term in self.terms] for k in (1, 2)]
 
         above, below = map(joined, self.source.each(of_row))

@@ -50,7 +50,7 @@ def domain_of(reader: Reader, rows: Sequence[Value]) -> Domain:
     variables, arrays = set[int](), []
     for operand in (a for step, own in reader.positive.items() if step in steps for a in own):
         pick = Pick(operand, np.arange(operand.size))
-        while pick.value.op in host.MOVES and len(parts := moved(reader, pick) or ()) == 1:
+        while pick.value.op in host.MOVES and len(parts := moved(reader, pick) or []) == 1:
             pick = parts[0][1]
         if pick.value in starts:
             variables.update((starts[pick.value] + pick.places).tolist())

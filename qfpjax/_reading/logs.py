@@ -76,12 +76,14 @@ def factors_in(reader: Reader, values: Iterable[Value]) -> Factors | None:
 
 
 class Logarithms:
-    """At one point. `plain` gives a value's array."""
+    """At one point. `plain` gives a value's array, and some logarithms may be `known`."""
 
-    def __init__(self, factors: Factors, plain: Callable[[Value], Any], dtype: Any) -> None:
+    def __init__(
+        self, factors: Factors, plain: Callable[[Value], Any], dtype: Any, known: dict[Value, Array]
+    ) -> None:
         self._factors, self._dtype = factors, dtype
         self._plain = lambda value: jnp.asarray(plain(value), dtype)
-        self._known: dict[Value, Array] = {}
+        self._known = dict(known)
 
     def of_sum(self, summands: tuple[Summand, ...]) -> Array:
         """Several are added up as they are, so that a weight of zero keeps its derivative."""
@@ -108,7 +110,7 @@ class Logarithms:
             return function(value, *logs, *map(self._plain, value.inputs[len(logs) :]))
         array = self._plain(value)
         if not value.moves:
-            return jnp.log(jnp.maximum(jnp.abs(array), least_number(array)))
+            return jnp.log(jnp.abs(array) + (array == 0) * least_number(array))
         return self._log(-array if value in self._factors.negative else array)
 
     def _log(self, array: Array) -> Array:
@@ -120,4 +122,4 @@ class Logarithms:
 
 def least_number(like: Any) -> float:
     """Stands in for data that is zero."""
-    return float(jnp.finfo(like.dtype).tiny) ** 0.9
+    return max(1e13 * float(jnp.finfo(like.dtype).tiny), 1e-80)
