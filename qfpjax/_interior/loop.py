@@ -20,7 +20,7 @@ from qfpjax._interior import phases as phase
 from qfpjax._interior.sides import sides_at
 from qfpjax._interior.start import Start, units
 from qfpjax._interior.state import Accepted, Phases, Point, Prediction, State, Trial
-from qfpjax._interior.steps import corrected, predicted
+from qfpjax._interior.steps import corrected, pinned, predicted
 from qfpjax._kkt.expansions import Matrices, expanded, stand_ins
 from qfpjax._kkt.solvers import Inverse, by_products, dense, row_kinds
 from qfpjax._kkt.system import Step, System
@@ -237,6 +237,8 @@ class Path:
         if problem.is_projection:  # whose distance is anchor enough
             firmness *= relaxed | (np.arange(form.size) >= problem.start.size)
         anchor = (gap if energy is None else gap + energy) / form.size * firmness
+        if self._is_convex and problem.goal:  # along a flat valley, rounding has either sign
+            anchor += tolerances(gap).noise * local.curvatures()
         if not self._is_convex and isinstance(local, Matrices):
             _convexify(form, local, form.rows(where(form.is_hard & (values > 0), duals, 0)))
 
@@ -272,6 +274,9 @@ class Path:
         decrement = predictor.decrement
         if not isinstance(form.equal, np.ndarray):
             decrement = jnp.maximum(decrement - dot(stiffness * form.equal, predictor.rises**2), 0)
+        is_pinned = (
+            pinned(form, local, variables, by_row) if problem.goal and problem.bounded else NO
+        )
         trial = Trial(
             point=point,
             x=form.x_of(variables),
@@ -289,7 +294,7 @@ class Path:
             system=system,
             predictor=predictor,
             decrement=decrement,
-            prediction=predicted(form, point, change, is_paired, warm, scales.balance),
+            prediction=predicted(form, point, change, is_paired, warm, scales.balance, is_pinned),
         )
         return trial, (solve, change)
 

@@ -172,6 +172,8 @@ class Minimum:
         blur = eps.noise * (jnp.abs(trial.cost) + work + curve)
         proved &= (trial.cost - suboptimality - blur <= old.best_cost) & (state.shift == 0)
         proved &= state.last.merit_bound < np.inf
+        # Beside a pole on a bound, the curvature would excuse any force.
+        proved &= eps.coarse * dot(jnp.abs(force), self._unit) <= old.first_slope
         is_short = length(form.x_of(step) / self._moving) <= 4 * eps.root * length(
             size / self._moving
         )

@@ -94,13 +94,20 @@ def defined(problem: Problem, x: Array, differentiable: bool = False) -> Array:
         return x
     fixed, start = Problem(problem.call.frozen()), lax.stop_gradient(x)
 
+    def tried(problem: Problem, x: Array, count: Array) -> Array:
+        if not problem.bounded:
+            return escape(problem, x, x, count)
+        room = _INSET * lax.stop_gradient(problem.unit())
+        inset = between(x, problem.lower + room, problem.upper - room)
+        return where(count == 0, inset, escape(problem, x, x, count))
+
     def is_undefined(state: tuple[Array, Any]) -> Array:
-        values = fixed.smooth_values(fixed.inside(state[0]))
+        values = fixed.smooth_values(state[0])
         is_defined = jnp.all(values < np.inf) & fixed.in_domain(state[0])
         return ~is_defined & (state[1] < MOST_FAILED_CUTS)
 
     def escaped(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        x = escape(fixed, start, start, state[1])
+        x = tried(fixed, start, state[1])
         if fixed.has_read_domain:
             x = where(fixed.in_domain(state[0]), x, _reflected(fixed, *state))
         return x, state[1] + 1
@@ -108,7 +115,7 @@ def defined(problem: Problem, x: Array, differentiable: bool = False) -> Array:
     tries: Any
     found, tries = lax.while_loop(is_undefined, escaped, (start, np.int32(0)))
     if differentiable:
-        found = escape(problem, x, x, tries - 1)
+        found = tried(problem, x, tries - 1)
     return where(tries == 0, x, found)
 
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, YES, between, divide, dot, where
+from qfpjax._core.tolerances import tolerances
 from qfpjax._interior.state import Point, Prediction, Trial
 from qfpjax._standard.form import Standard
 
@@ -16,10 +17,23 @@ _FASTEST = 1e-4  # the least share of the gap that a step leaves
 _CAUTION = 0.1  # the share of a dual that a step spares, if the other errors equal the gap
 _SHORT_STEP = 0.1  # a predictor that can go less far says little about the step
 _IDENTIFIED = 0.05  # the most that an active side's dual, or another's slack, may still change
+_SOARING = 1e-3  # of a variable's forces, that its curvature adds up to on the way to its bound
+
+
+def pinned(form: Standard, local: Any, variables: Array, weights: Array) -> Array:
+    """The bounds towards which the curvature soars, as an entropy's does, and x has come very near.
+
+    Whether such a bound holds x changes neither x nor its derivative.
+    """
+    problem, x, eps = form.problem, form.x_of(variables), tolerances(variables)
+    room, forces = jnp.minimum(x - problem.lower, problem.upper - x), local.forces(jnp.abs(weights))
+    flags = form.x_of(local.curvatures()) * room > _SOARING * form.x_of(forces)
+    flags &= room < eps.root * jnp.max(jnp.abs(x))
+    return form.sides(jnp.pad(flags, (weights.size - x.size, 0)), 1)
 
 
 def predicted(
-    form: Standard, point: Point, change: Point, is_paired: Any, warm: Any, balance: Any
+    form: Standard, point: Point, change: Point, is_paired: Any, warm: Any, balance: Any, pins: Any
 ) -> Prediction:
     cones = form.cones
     is_paired = is_paired & cones.diagonal
@@ -29,16 +43,16 @@ def predicted(
     if warm is not NO:  # a slack was set by its balance, and may shrink just to the room it has
         shares = divide(point.slacks, balance * point.duals)
         changes = where(warm & is_active, jnp.maximum(jnp.abs(changes), shares), changes)
-    is_clear = where(is_paired, jnp.abs(changes), 0) < _IDENTIFIED
+    is_clear = where(is_paired & ~pins, jnp.abs(changes), 0) < _IDENTIFIED
     is_identified = is_regular = jnp.all(is_clear)
     if cones.kinks > form.outer.kinks:  # as for a hinge that is zero, within a norm
         is_nested = cones.by_side(lambda group: group.is_nested, False)
         near = cones.traces((is_active | ~is_clear).astype(form.dtype))
         is_regular = jnp.all(is_clear | is_nested & (cones.spread(near) == 1))
     duals = point.duals + change.duals
-    duals = where(is_paired, where(is_active, jnp.maximum(duals, 0), 0), duals)
+    duals = where(is_paired, where(is_active & ~pins, jnp.maximum(duals, 0), 0), duals)
     variables = point.variables + change.variables
-    return Prediction(variables, duals, is_active, is_identified, is_regular)
+    return Prediction(variables, duals, is_active | is_paired & pins, is_identified, is_regular)
 
 
 def step_lengths(

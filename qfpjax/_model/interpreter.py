@@ -67,6 +67,10 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
         return jax.checkpoint(body, **saving)(*inputs)
     if name == "jit":
         return _closed(params["jaxpr"], *inputs)
+    if name == "cond" and params.get("branches_platforms") == (("mosaic",), None):
+        return _closed(
+            params["branches"][-1], *inputs[1:]
+        )  # as in `diag`; no solver runs in Pallas
     if name == "cond" and params.get("branches_platforms") is None:
 
         def branch(body: Any, *operands: Any) -> list[Any]:
@@ -124,6 +128,10 @@ def _power(base: Array, exponent: Array) -> Array:
 def _modulus(z: Array) -> Array:
     """At zero, JAX would give its square no curvature. This is taken a negligible way off zero."""
     return lax.abs(z + where(z == 0, _tiny(jnp.asarray(z)), jnp.zeros_like(z)))
+
+
+def logarithm(x: Array) -> Array:
+    return jnp.log(x) if is_verbatim.get() else _RULES["log"](x)
 
 
 def hypot(a: Array, b: Array) -> Array:

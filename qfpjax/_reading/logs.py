@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array, lax
 
 from qfpjax._core.numerics import total
-from qfpjax._core.tolerances import tolerances
-from qfpjax._model.interpreter import is_verbatim
+from qfpjax._model.interpreter import logarithm
 from qfpjax._reading.atoms import ATOMS
 from qfpjax._reading.graph import Value, computed
 from qfpjax._reading.reader import Reader
 from qfpjax._reading.summands import Summand
 
-_MOVES = ("reshape", "transpose", "broadcast_in_dim", "squeeze", "slice", "rev", "split")
-_MOVES += ("concatenate", "stack", "unstack")  # type: ignore[assignment]
+_EXTREMES = "max", "min", "reduce_max", "reduce_min"
+_MOVES = "reshape", "transpose", "broadcast_in_dim", "squeeze", "slice", "rev", "split", "unstack"
+_PASSING = *_MOVES, *_EXTREMES, "concatenate", "stack"  # which a logarithm passes through
 _POWERS = {"neg": 1, "abs": 1, "square": 2, "sqrt": 0.5, "rsqrt": -0.5, "cbrt": 1 / 3}
 
 
@@ -33,7 +33,7 @@ class _Step(NamedTuple):
 
 
 _STEPS = {
-    **dict.fromkeys(_MOVES, _Step(lambda value, *logs: computed(value, [*logs])[value.place])),
+    **dict.fromkeys(_PASSING, _Step(lambda value, *logs: computed(value, [*logs])[value.place])),
     **dict.fromkeys(_POWERS, _Step(lambda value, log: _POWERS[value.op] * log)),
     "mul": _Step(lambda value, first, second: first + second),
     "div": _Step(lambda value, first, second: first - second),
@@ -64,6 +64,7 @@ def factors_in(reader: Reader, values: Iterable[Value]) -> Factors | None:
             continue
         signs = reader.orders(value).sign
         is_open = value.op in _STEPS and not reader.curvature(value).is_affine
+        is_open &= value.op not in _EXTREMES or not np.any(signs < 0)
         by_rule = ~np.isnan(reader.by_rule(value).sign) if is_open else np.False_
         if by_rule.any() and np.all(by_rule | np.isnan(signs)):
             products.add(value)
@@ -90,7 +91,7 @@ class Logarithms:
         if len(summands) == 1:
             picks = (summands[0].pick, 1), *summands[0].factors
             return total([power * pick.taken(self._of(pick.value)) for pick, power in picks])
-        return self._log(total(list(map(self._size, summands))))
+        return logarithm(total(list(map(self._size, summands))))
 
     def _size(self, summand: Summand) -> Array:
         found = summand.sign * summand.pick.taken(self._plain(summand.pick.value))
@@ -111,13 +112,7 @@ class Logarithms:
         array = self._plain(value)
         if not value.moves:
             return jnp.log(jnp.abs(array) + (array == 0) * least_number(array))
-        return self._log(-array if value in self._factors.negative else array)
-
-    def _log(self, array: Array) -> Array:
-        """Finite on the edge of its domain, which a step may then leave."""
-        return jnp.log(
-            array if is_verbatim.get() else array + (array == 0) * tolerances(array).tiny
-        )
+        return logarithm(-array if value in self._factors.negative else array)
 
 
 def least_number(like: Any) -> float:

@@ -7,6 +7,7 @@ so that other data seldom needs another compilation.
 
 import enum
 import functools
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,6 +41,7 @@ class Kind(enum.Enum):
 
 
 LINEAR_KINDS = Kind.LINEAR, Kind.BAND, Kind.FRACTIONAL
+_MAY_BE_PRODUCTS = Kind.CONVEX, Kind.PEELED, Kind.ASSUMED
 
 
 class Options(NamedTuple):
@@ -121,16 +123,18 @@ class Sorter:
         """Products are cut by their logarithms, in which even the convex ones bend less."""
         reader, found, is_left = self.reader, [], np.ones(term.rows.size, bool)
         is_read = term.kind != Kind.ASSUMED and not term.has_pole
-        wanted = not is_read or (term.kind in (Kind.CONVEX, Kind.PEELED) and _has_product(term))
-        if not (wanted or reader.in_logs) or (term.has_pole and not reader.in_logs):
+        if not reader.in_logs and (term.has_pole or term.kind not in _MAY_BE_PRODUCTS):
+            return [term]
+        if is_read and not reader.in_logs and not _has_product(ancestors([term.top.value])):
             return [term]
         sign = -1 if self.options.negated else 1
         for sides in sides_of(reader, term.top, sign, self.options.is_goal):
             factors = factors_in(reader, [a.pick.value for a in sides.above + sides.below])
             own = term.only(sides.chosen).as_it_stands(Kind.SIDED)
             own = own._replace(sides=sides, factors=factors, conditions=self._conditions(own))
+            is_sure = set(own.conditions) <= set(term.conditions)
             if factors and (
-                not is_read or set(own.conditions) <= set(term.conditions) or reader.in_logs
+                reader.in_logs or not is_read or (is_sure and _has_product(factors.products))
             ):
                 found.append(own._replace(is_equality=sides.is_equality))
                 is_left[sides.chosen] = False
@@ -329,13 +333,11 @@ def _is_steep(term: Term) -> bool:
     )
 
 
-def _has_product(term: Term) -> bool:
+def _has_product(values: Collection[Value]) -> bool:
     """Of different factors that move."""
-    return any(
-        value.op == "reduce_prod"
-        or (value.op == "mul" and len({a for a in value.inputs if a.moves}) > 1)
-        for value in ancestors([term.top.value])
-        if value.moves
+    factors = ({a for a in value.inputs if a.moves} for value in values if value.op == "mul")
+    return any(len(a) > 1 for a in factors) or any(
+        a.moves and a.op == "reduce_prod" for a in values
     )
 
 
