@@ -18,17 +18,8 @@ from benchmarks.fresh import ROOT
 from benchmarks.options import add_shared, shared_words
 
 SPEED = (
-    *(
-        "ratios",
-        "power",
-        "stragglers",
-        "bulk",
-        "balls",
-        "curved",
-        "layer",
-        "portfolio_layer",
-        "kinked",
-    ),
+    *("ratios", "power", "stragglers", "bulk", "balls", "curved", "layer", "portfolio_layer"),
+    *("kinked", "geometric"),
     *("tracks", "schools", "portfolios", "netlib", "sparse", "sweeps", "tomography"),
 )
 PROGRAMS = (

@@ -140,7 +140,7 @@ class Problem:
         self.metric = None if call.metric is None else _symmetric(call.metric, layout)
 
         self.domains: list[Block] = []
-        self.has_read_domain = False
+        self.has_read_domain, self.has_means = False, bool(call.reading.means)
         box = (self.lower, self.upper) if self.bounded else None
         self.blocks, self.counts = blocks_of(
             call.constraints, call.reading, scope, box, guessing, guessing and call.fallback

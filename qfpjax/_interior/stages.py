@@ -46,7 +46,8 @@ class InteriorPoint(Stage):
         form = self.form
         if self.problem.call.band:
             return super().entries()
-        return form.size * max(form.size, form.nonlinear + form.linear - form.counts.bounds - 1)
+        rows = form.nonlinear + form.linear - form.counts.bounds - 1
+        return form.size * max(form.size * max(form.size, 16) // 16, rows)  # products are cubic
 
     def numbers_held(self) -> int:
         band, size = self.problem.call.band, self.form.size

@@ -82,12 +82,10 @@ def corrected(
     target_gap = where(warm, 0, target_gap)
     # Mehrotra's correction is exact for cones and slacks, and only a guess for curved rows.
     taken = jnp.minimum(primal, dual)
+    # The models of a geometric mean fail near its tip, where a bold step would overshoot.
+    is_convex = form.problem.is_convex() and not form.problem.has_means
     is_exact = form.problem.call.lifts or not form.counts.curved
-    trust = (
-        jnp.minimum(taken / _SHORT_STEP, 1) ** 2
-        if is_exact and form.problem.is_convex()
-        else taken**2
-    )
+    trust = jnp.minimum(taken / _SHORT_STEP, 1) ** 2 if is_exact and is_convex else taken**2
     second_order = where(warm, 0, trust) * form.cones.product(predictor.slacks, predictor.duals)
     step, change = solve(target_gap / count, second_order)
 
@@ -102,7 +100,7 @@ def corrected(
     primal, dual = where(warm, 1.0, primal), where(warm, 1.0, dual)
     direction = Point(primal * change.variables, primal * change.slacks, dual * change.duals)
     rise: Any = 0.0
-    if form.problem.is_convex() and form.problem.objective:  # while the forces are far from balance
+    if is_convex and form.problem.objective:  # while the forces are far from balance
         rise = primal * step.rises[form.cost]
         if form.compliance is not None:
             rise += dot(form.compliance * direction.duals, duals + direction.duals / 2)
