@@ -34,6 +34,15 @@ ENTRYWISE = [
     lambda u, xp: xp.where(u > 0, u, -2 * u),
     lambda u, xp: xp.cumsum(u),
     lambda u, xp: u[::-1],
+    lambda u, xp: special(xp).entr(u),
+    lambda u, xp: u * xp.log(u),
+    lambda u, xp: -u * xp.log(u + 0.1),
+    lambda u, xp: u * xp.exp(u),
+    lambda u, xp: special(xp).ndtr(u / 2),
+    lambda u, xp: special(xp).log_ndtr(u),
+    lambda u, xp: xp.cumprod(u),
+    lambda u, xp: xp.cbrt(u),
+    lambda u, xp: u ** np.array([0.3, -1, 2]),
     *(lambda u, xp, p=p: u**p for p in (2, 3, -1, -2, 0.5, 1.5, 2.0, 4.0, -0.5, 0.25)),
 ]
 REDUCTIONS = [
@@ -41,6 +50,10 @@ REDUCTIONS = [
     lambda u, xp: u.max(),
     lambda u, xp: u.min(),
     lambda u, xp: u @ u,
+    lambda u, xp: u.prod(),
+    lambda u, xp: xp.prod(u ** np.array([0.2, 0.3, 0.4])),
+    lambda u, xp: xp.exp(xp.log(u).mean()),
+    lambda u, xp: u @ xp.log(u),
     lambda u, xp: special(xp).logsumexp(u),
     lambda u, xp: xp.mean(u**3.0) ** (1 / 3),
     *(lambda u, xp, p=p: xp.linalg.norm(u, p) for p in (1, 2, 3, np.inf, -np.inf, 0.5, -1)),
@@ -50,6 +63,12 @@ BINARY = [
     lambda u, v, xp: u - v,
     lambda u, v, xp: u * v,
     lambda u, v, xp: u / v,
+    lambda u, v, xp: u**2 / v,
+    lambda u, v, xp: xp.sqrt(u * v),
+    lambda u, v, xp: u * xp.log(u / v),
+    lambda u, v, xp: special(xp).xlogy(u, v),
+    lambda u, v, xp: special(xp).rel_entr(u, v),
+    lambda u, v, xp: special(xp).kl_div(u, v),
     lambda u, v, xp: u / (v + 9),
     lambda u, v, xp: xp.maximum(u, v),
     lambda u, v, xp: xp.minimum(u, v),
@@ -60,7 +79,16 @@ BINARY = [
 ]
 
 
-def expression(rng, depth):
+# The steps of products and posynomials, and a few that spoil them
+POSITIVE = (
+    [lambda u, xp: -u, lambda u, xp: xp.exp(u / 4), lambda u, xp: 2 - u, lambda u, xp: xp.log1p(u)]
+    + [lambda u, xp, p=p: u**p for p in (2, -1, 0.5, 1.5, -0.3)],
+    [lambda u, xp: u.sum(), lambda u, xp: u.prod(), lambda u, xp: u.max(), lambda u, xp: u.min()],
+    [*BINARY[:4], *BINARY[2:4], lambda u, v, xp: u[::-1] * v, lambda u, v, xp: xp.minimum(u, v)],
+)
+
+
+def expression(rng, depth, steps=(ENTRYWISE, REDUCTIONS, BINARY)):
     """A vector of SIZE entries."""
 
     def choice(options):
@@ -73,14 +101,14 @@ def expression(rng, depth):
     matrix, vector = weights(SIZE, SIZE), weights(SIZE)
     if depth == 0:
         return choice([lambda x, xp: x, lambda x, xp: matrix @ x + vector, lambda x, xp: x + 3])
-    u, v = expression(rng, depth - 1), expression(rng, rng.integers(depth))
-    entrywise, reduction, binary = map(choice, (ENTRYWISE, REDUCTIONS, BINARY))
+    u, v = expression(rng, depth - 1, steps), expression(rng, rng.integers(depth), steps)
+    entrywise, reduction, binary = map(choice, steps)
     form = choice([matrix, matrix @ matrix.T])
     return choice(
         [
             *[lambda x, xp: entrywise(u(x, xp), xp)] * 4,
             *[lambda x, xp: reduction(u(x, xp), xp) + vector] * 2,
-            *[lambda x, xp: binary(u(x, xp), v(x, xp), xp)] * 2,
+            *[lambda x, xp: binary(u(x, xp), v(x, xp), xp)] * (8 if steps is POSITIVE else 2),
             lambda x, xp: vector * u(x, xp),
             lambda x, xp: u(x, xp) - vector,
             lambda x, xp: matrix @ u(x, xp),
@@ -92,11 +120,12 @@ def expression(rng, depth):
 def rows(seed):
     """An expression less a level that it takes somewhere, and the bounds on x, if any."""
     rng = np.random.default_rng(seed)
-    u = expression(rng, rng.integers(1, 5))
+    u = expression(rng, rng.integers(1, 5), *[POSITIVE] * (seed % 2))
+    sign = rng.choice([1, -1])
     bounds = [None, (-2.0, 2.0), (0.0, 2.0)][seed % 3]
     with np.errstate(all="ignore"):
         level = np.nan_to_num(u(rng.uniform(0, 2, SIZE), np), posinf=0, neginf=0).round(2)
-    return lambda x, xp=jax.numpy: u(x, xp) - level, bounds
+    return lambda x, xp=jax.numpy: sign * (u(x, xp) - level), bounds
 
 
 def segments(bounds, count=40):

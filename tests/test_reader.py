@@ -145,18 +145,19 @@ def test_a_sign_is_read_again_when_it_changes():
 
 def test_random_rows_that_are_read_as_convex_are():
     seen = collections.Counter()
-    for seed in range(120):
+    for seed in range(480):
         function, bounds = expressions.rows(seed)
         values = expressions.values(function, expressions.segments(bounds))
-        for term in make_call(np.zeros(3), (), function, bounds).reading.terms[0].terms:
+        call = make_call(np.zeros(3), (), function, bounds, projecting=True)
+        for term in call.reading.terms[0].terms:
             seen[term.kind] += 1
             if term.kind == Kind.CONVEX and term.is_certain:
                 assert expressions.is_convex(values)[term.rows].all(), seed
-    assert min(seen[kind] for kind in (Kind.CONVEX, Kind.PEELED, Kind.LINEAR, Kind.ASSUMED)) > 1
+    assert min(seen[kind] for kind in (Kind.CONVEX, Kind.PEELED, Kind.LINEAR, Kind.SIDED)) > 1
 
 
 @pytest.mark.parametrize("first", [0, 1, 2])
-def test_what_is_cut_of_random_rows_is_convex_and_has_their_sets(first, count=14):
+def test_what_is_cut_of_random_rows_is_convex_and_has_their_sets(first, count=20):
     made = [expressions.rows(seed) for seed in range(first, first + 3 * count, 3)]
     functions, bounds = [function for function, _ in made], made[0][1]
     points = expressions.segments(bounds)
@@ -177,6 +178,29 @@ def test_what_is_cut_of_random_rows_is_convex_and_has_their_sets(first, count=14
     wrong = (violated != ~(truth <= 0)) & ~(np.abs(truth) < 1e-9)
     assert not wrong.any(), first + 3 * (np.flatnonzero(wrong.any((0, 1))) // 3)
     assert cuts.shape[-1] >= 9 and expressions.is_convex(np.asarray(cuts)).all()
+
+
+def misreadings(seed):
+    """Whether the rows are read in log x; and those whose cuts are not convex, or not their set."""
+    function, bounds = expressions.rows(seed)
+    call = make_call(np.ones(3), (), function, bounds)
+    points = expressions.segments((-3, 0.69) if call.reading.in_logs else bounds)
+    truth = expressions.values(function, np.exp(points) if call.reading.in_logs else points)
+    wrong = []
+    for block in [a for a in Problem(call).curved if a.convex and not a.strict]:
+        cuts, own = (
+            np.asarray(jax.vmap(jax.vmap(block.function.values))(points)),
+            truth[..., block.origins],
+        )
+        differs = (~(cuts <= 0) != ~(own <= 0)) & (np.abs(np.nan_to_num(own, nan=1)) > 1e-9)
+        wrong += list(block.origins[differs.any((0, 1)) | ~expressions.is_convex(cuts)])
+    return call.reading.in_logs, wrong
+
+
+def test_random_products_are_convex_where_they_are_cut():
+    found = {seed: misreadings(seed) for seed in range(5, 700, 6)}  # in the orthant
+    assert not {seed: wrong for seed, (_, wrong) in found.items() if wrong}
+    assert sum(in_logs for in_logs, _ in found.values()) >= 5
 
 
 def test_a_falling_function_may_be_added_as_the_code_map_says(monkeypatch):

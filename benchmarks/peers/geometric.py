@@ -53,7 +53,14 @@ def assignments_by_moreau(
         A_row_offsets=matrix.indptr,
         A_col_indices=matrix.indices,
         cones=moreau.Cones(num_zero_cones=len(sums), num_exp_cones=size),
-        settings=moreau.Settings(solver="ipm", device="cpu", batch_size=count, enable_grad=True),
+        settings=moreau.Settings(
+            solver="ipm",
+            device="cpu",
+            batch_size=count,
+            enable_grad=True,
+            # With the default factorisation, its derivative fails on the cold members.
+            ipm_settings=moreau.IPMSettings(direct_solve_method="faer"),
+        ),
     )
     solver.setup(np.zeros((count, 0)), np.tile(matrix.data, (count, 1)))
     cotangent = np.tile(np.pad(weights.ravel(), (0, size)), (count, 1))

@@ -20,7 +20,7 @@ from qfpjax._interior import phases as phase
 from qfpjax._interior.sides import sides_at
 from qfpjax._interior.start import Start, units
 from qfpjax._interior.state import Accepted, Phases, Point, Prediction, State, Trial
-from qfpjax._interior.steps import corrected, pinned, predicted
+from qfpjax._interior.steps import corrected, idle_bounds, predicted
 from qfpjax._kkt.expansions import Matrices, expanded, stand_ins
 from qfpjax._kkt.solvers import Inverse, by_products, dense, row_kinds
 from qfpjax._kkt.system import Step, System
@@ -274,9 +274,7 @@ class Path:
         decrement = predictor.decrement
         if not isinstance(form.equal, np.ndarray):
             decrement = jnp.maximum(decrement - dot(stiffness * form.equal, predictor.rises**2), 0)
-        is_pinned = (
-            pinned(form, local, variables, by_row) if problem.goal and problem.bounded else NO
-        )
+        idle = idle_bounds(form, local, point)
         trial = Trial(
             point=point,
             x=form.x_of(variables),
@@ -294,7 +292,7 @@ class Path:
             system=system,
             predictor=predictor,
             decrement=decrement,
-            prediction=predicted(form, point, change, is_paired, warm, scales.balance, is_pinned),
+            prediction=predicted(form, point, change, is_paired, warm, scales.balance, idle),
         )
         return trial, (solve, change)
 

@@ -17,42 +17,42 @@ _FASTEST = 1e-4  # the least share of the gap that a step leaves
 _CAUTION = 0.1  # the share of a dual that a step spares, if the other errors equal the gap
 _SHORT_STEP = 0.1  # a predictor that can go less far says little about the step
 _IDENTIFIED = 0.05  # the most that an active side's dual, or another's slack, may still change
-_SOARING = 1e-3  # of a variable's forces, that its curvature adds up to on the way to its bound
+_SOARING = 1e-3  # of a bound's dual, that an entropy's curvature adds up to on the way there
 
 
-def pinned(form: Standard, local: Any, variables: Array, weights: Array) -> Array:
-    """The bounds towards which the curvature soars, as an entropy's does, and x has come very near.
-
-    Whether such a bound holds x changes neither x nor its derivative.
-    """
-    problem, x, eps = form.problem, form.x_of(variables), tolerances(variables)
-    room, forces = jnp.minimum(x - problem.lower, problem.upper - x), local.forces(jnp.abs(weights))
-    flags = form.x_of(local.curvatures()) * room > _SOARING * form.x_of(forces)
-    flags &= room < eps.root * jnp.max(jnp.abs(x))
-    return form.sides(jnp.pad(flags, (weights.size - x.size, 0)), 1)
+def idle_bounds(form: Standard, local: Any, point: Point) -> Any:
+    """Those that x has come very near, but from which an entropy's curvature keeps it."""
+    problem, eps = form.problem, tolerances(point.slacks)
+    if not (problem.bounded and any(own and own.has_entropy for own in problem.call.reading.goals)):
+        return NO
+    x, slopes = form.x_of(point.variables), local.forces(form.rows(form.is_cost * 1.0, 1))
+    bends = jnp.pad(form.x_of(local.curvatures()), (form.nonlinear + form.linear - x.size, 0))
+    least = jnp.maximum(_SOARING * point.duals, eps.stationary * jnp.max(slopes))
+    is_near = point.slacks < eps.root * jnp.max(jnp.abs(x))
+    return is_near & (form.sides(bends, 1) * point.slacks > least)
 
 
 def predicted(
-    form: Standard, point: Point, change: Point, is_paired: Any, warm: Any, balance: Any, pins: Any
+    form: Standard, point: Point, change: Point, is_paired: Any, warm: Any, balance: Any, idle: Any
 ) -> Prediction:
     cones = form.cones
     is_paired = is_paired & cones.diagonal
     shrinks = divide(change.slacks, point.slacks)
-    is_active = where(is_paired, shrinks < -0.5, form.equal)
+    is_active = where(is_paired, (shrinks < -0.5) & ~idle, form.equal)
     changes = where(is_active, divide(change.duals, point.duals), shrinks)
     if warm is not NO:  # a slack was set by its balance, and may shrink just to the room it has
         shares = divide(point.slacks, balance * point.duals)
         changes = where(warm & is_active, jnp.maximum(jnp.abs(changes), shares), changes)
-    is_clear = where(is_paired & ~pins, jnp.abs(changes), 0) < _IDENTIFIED
+    is_clear = where(is_paired & ~idle, jnp.abs(changes), 0) < _IDENTIFIED
     is_identified = is_regular = jnp.all(is_clear)
     if cones.kinks > form.outer.kinks:  # as for a hinge that is zero, within a norm
         is_nested = cones.by_side(lambda group: group.is_nested, False)
         near = cones.traces((is_active | ~is_clear).astype(form.dtype))
         is_regular = jnp.all(is_clear | is_nested & (cones.spread(near) == 1))
     duals = point.duals + change.duals
-    duals = where(is_paired, where(is_active & ~pins, jnp.maximum(duals, 0), 0), duals)
+    duals = where(is_paired, where(is_active, jnp.maximum(duals, 0), 0), duals)
     variables = point.variables + change.variables
-    return Prediction(variables, duals, is_active | is_paired & pins, is_identified, is_regular)
+    return Prediction(variables, duals, is_active, is_identified, is_regular)
 
 
 def step_lengths(

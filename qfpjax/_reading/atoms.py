@@ -1,5 +1,6 @@
-"""Functions of JAX's that count as one step, since their own steps hide what they are."""
+"""Functions that count as one step, since their own steps hide what they are."""
 
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._model import interpreter
 
 # JAX's functions with a derivative rule that are part of an atom, or all of it
-PARTS = ("xlogy", "_xlogx", "_rel_entr", "log_ndtr", "_slogdet_lu", "_det", "det")
+PARTS = re.compile(r"xlogy|_xlogx|_rel_entr|log_ndtr|_(slog)?det(_\w+)?")
 
 
 class Atom(NamedTuple):
@@ -22,7 +23,7 @@ class Atom(NamedTuple):
 
     function: Callable[..., Array]
     operands: int = 1
-    sign: str | None = None  # a primitive's name, or one of `PARTS`
+    sign: str | None = None  # a primitive's name, or "part"
     smooth: Callable[..., Array] | None = None  # the same inside its domain, for its derivative
     of_matrices: bool = False
 
@@ -54,7 +55,14 @@ def _relative_entropy(p: Array, q: Array) -> Array:
     return _inside(p) * (jnp.log(_inside(p)) - jnp.log(_inside(q)))
 
 
+def _huber(u: Array, delta: Array) -> Array:
+    """As optax spells it."""
+    near = jnp.minimum(jnp.abs(u), delta)
+    return 0.5 * near**2 + delta * (jnp.abs(u) - near)
+
+
 ATOMS = {
+    "huber": Atom(_huber, 2, "min"),
     "hypot": Atom(interpreter.hypot, 2),
     "logaddexp": Atom(jnp.logaddexp, 2),
     "kl_div": Atom(special.kl_div, 2, "part", lambda p, q: _relative_entropy(p, q) - p + q),

@@ -13,7 +13,14 @@ from qfpjax._reading.data import Data
 from qfpjax._reading.graph import Value, ancestors
 from qfpjax._reading.matrices import sources, spread, summed
 
-_ENTRYWISE = (*host.ENTRYWISE, "integer_pow", "custom_jvp_call", "select_n", "stop_gradient")
+_ENTRYWISE = (
+    *host.ENTRYWISE,
+    "integer_pow",
+    "huber",
+    "custom_jvp_call",
+    "select_n",
+    "stop_gradient",
+)
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min")
 _MOST_JOINED = 32  # variables in one entry; one with more is *wide*
 

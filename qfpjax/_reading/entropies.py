@@ -55,6 +55,12 @@ def _quotient(reader: Reader, argument: Value) -> tuple[Value, Value] | None:
     return (top, bottom) if has_sign else None
 
 
+def _require(reader: Reader, value: Value, *operands: Value) -> None:
+    reader.has_entropy = True
+    for operand in operands:
+        reader.require(value, operand)
+
+
 def _entropy(reader: Reader, value: Value, weight: Value, *sides: Value) -> int:
     """Whether weight * log(top / bottom) is convex (1) or concave (-1). There may be no bottom."""
     own = _scaled(weight)
@@ -68,8 +74,7 @@ def _entropy(reader: Reader, value: Value, weight: Value, *sides: Value) -> int:
         if inner.core is not own.core or not reader.curvature(own.core).is_affine:
             continue
         if all(np.all(reader.curvature(a).concave) for a in moving):
-            for operand in side, *moving:
-                reader.require(value, operand)
+            _require(reader, value, side, *moving)
             return turn * _sign(reader, own, inner)
     return 0
 
@@ -123,8 +128,8 @@ def of_entropy(reader: Reader, value: Value) -> Curvature:
     holds = first.affine
     for other in others:  # in the body of a loop, JAX's own slope on the edge would be taken
         holds = holds & (other.concave if value.op == "rel_entr" else other.affine) & reader.assumes
-    for operand in value.inputs if np.all(holds) else ():
-        reader.require(value, operand)
+    if np.all(holds):
+        _require(reader, value, *value.inputs)
     return Curvature(FALSE, FALSE, holds) if value.op == "entr" else Curvature(FALSE, holds, FALSE)
 
 

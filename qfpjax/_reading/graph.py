@@ -124,7 +124,7 @@ class Graph:
         if op in _IDENTITIES:
             return inputs
         moves = any(a.moves for a in inputs)
-        is_part = moves and op == "custom_jvp_call" and name_of(step) in PARTS
+        is_part = moves and op == "custom_jvp_call" and bool(PARTS.fullmatch(name_of(step) or ""))
         if moves and self._signs is not None:
             self._signs.add("part" if is_part else op)
         if function in ATOMS:

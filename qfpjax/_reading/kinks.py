@@ -318,7 +318,7 @@ KINKS: dict[str, Callable[[Reader, Value], Kink | None]] = {
 def kink_of(reader: Reader, value: Value) -> Kink | None:
     if not value.is_real or not value.size:
         return None
-    if ranked := ranked_of(reader, value):
+    if (ranked := ranked_of(reader, value)) and ranked.has_cone:
         return (_spectral if ranked.source.op in ("eigh", "svd") else _largest_sum)(ranked)
     return KINKS[value.op](reader, value) if value.op in KINKS else None
 

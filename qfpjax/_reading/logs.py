@@ -57,23 +57,39 @@ class Factors(NamedTuple):
 
 
 def factors_in(reader: Reader, values: Iterable[Value]) -> Factors | None:
-    """None if one factor has entries of both signs."""
+    """None if the entries of one factor differ in what is known of their signs."""
     products, negative, waiting = set(), set(), [a for a in values if a.moves]
     while waiting:
         if (value := waiting.pop()) in products:
             continue
         signs = reader.orders(value).sign
-        is_open = value.op in _STEPS and not reader.curvature(value).is_affine
-        is_open &= value.op not in _EXTREMES or not np.any(signs < 0)
-        by_rule = ~np.isnan(reader.by_rule(value).sign) if is_open else np.False_
-        if by_rule.any() and np.all(by_rule | np.isnan(signs)):
+        if _is_product(reader, value):
             products.add(value)
-            waiting += [a for a in value.inputs[: _STEPS[value.op].logs] if a.moves]
+            parts = [a for a in value.inputs[: _STEPS[value.op].logs] if a.moves]
+            # A root may have a base of no known sign, whose own logarithm must then say where.
+            is_root = value.op in ("pow", "sqrt", "rsqrt")
+            if is_root and any(_is_product(reader, a) and _has_gaps(reader, a) for a in parts):
+                return None
+            waiting += parts
         elif np.any(signs < 0):
-            if np.any(signs > 0):
+            if not np.all(signs < 0):
                 return None
             negative.add(value)
     return Factors(frozenset(products), frozenset(negative))
+
+
+def _has_gaps(reader: Reader, value: Value) -> bool:
+    return bool(np.isnan(reader.orders(value).sign).any())
+
+
+def _is_product(reader: Reader, value: Value) -> bool:
+    """Whether the orders that it has all follow from its inputs'."""
+    signs = reader.orders(value).sign
+    if value.op not in _STEPS or reader.curvature(value).is_affine:
+        return False
+    is_unknown = np.isnan(reader.by_rule(value).sign)
+    is_turned = value.op in _EXTREMES and np.any(signs < 0)
+    return not (is_turned or is_unknown.all() or np.any(is_unknown & ~np.isnan(signs)))
 
 
 class Logarithms:

@@ -60,7 +60,7 @@ def of_power(reader: Reader, value: Value) -> Orders:
         return NO_ORDERS if value.inputs[1].moves else _open_power(reader, found, value.inputs[1])
     parity = np.select([exponent % 2 == 0, exponent % 2 == 1], [1.0, -1.0], np.nan)
     # A fractional power of what is negative is NaN, so its base needs no known sign.
-    is_root = np.isnan(parity) & reader.curvature(base).concave & ~(found.sign > 0)
+    is_root = np.isnan(parity) & reader.curvature(base).concave & np.isnan(found.sign)
     if value.op != "cbrt" and is_root.any():
         if is_root.all():
             reader.require(value, base)

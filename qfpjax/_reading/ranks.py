@@ -27,6 +27,11 @@ class Ranked(NamedTuple):
     def is_convex(self) -> bool:
         return self.largest == (self.sign > 0)
 
+    @property
+    def has_cone(self) -> bool:
+        counts = {"eigh": (1,), "svd": (1, self.source.shape[-1])}
+        return self.taken in counts.get(self.source.op, (self.taken,))
+
 
 def sorted_axis(source: Value) -> int:
     params = source.params
@@ -70,5 +75,5 @@ def ranked_of(known: Data, value: Value) -> Ranked | None:
     largest = bool(np.all(ranks == np.arange(taken)))
     if np.any(lines != lines[:, :1]) or not (largest or np.all(ranks == range(length)[-taken:])):
         return None
-    has_cone = {"eigh": taken == 1, "svd": largest and taken in (1, length)}.get(source.op, True)
-    return Ranked(source, lines[:, 0], taken, largest, sign) if has_cone else None
+    is_read = largest or source.op != "svd"
+    return Ranked(source, lines[:, 0], taken, largest, sign) if is_read else None

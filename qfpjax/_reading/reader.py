@@ -61,6 +61,7 @@ class Reader(Data):
         self.means: list[Value] = []  # that are concave only by their orders
         self.positive: dict[Value, list[Value]] = {}  # operands that a step needs not negative
         self.definite: dict[Value, Value] = {}  # and matrices that it needs positive definite
+        self.has_entropy = False
         self._orders: dict[Value, Orders] = {}
         self._curvatures = dict(given or {})
         self._spans: dict[Value, Span] = {}

@@ -40,6 +40,7 @@ class Terms:
     is_final: bool  # a closer look at the data would find no more
     means: tuple[Value, ...]  # see `evaluate`
     domain: Domain
+    has_entropy: bool
     has_open_form: bool  # rows are unread, and hold a quadratic form whose matrix is not at hand
 
 
@@ -96,7 +97,8 @@ def terms_of(source: Source, options: Options, owner: int | None) -> Terms | Non
         domain = domain_of(reader, read)
         unread = ancestors(term.top.value for term in terms if term.kind == Kind.ASSUMED)
         is_final = not any(map(_may_improve, terms)) and (thorough or domain == Domain())
-        rest = tuple(reader.means), domain, any(is_open_form(reader, a) for a in unread)
+        has_open_form = any(is_open_form(reader, a) for a in unread)
+        rest = tuple(reader.means), domain, reader.has_entropy, has_open_form
         key = arrays, is_final, *rest, *(term.key() for term in terms)
         return interned(source, key, Terms(terms, arrays, is_final, *rest))
 

@@ -243,7 +243,8 @@ def _product(reader: Reader, value: Value) -> Curvature:
         if factors_of(reader, value):
             return _form(reader, value)
         found = entropies.of_product(reader, value)
-        return found._replace(convex=found.convex | (_perspective_degree(reader, value) >= 1))
+        is_convex = (_perspective_degree(reader, value) >= 1) | _is_xexp(reader, value)
+        return found._replace(convex=found.convex | is_convex)
     inner = reader.curvature(scaling[0])
     if inner.is_affine or not np.any(inner.convex | inner.concave):
         return AFFINE if inner.is_affine else UNKNOWN
@@ -257,6 +258,20 @@ def _product(reader: Reader, value: Value) -> Curvature:
 
     affine = inner.affine if value.op in ("mul", "div") else FALSE
     return Curvature(affine, ~lacks(*inner[1:]), ~lacks(*inner[:0:-1]))
+
+
+def _is_xexp(reader: Reader, value: Value) -> Any:
+    for u, other in [value.inputs, value.inputs[::-1]] if value.op == "mul" else ():
+        if other.op == "exp" and other.inputs[0] is u:
+            return reader.curvature(u).convex & (reader.span(u).low >= 0)
+    return FALSE
+
+
+def _huber(reader: Reader, value: Value) -> Curvature:
+    u, delta = value.inputs
+    if delta.moves:
+        return UNKNOWN
+    return Curvature(FALSE, reader.curvature(u).affine & (reader.weight(delta).low >= 0), FALSE)
 
 
 def _perspective_degree(reader: Reader, value: Value) -> Any:
@@ -329,6 +344,7 @@ RULES: dict[str, Rule] = {
     "hypot": Rule(_size, spans.of_size),
     "cosh": Rule(_curve, spans.of_size),
     "lgamma": Rule(_curve),
+    "huber": Rule(_huber),
     **dict.fromkeys(
         ("pow", "integer_pow", "square", "sqrt", "rsqrt"),
         Rule(_by_orders(_power), spans.of_power, _power_degree, orders.of_power),
