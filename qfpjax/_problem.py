@@ -206,7 +206,7 @@ class Problem:
             domain.strict, self.has_read_domain = True, True
             self.domains.append(domain)
             for block in [*self.blocks, *filter(None, [self.objective])]:
-                own = None if block.owner is None else terms[block.owner]
+                own = dict(enumerate(terms)).get(block.owner)  # type: ignore[arg-type]
                 if block is self.objective or (own and own.domain.size):
                     block.domain = block.domain or domain
         if len(goals) == 1 and goals[0] and self.objective and not self.soft:
