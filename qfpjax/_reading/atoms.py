@@ -15,7 +15,7 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._model import interpreter
 
 # JAX's functions with a derivative rule that are part of an atom, or all of it
-PARTS = re.compile(r"xlogy|_xlogx|_rel_entr|log_ndtr|_(slog)?det(_\w+)?")
+PARTS = re.compile(r"xlogy|_xlogx|_rel_entr|_?(log_)?ndtr|_(slog)?det(_\w+)?")
 
 
 class Atom(NamedTuple):
@@ -23,7 +23,7 @@ class Atom(NamedTuple):
 
     function: Callable[..., Array]
     operands: int = 1
-    sign: str | None = None  # a primitive's name, or "part"
+    sign: str | None = None  # a primitive's name, or "part" for `PARTS` and `erfc`
     smooth: Callable[..., Array] | None = None  # the same inside its domain, for its derivative
     of_matrices: bool = False
 
@@ -69,8 +69,8 @@ ATOMS = {
     "rel_entr": Atom(special.rel_entr, 2, "part", _relative_entropy),
     "entr": Atom(special.entr, 1, "part", lambda u: -_inside(u) * jnp.log(_inside(u))),
     "xlogy": Atom(special.xlogy, 2, "part", lambda u, v: u * jnp.log(_inside(v))),
-    "log_ndtr": Atom(special.log_ndtr, 1, "erfc"),
-    "ndtr": Atom(special.ndtr, 1, "erfc"),
+    "log_ndtr": Atom(special.log_ndtr, 1, "part"),
+    "ndtr": Atom(special.ndtr, 1, "part"),
     "slogdet": Atom(lambda a: jnp.linalg.slogdet(a)[1], 1, "log", of_matrices=True),
     "logdet": Atom(lambda a: jnp.log(jnp.linalg.det(a)), 1, "log", of_matrices=True),
 }

@@ -126,7 +126,7 @@ class Graph:
         moves = any(a.moves for a in inputs)
         is_part = moves and op == "custom_jvp_call" and bool(PARTS.fullmatch(name_of(step) or ""))
         if moves and self._signs is not None:
-            self._signs.add("part" if is_part else op)
+            self._signs.add("part" if is_part or op == "erfc" else op)
         if function in ATOMS:
             op = function
         elif op in _CALLS or function or is_part:
