@@ -188,12 +188,8 @@ class Problem:
         linear = [call.constraints[k] for k in call.reading.open_linear]
         holds = signs_hold(linear, self._sources(scope), scope)
         found = Logarithms(self.given, self.lower, self.upper, call.radius, holds)
-        self.given, self.lower, self.upper, self.radius = (
-            found.start,
-            found.lower,
-            found.upper,
-            None,
-        )
+        self.given, self.lower, self.upper = found.start, found.lower, found.upper
+        self.radius = None  # the walls stand for it
         return found
 
     def _follow_the_reading(self) -> None:

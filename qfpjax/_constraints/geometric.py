@@ -73,9 +73,7 @@ def signs_hold(
             holds &= source.are_not_negative(list(data))
     for block in (item.block(scope) for item in linear):
         assert isinstance(block, LinearBlock)
-        matrix, lower = (
-            as_dense(block.matrix, block.upper),
-            block.lower if block.two_sided else None,
-        )
+        matrix = as_dense(block.matrix, block.upper)
+        lower = block.lower if block.two_sided else None
         holds &= is_geometric(jnp, *jax.lax.stop_gradient((matrix, lower, block.upper)))
     return holds

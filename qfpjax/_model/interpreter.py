@@ -68,9 +68,8 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
     if name == "jit":
         return _closed(params["jaxpr"], *inputs)
     if name == "cond" and params.get("branches_platforms") == (("mosaic",), None):
-        return _closed(
-            params["branches"][-1], *inputs[1:]
-        )  # as in `diag`; no solver runs in Pallas
+        # As in `diag`. No solver runs in Pallas.
+        return _closed(params["branches"][-1], *inputs[1:])
     if name == "cond" and params.get("branches_platforms") is None:
 
         def branch(body: Any, *operands: Any) -> list[Any]:

@@ -45,10 +45,8 @@ def from_warm(problem: Problem) -> tuple[Array, Array, Array, Array | None]:
     warm, layout = problem.call.warm, problem.call.layout
     assert warm is not None
     x, bounds = map(layout.flatten, (warm.x, warm.bound_multipliers))
-    x, multipliers = (
-        problem.clip(problem.coordinates.inward(x)),
-        jnp.asarray(warm.multipliers, x.dtype),
-    )
+    x = problem.clip(problem.coordinates.inward(x))
+    multipliers = jnp.asarray(warm.multipliers, x.dtype)
     bounds = bounds * problem.coordinates.slopes(x) if problem.coordinates.are_logs else bounds
     given, soft = _by_block(problem, x, multipliers), None
     rows = [
