@@ -12,7 +12,7 @@ from jax import Array
 from qfpjax._core.numerics import joined, taken, where
 from qfpjax._reading.graph import Value, evaluate, with_means
 from qfpjax._reading.links import Pick, level_of
-from qfpjax._reading.logs import Logarithms, least_number
+from qfpjax._reading.logs import Logarithms, least_number, monomials_in
 from qfpjax._reading.source import Source
 from qfpjax._reading.storage import at_zero, linearised
 from qfpjax._reading.terms import Term
@@ -61,6 +61,7 @@ class Part:
         source, scope = self.source, self.source.scope
         leaves = jax.tree.leaves(scope.layout.unflatten(x)) if scope.coordinates.are_logs else []
         of_x = dict(zip(source.graph.of_x, leaves, strict=False))
+        monomials = monomials_in(term.top.value for term in self.terms) if of_x else {}
 
         def of_row(row: Any) -> list[list[Array]]:
             inputs, known = source.inputs(x, row), dict[Value, Any]()
@@ -70,6 +71,9 @@ class Part:
                 return known[value]
 
             logs = functools.cache(lambda factors: Logarithms(factors, plain, self.dtype, of_x))
+            for value, factors in monomials.items():
+                log = where(scope.coordinates.holds, logs(factors).of(value), 0)
+                known[value] = jnp.exp(log).astype(self._held(value.dtype))
 
             def of_side(term: Term, side: Any) -> Array:
                 none = np.full(term.rows.size, np.log(least_number(x)), self.dtype)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from qfpjax._core.numerics import total
 from qfpjax._model.interpreter import logarithm
 from qfpjax._reading.atoms import ATOMS
-from qfpjax._reading.graph import Value, computed
+from qfpjax._reading.graph import Value, ancestors, computed
 from qfpjax._reading.reader import Reader
 from qfpjax._reading.summands import Summand
 
@@ -92,6 +92,20 @@ def _is_product(reader: Reader, value: Value) -> bool:
     return not (is_turned or is_unknown.all() or np.any(is_unknown & ~np.isnan(signs)))
 
 
+def monomials_in(values: Iterable[Value]) -> dict[Value, Factors]:
+    """Those spelt `prod(x ** data)`, whose Hessians cost far more than their logarithms' do."""
+    found = {}
+    for value in ancestors(values):
+        if value.op == "reduce_prod" and (power := value.inputs[0]).op == "pow":
+            steps, (base, exponent) = {value, power}, power.inputs
+            while base.op in _MOVES:
+                steps.add(base)
+                base = base.inputs[0]
+            if base.op == "input" and base.moves and not exponent.moves:
+                found[value] = Factors(frozenset(steps), frozenset())
+    return found
+
+
 class Logarithms:
     """At one point. `plain` gives a value's array, and some logarithms may be `known`."""
 
@@ -106,7 +120,7 @@ class Logarithms:
         """Several are added up as they are, so that a weight of zero keeps its derivative."""
         if len(summands) == 1:
             picks = (summands[0].pick, 1), *summands[0].factors
-            return total([power * pick.taken(self._of(pick.value)) for pick, power in picks])
+            return total([power * pick.taken(self.of(pick.value)) for pick, power in picks])
         return logarithm(total(list(map(self._size, summands))))
 
     def _size(self, summand: Summand) -> Array:
@@ -115,7 +129,7 @@ class Logarithms:
             found *= pick.taken(self._plain(pick.value)) ** power
         return found
 
-    def _of(self, value: Value) -> Array:
+    def of(self, value: Value) -> Array:
         if value not in self._known:
             self._known[value] = self._worked_out(value)
         return self._known[value]
@@ -123,7 +137,7 @@ class Logarithms:
     def _worked_out(self, value: Value) -> Array:
         if value in self._factors.products:
             function, count = _STEPS[value.op]
-            logs = list(map(self._of, value.inputs[:count]))
+            logs = list(map(self.of, value.inputs[:count]))
             return function(value, *logs, *map(self._plain, value.inputs[len(logs) :]))
         array = self._plain(value)
         if not value.moves:
