@@ -229,6 +229,22 @@ def test_rows_that_hold_only_at_zero_are_not_called_infeasible():
     assert "in log x" in qfp.explain(apart, np.ones(3), bounds=POSITIVE)
 
 
+@pytest.mark.parametrize("method", [None, qfp.Level()])
+def test_a_small_power_needs_a_variable_below_any_wall(method):
+    """At x[0] = 0 the first row holds for every x[1], but at 1e-100 only up to 0.1."""
+
+    def rows(x, side, least):
+        return jnp.stack([x[0] ** 0.01 * x[1] + x[0] * x[1] - side, least - x[1], x[1] - 2])
+
+    def best(*data):
+        options = {"constraints": rows, "bounds": POSITIVE, "method": method}
+        return qfp.minimize(lambda x, *_: 1 / x[1], np.ones(2), data, **options)
+
+    for found in best(0.01, 1.0), best(0.01, 0.01):
+        assert found.status != Status.INFEASIBLE and found.bound <= 0.5
+    assert best(100.0, 3.0).status == Status.INFEASIBLE and best(100.0, 1.0).success
+
+
 def test_a_member_whose_signs_fail_is_solved_in_x():
     """The least of x ** p + w x is where p x ** (p - 1) = -w, or at the bound."""
 

@@ -138,7 +138,9 @@ class CuttingPlanes(Stage):
         moved = answer.solved & jnp.any(target != run.x)
         state, learnt, ending = self.respond(run, state, projection, found, moved)
 
-        empty, radius = self.constant(prove_empty(self.problem, anchor, projection.conflict))
+        conflict, sides = projection.conflict, projection.region.sides
+        proof = prove_empty(self.problem, anchor, conflict, lambda: sides(conflict.weights)[2])
+        empty, radius = self.constant(proof)
         failures = where(moved | learnt | no_cut, state.failures >> 1, state.failures + 1)
         stuck = (failures >= _MOST_FAILURES) | state.progress.has_stalled(run.steps)
         stuck |= run.steps >= state.first_step + _MOST_PATIENCES * self.patience

@@ -30,7 +30,8 @@ def refuted(form: Standard, state: State, relaxed: Any, outcome: Outcome) -> Out
         duals = where(form.is_hard | form.is_bound, predicted, 0)
         duals /= jnp.max(jnp.abs(duals))
         conflict = _conflict(form, duals, point._replace(duals=pieces, frames=frames))
-        empty, radius = prove_empty(problem, form.x_of(point.variables), conflict)
+        x = form.x_of(point.variables)
+        empty, radius = prove_empty(problem, x, conflict, lambda: -form.rows(duals))
         # An equality's dual is never quite zero.
         work = compliances * duals**2
         by_row = form.rows(where(work > tolerances(work).machine * jnp.max(work), duals, 0))

@@ -7,7 +7,7 @@ from jax import Array
 
 from qfpjax._constraints.read_logs import MonomialBlock, Sided
 from qfpjax._core.control import when
-from qfpjax._core.numerics import joined, largest, taken, where
+from qfpjax._core.numerics import dot, joined, largest, taken, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, first_status
 from qfpjax._model.coordinates import Logarithms
@@ -36,13 +36,15 @@ def in_x(problem: Problem, ended: Outcome) -> Outcome:
 
 
 def _off_the_walls(problem: Problem, ended: Outcome, is_low: Array, is_high: Array) -> Outcome:
-    """An optimum at zero stands if the objective has its value there."""
+    """An optimum at zero stands if the objective has its value there, and gains no more beyond."""
     call, x = problem.call, where(is_low, 0, ended.x)
     assert call.objective is not None
     there = largest(call.objective.objective(problem.given_scope, call.maximizing).values(x))
     is_optimal = ended.status == Status.SUCCESS
     at_zero, gap = is_optimal & is_low.any(), ended.value - ended.bound
-    stands = at_zero & (jnp.abs(there - ended.value) <= gap + tolerances(x).tiny)
+    assert ended.multipliers is not None
+    push = dot(is_low, jnp.abs(ended.multipliers[-x.size :]))  # which may come through a row
+    stands = at_zero & (jnp.maximum(jnp.abs(there - ended.value), push) <= gap + tolerances(x).tiny)
     # A barrier keeps x off a wall unless it is pushed there; cuts may wander to one.
     is_far, is_pushed = is_optimal & is_high.any(), (ended.stages == 1) & (call.method is None)
     is_endless = is_far & is_pushed | at_zero & (there == -np.inf)

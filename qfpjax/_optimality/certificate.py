@@ -1,6 +1,7 @@
 """The one certificate of emptiness: weighted sides that add up to a contradiction (Farkas)."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +10,11 @@ from jax import Array
 
 from qfpjax._constraints.block import Block
 from qfpjax._core.numerics import dot, length, where
+from qfpjax._model.coordinates import Logarithms
 from qfpjax._problem import Problem
 
 _PARALLEL_REACH = 32  # sizes of x that a proof from parallel sides must cover
+_BEYOND_A_WALL = 1e4  # in log x
 
 
 class Conflict(NamedTuple):
@@ -30,8 +33,13 @@ def least_gap(problem: Problem, conflict: Conflict) -> Array:
     return conflict.rounding * problem.coarseness if problem.feels_rounding else conflict.rounding
 
 
-def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Array, Array]:
-    """Whether the conflict pushes every solution far enough from the start, and how far."""
+def prove_empty(
+    problem: Problem, anchor: Array, conflict: Conflict, on_lower: Callable[[], Array]
+) -> tuple[Array, Array]:
+    """Whether the conflict pushes every solution far enough from the start, and how far.
+
+    `on_lower` gives the weights of the lower sides, which end in those of the bounds.
+    """
     given, start, residual = problem.radius, problem.start, conflict.residual
     default, reach = problem.default_radius(), jnp.abs(anchor - start)
     if problem.bounded:
@@ -39,6 +47,9 @@ def prove_empty(problem: Problem, anchor: Array, conflict: Conflict) -> tuple[Ar
         boxed = corner <= (default if given is None else given)
         reach = where(boxed, corner, reach)
     gap = -conflict.room - least_gap(problem, conflict) - dot(residual, reach)
+    if isinstance(problem.coordinates, Logarithms):  # x may be zero, so a wall proves nothing
+        leaning = residual + jnp.maximum(on_lower()[-start.size :], 0)
+        gap -= _BEYOND_A_WALL * dot(problem.coordinates.at_walls(problem.lower)[0], leaning)
     residual = where(boxed, 0, residual) if problem.bounded else residual
     radius = gap / length(residual)
     if given is not None:
