@@ -133,15 +133,10 @@ def test_data_is_what_jax_computes(dtype):
 def test_every_twin_is_among_those_steps():
     programs = itertools.chain(*(traced_steps([np.ones((4, 4), t)] * 2) for t in DTYPES[::2]))
     ops = {value.op for program in programs for value in Graph(program, [False] * 2).values}
-    spelt = {
-        name for name, atom in ATOMS.items() if atom.sign
-    }  # only where x enters, so never data
-    assert host.KNOWN - ops - spelt <= {
-        "log2",
-        "stack",
-        "unstack",
-        "tile",
-    }  # not primitives of every JAX
+    # Atoms are found only where x enters, so they are never data.
+    spelt = {name for name, atom in ATOMS.items() if atom.sign}
+    optional = {"log2", "stack", "unstack", "tile"}  # not primitives of every JAX
+    assert host.KNOWN - ops - spelt <= optional
 
 
 def test_a_parameter_that_no_twin_knows_leaves_the_step_to_jax():
