@@ -38,10 +38,7 @@ class ReadCurvedBlock(Block):
         super().__init__(*((self._vector(True), reported) if self._is_peeled else (reported,)))
 
     def _conditions_hold(self, box: Box | None) -> Any:
-        terms = self._part.terms
-        data = dict.fromkeys(value for term in terms for value in term.conditions)
-        holds = self._part.source.scope.coordinates.holds
-        holds = self._part.source.are_not_negative(list(data)) if holds is YES else holds
+        terms, holds = self._part.terms, self._part.signs_hold()
         for term, (_, exists) in zip(terms, self._levels, strict=True):
             holds = holds & jnp.all(exists) if term.may_lack_level else holds
             if term.is_pole_tested and box:

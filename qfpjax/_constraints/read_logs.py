@@ -18,12 +18,6 @@ from qfpjax._reading.applied import Part
 from qfpjax._reading.logs import least_number
 
 
-def _holds(part: Part) -> Any:
-    data = dict.fromkeys(value for term in part.terms for value in term.conditions)
-    found = part.source.scope.coordinates.holds
-    return found if found is not YES or not data else part.source.are_not_negative(list(data))
-
-
 class Sided(Block):
     """What follows from the logarithms of the two sides."""
 
@@ -67,7 +61,7 @@ class ReadSidedBlock(Sided):
             for k in (1, 2)
         ]
         rows = Vector(self.origins.size, part.tops, None, source.traced.program.has_forward_mode)
-        self._cut(rows, _holds(part), convex, jnp.ones(source.scope.layout.size, part.dtype))
+        self._cut(rows, part.signs_hold(), convex, jnp.ones(source.scope.layout.size, part.dtype))
 
     def sides(self, x: Array) -> tuple[Array, Array]:
         return self._part.logarithms(x)
@@ -154,7 +148,7 @@ class MonomialBlock(LinearBlock):
 
 def straighten(objective: Objective, part: Part) -> None:
     """But for data, the objective is log-convex, or minus what is log-concave."""
-    holds, sign = _holds(part), 1 if part.terms[0].sides.above else -1
+    holds, sign = part.signs_hold(), 1 if part.terms[0].sides.above else -1
 
     def logs(x: Array) -> Array:
         return sign * part.logarithms(x)[sign < 0]

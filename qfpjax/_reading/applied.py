@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import joined, taken, where
+from qfpjax._core.numerics import YES, joined, taken, where
 from qfpjax._reading.graph import Value, evaluate, with_means
 from qfpjax._reading.links import Pick, level_of
 from qfpjax._reading.logs import Logarithms, least_number, monomials_in
@@ -55,9 +55,15 @@ class Part:
         picks = [term.top for term in self.terms]
         return joined(self.source.each(functools.partial(self.picked, picks, x)))
 
+    def signs_hold(self) -> Any:
+        """Whether the data has the assumed signs. In a geometric programme, all rows' must."""
+        if (holds := self.source.scope.coordinates.holds) is not YES:
+            return holds
+        data = dict.fromkeys(value for term in self.terms for value in term.conditions)
+        return self.source.are_not_negative(list(data))
+
     def logarithms(self, x: Array) -> tuple[Array, Array]:
         """Of the two sides of rows that have them. One that is missing is zero."""
-
         source, scope = self.source, self.source.scope
         leaves = jax.tree.leaves(scope.layout.unflatten(x)) if scope.coordinates.are_logs else []
         of_x = dict(zip(source.graph.of_x, leaves, strict=False))
