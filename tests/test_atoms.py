@@ -171,8 +171,10 @@ def test_demand_has_a_derivative_by_traced_exponents():
 
 @PRECISIONS
 def test_joint_chances_are_met_from_far_in_their_tails(double):
+    means = SHARES.copy()  # JAX may remember an array's precision from one mode into the other
+
     def row(x):
-        return 0.95 - jax.scipy.stats.norm.cdf(x, SHARES).prod()
+        return 0.95 - jax.scipy.stats.norm.cdf(x, means).prod()
 
     with jax.enable_x64(double):
         found = qfp.minimize(jnp.sum, np.full(6, -50.0), constraints=row)
