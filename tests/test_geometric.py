@@ -282,3 +282,18 @@ def test_named_optimisers_take_logarithms_too(method):
         jnp.prod, np.ones(3), constraints=dimensions, bounds=POSITIVE, method=method
     )
     assert found.success and np.isclose(found.value, (169.5 / 3) ** 1.5, 1e-7)
+
+
+@pytest.mark.parametrize("method", [None, qfp.Level()])
+def test_a_batch_without_multipliers_knows_an_optimum_at_zero(method):
+    """The least of w x0 x1 + x1 + 1 / x1 is 2, at x0 = 0."""
+
+    def cost(x, weight):
+        return weight * x[0] * x[1] + x[1] + 1 / x[1]
+
+    given = cost, np.ones((4, 2)), (np.arange(1.0, 5),)
+    options = {"in_axes": 0, "bounds": POSITIVE, "method": method}
+    plain, full = (qfp.minimize_batch(*given, **options, multipliers=a) for a in (False, True))
+    assert plain.multipliers is None and plain.success.all()
+    np.testing.assert_allclose(plain.value, 2, 1e-5)
+    np.testing.assert_allclose(plain.x, full.x, atol=1e-9)

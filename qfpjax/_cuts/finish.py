@@ -42,6 +42,6 @@ def refined(
         return polished(region, outcome, multipliers, weights, error)
     rough = outcome._replace(multipliers=multipliers, soft_multipliers=soft)
     found = Refinement(problem, rough).result()
-    if problem.call.multipliers:
+    if outcome.multipliers is not None:
         return found
     return found._replace(multipliers=None, soft_multipliers=None)

@@ -19,6 +19,7 @@ from qfpjax._loop.stage import (
     Stage,
     first_outcome,
     first_status,
+    no_multipliers,
     trail_row,
     trail_size,
     unless,
@@ -86,7 +87,10 @@ def run(stage: Stage, earlier: Outcome | None, limit: int | None = None) -> Reco
 def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> Outcome:
     """It means nothing for a member that the stage does not take. `last` is of a call's stages."""
     call, outcome = stage.problem.call, _taken_over(stage.problem, earlier)
-    ended = stage.finish(state.run, outcome._replace(trail=state.trail))
+    handed = outcome._replace(trail=state.trail)
+    if call.reading.in_logs and call.objective and not call.multipliers:  # `in_x` needs them
+        handed = handed._replace(multipliers=no_multipliers(stage.problem))
+    ended = stage.finish(state.run, handed)
     ended = ended._replace(stages=outcome.stages + 1)
     if not call.fallback and call.method is None:
         # Only the fallback can tell a NaN or a plateau that matters from one on the way.
@@ -99,6 +103,7 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
         ended = _least_violating(stage, state.run, ended, earlier and outcome, last)
     if call.reading.in_logs:
         ended = in_x(stage.problem, ended)
+        ended = ended if call.multipliers else ended._replace(multipliers=None)
     if ended.exact is not None:
         ended = ended._replace(exact=to_bits(in_type(ended.unknowns(), np.float64)))
     if call.layout.is_wide or call.reading.in_logs:

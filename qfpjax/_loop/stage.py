@@ -163,10 +163,13 @@ def trail_size(call: Call) -> int:
     return call.history * (call.layout.size if call.records_x else 1)
 
 
+def no_multipliers(problem: Problem) -> Array:
+    return jnp.zeros(problem.smooth_size + problem.polyhedron_size, problem.start.dtype)
+
+
 def first_outcome(problem: Problem) -> Outcome:
     """Nothing is decided yet. Between stages, x is the user's."""
     x, call = problem.start, problem.call
-    rows = problem.smooth_size + problem.polyhedron_size
     fields: Any = {
         "x": problem.coordinates.outward(x),
         "status": code(Status.STALLED),
@@ -179,7 +182,7 @@ def first_outcome(problem: Problem) -> Outcome:
         "is_provisional": NO,
         "differentiable": NO,
         "trail": lax.broadcast(trail_row(problem, x), (call.history,)) if call.history else None,
-        "multipliers": jnp.zeros(rows, x.dtype) if call.multipliers else None,
+        "multipliers": no_multipliers(problem) if call.multipliers else None,
         "kinks": None,
     }
     if problem.soft and call.multipliers:
