@@ -5,24 +5,24 @@ from qfpjax._batch_api import maximize_batch, minimize_batch, project_batch, sol
 from qfpjax._bulk.starts import RandomStarts
 from qfpjax._bulk.storage.store import StoreError, load
 from qfpjax._check import CheckReport, Counterexample, check
-from qfpjax._constraints.convex import Convex, Ratio
-from qfpjax._constraints.linear import Linear, LinearFractional
-from qfpjax._constraints.quasiconvex import Quasiconvex
-from qfpjax._constraints.semidefinite import Semidefinite
-from qfpjax._constraints.soft import Soft
-from qfpjax._constraints.sublevels import Sublevels
+from qfpjax._cuts.optimisers import Ellipsoid, Level
 from qfpjax._explain import explain
-from qfpjax._methods.divergent import DivergentSeries
-from qfpjax._methods.eremin import Eremin
-from qfpjax._methods.extrapolated import Extrapolated
-from qfpjax._methods.optimisers import Ellipsoid, Level
-from qfpjax._methods.parallel import Parallel
-from qfpjax._methods.sequential import Cyclic, MostViolated
-from qfpjax._methods.superiorized import Superiorized
-from qfpjax._methods.sweeps import BlockIterative, StringAveraged
 from qfpjax._model.functions import Rows
 from qfpjax._model.members import PerMember, Ragged
 from qfpjax._optax import keep_feasible
+from qfpjax._problem.constraints.convex import Convex, Ratio
+from qfpjax._problem.constraints.linear import Linear, LinearFractional
+from qfpjax._problem.constraints.quasiconvex import Quasiconvex
+from qfpjax._problem.constraints.semidefinite import Semidefinite
+from qfpjax._problem.constraints.soft import Soft
+from qfpjax._problem.constraints.sublevels import Sublevels
+from qfpjax._projections.methods.divergent import DivergentSeries
+from qfpjax._projections.methods.eremin import Eremin
+from qfpjax._projections.methods.extrapolated import Extrapolated
+from qfpjax._projections.methods.parallel import Parallel
+from qfpjax._projections.methods.sequential import Cyclic, MostViolated
+from qfpjax._projections.methods.superiorized import Superiorized
+from qfpjax._projections.methods.sweeps import BlockIterative, StringAveraged
 from qfpjax._solution import History, Solution, Status
 from qfpjax._subgradients import lower_subgradient, star_subgradient
 from qfpjax._version import __version__ as __version__

@@ -9,12 +9,12 @@ from qfpjax._core.compiling import is_staging, own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._derivatives.attach import differentiated
 from qfpjax._loop.plans import Solver
-from qfpjax._methods.base import Method
 from qfpjax._model.members import Varying
 from qfpjax._model.validate import is_traced
 from qfpjax._planning import in_context, plan_of, rule_of
 from qfpjax._prepare import make_call
-from qfpjax._problem import Call
+from qfpjax._problem.call import Call
+from qfpjax._projections.methods.base import Method
 from qfpjax._report import Report
 from qfpjax._solution import Solution
 from qfpjax._types import Bounds, Constraints, Metric, Objective, Optimiser, Recording

@@ -9,8 +9,8 @@ import jax
 from qfpjax._bulk.batch import mark_args, mark_starts, require_one_count
 from qfpjax._bulk.job import Job, Resources
 from qfpjax._core.node import PyTree
-from qfpjax._methods.base import Method
 from qfpjax._prepare import make_call
+from qfpjax._projections.methods.base import Method
 from qfpjax._solution import Solution
 from qfpjax._types import Axes, Bounds, Constraints, Metric, Number, Objective, Optimiser, Recording
 

@@ -10,9 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.block import Block
-from qfpjax._constraints.quasiconvex import HolderBlock
-from qfpjax._constraints.soft import hardened
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.node import PyTree
 from qfpjax._core.numerics import divide, dot, norm, unit
@@ -20,7 +17,11 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.plans import compiled, options_for
 from qfpjax._model.validate import as_count
 from qfpjax._prepare import make_call
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.block import Block
+from qfpjax._problem.constraints.quasiconvex import HolderBlock
+from qfpjax._problem.constraints.soft import hardened
+from qfpjax._problem.problem import Problem
 
 _CLAIMS = {
     "quasiconvex": "is not quasiconvex: it is higher at the middle of a segment than at both ends",

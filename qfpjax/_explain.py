@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.convex import Convex
-from qfpjax._constraints.geometric import is_in_orthant, is_unread, spoilers
-from qfpjax._constraints.read import goals_of, in_logs, source_of
-from qfpjax._constraints.soft import Soft, hardened
 from qfpjax._core.node import PyTree
 from qfpjax._model.functions import Scope
 from qfpjax._model.programs import unshared
 from qfpjax._planning import outline, plan_of
 from qfpjax._prepare import make_call
-from qfpjax._problem import Call
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.base import Constraint
+from qfpjax._problem.constraints.convex import Convex
+from qfpjax._problem.constraints.geometric import is_in_orthant, is_unread, spoilers
+from qfpjax._problem.constraints.read import goals_of, in_logs, source_of
+from qfpjax._problem.constraints.soft import Soft, hardened
 from qfpjax._reading.reader import Reader
 from qfpjax._reading.reading import Terms
 from qfpjax._reading.rules import RULES

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.control import is_known_false
 from qfpjax._core.node import cached
@@ -16,6 +15,7 @@ from qfpjax._cuts.cutting_planes import CuttingPlanes, ProofOnly
 from qfpjax._cuts.ellipsoid import EllipsoidMethod
 from qfpjax._cuts.level import LevelMethod
 from qfpjax._cuts.nearest import NearestByCuts
+from qfpjax._cuts.optimisers import Ellipsoid, Level
 from qfpjax._derivatives.attach import Derivative
 from qfpjax._derivatives.best_level import of_best_level
 from qfpjax._derivatives.implicit import implicit
@@ -26,17 +26,18 @@ from qfpjax._interior.stages import InteriorPoint, InteriorProof, InteriorSearch
 from qfpjax._kkt.solvers import FEW_ROWS
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.stage import Outcome
-from qfpjax._methods.optimisers import Ellipsoid, Level
 from qfpjax._model.limits import require_square
 from qfpjax._model.tracing import Constant, spec_of
 from qfpjax._polyhedra.ascent import DualAscent
 from qfpjax._polyhedra.reduced import is_small_and_dense
 from qfpjax._polyhedra.splitting import Splitting
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.sublevels import Sublevels
+from qfpjax._problem.problem import Problem
+from qfpjax._problem.standard.form import Standard
 from qfpjax._projections.loop import Persistent, Projections
 from qfpjax._reading.bands import Band
 from qfpjax._reading.lifting import Unliftable
-from qfpjax._standard.form import Standard
 
 # Variables, and entries of the Jacobian, up to which arrays are dense
 _FOR_NEWTON, _FOR_SMALL = (1000, 1 << 25), (1000, 4_000_000)

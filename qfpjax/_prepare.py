@@ -5,17 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from qfpjax._constraints.base import Constraint
-from qfpjax._constraints.largest import Largest
-from qfpjax._constraints.linear import Linear
-from qfpjax._constraints.quasiconvex import prepare_all, prepare_one
-from qfpjax._constraints.read import read
-from qfpjax._constraints.semidefinite import Semidefinite
-from qfpjax._constraints.soft import Penalised, Soft, hardened
-from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.node import PyTree
-from qfpjax._methods.base import Method
-from qfpjax._methods.optimisers import Ellipsoid, Level
+from qfpjax._cuts.optimisers import Ellipsoid, Level
 from qfpjax._model.complex_matrices import real_metric
 from qfpjax._model.functions import Scope
 from qfpjax._model.limits import require_cone, require_history, require_square
@@ -31,7 +22,16 @@ from qfpjax._model.validate import (
 )
 from qfpjax._model.variables import Layout, read_bounds, read_variable
 from qfpjax._planning import outline
-from qfpjax._problem import Call, Warm
+from qfpjax._problem.call import Call, Warm
+from qfpjax._problem.constraints.base import Constraint
+from qfpjax._problem.constraints.largest import Largest
+from qfpjax._problem.constraints.linear import Linear
+from qfpjax._problem.constraints.quasiconvex import prepare_all, prepare_one
+from qfpjax._problem.constraints.read import read
+from qfpjax._problem.constraints.semidefinite import Semidefinite
+from qfpjax._problem.constraints.soft import Penalised, Soft, hardened
+from qfpjax._problem.constraints.sublevels import Sublevels
+from qfpjax._projections.methods.base import Method
 from qfpjax._solution import Solution, Status
 
 _DEFAULT_MAX_STEPS = 100_000

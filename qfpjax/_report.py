@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.numerics import where
 from qfpjax._core.seal import Sealed
+from qfpjax._kkt.multipliers import to_user
 from qfpjax._loop.plans import compiled, options_for
 from qfpjax._loop.stage import Outcome
-from qfpjax._optimality.multipliers import to_user
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.sublevels import Sublevels
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import History, Solution, Status
 
 

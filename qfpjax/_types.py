@@ -5,10 +5,10 @@ from typing import Any, Literal, TypeAlias
 
 from jax.typing import ArrayLike
 
-from qfpjax._constraints.base import Constraint
 from qfpjax._core.node import PyTree
-from qfpjax._methods.optimisers import Ellipsoid, Level
+from qfpjax._cuts.optimisers import Ellipsoid, Level
 from qfpjax._model.members import PerMember
+from qfpjax._problem.constraints.base import Constraint
 
 Function: TypeAlias = Callable[..., Any]  # f(x, *args), which returns arrays
 Constraints: TypeAlias = Function | Constraint | Sequence[Function | Constraint]

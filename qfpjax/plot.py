@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from qfpjax._constraints.soft import hardened
 from qfpjax._prepare import make_call
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.soft import hardened
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import History, Solution
 
 try:

@@ -11,7 +11,7 @@ from jax.scipy import special
 import qfpjax as qfp
 from qfpjax._optimality.gap import may_jump
 from qfpjax._prepare import make_call
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 slow = pytest.mark.slow
 

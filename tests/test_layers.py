@@ -13,8 +13,8 @@ from qfpjax._loop.stage import Stage
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "qfpjax"
 LAYERS = [
-    *("_version", "_core", "_model", "_reading", "_solution", "_constraints", "_problem"),
-    *("_standard", "_methods", "_loop", "_optimality", "_kkt", "_interior", "_cuts"),
+    *("_version", "_core", "_model", "_reading", "_solution", "_problem.constraints", "_problem"),
+    *("_problem.standard", "_loop", "_optimality", "_kkt", "_interior", "_cuts"),
     *("_projections", "_polyhedra", "_cuts.bisection", "_derivatives"),
     *("_planning", "_types", "_report", "_prepare"),
     *("_bulk.batch", "_bulk.starts", "_bulk.interrupts", "_bulk.identity", "_bulk.hosts"),
@@ -27,7 +27,7 @@ LAYERS = [
 def rank(module):
     """A name that is no layer's belongs to the package itself."""
     inside = [k for k, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}.")]
-    return inside[-1] if inside else LAYERS.index("__init__")
+    return max(inside, key=lambda k: len(LAYERS[k])) if inside else LAYERS.index("__init__")
 
 
 def upward_imports(module, source):

@@ -11,7 +11,7 @@ from unread import unread
 
 import qfpjax as qfp
 from qfpjax._prepare import make_call
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 norm = jnp.linalg.norm
 A, b = np.array([[1.0, 1, 1, 1], [1, -1, 0, 0]]), np.array([1.0, 0])

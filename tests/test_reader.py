@@ -13,11 +13,11 @@ import scipy.special
 from jax.experimental.sparse import BCOO
 
 import qfpjax as qfp
-from qfpjax._constraints.linear import LinearBlock
-from qfpjax._constraints.read import source_of
 from qfpjax._model.functions import Scope
 from qfpjax._prepare import make_call
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.linear import LinearBlock
+from qfpjax._problem.constraints.read import source_of
+from qfpjax._problem.problem import Problem
 from qfpjax._reading import curves, host, rules
 from qfpjax._reading.reader import Reader
 from qfpjax._reading.terms import Kind

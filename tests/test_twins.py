@@ -12,7 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 import qfpjax as qfp
 from qfpjax._prepare import make_call
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 from qfpjax._reading import host
 from qfpjax._reading.atoms import ATOMS
 from qfpjax._reading.data import Data

@@ -15,7 +15,7 @@ from qfpjax._model.members import PerMember, Ragged, Varying
 from qfpjax._model.tracing import spec_of
 from qfpjax._model.validate import is_traced, lists_to_arrays
 from qfpjax._planning import member_shapes, outline
-from qfpjax._problem import Call
+from qfpjax._problem.call import Call
 
 _FEW, _COMMON_ROWS = 128, 32  # to pad so many members to so many rows costs less than to compile
 _REPEAT_THE_START = (

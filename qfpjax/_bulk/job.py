@@ -27,7 +27,8 @@ from qfpjax._loop.stage import first_outcome, trail_size
 from qfpjax._model.limits import require_memory
 from qfpjax._model.validate import as_count
 from qfpjax._planning import plan_of
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 from qfpjax._report import extras_of, to_solution
 from qfpjax._solution import Solution
 

@@ -1,6 +1,6 @@
 """What the interpreters need to know of jaxprs, in any release of JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +23,21 @@ def bind(step: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     with step.ctx.manager, without_mesh():
         results = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
     return results if step.primitive.multiple_results else [results]
+
+
+def evaluate(
+    traced: Any, inputs: Sequence[Any], apply: Callable[[JaxprEqn, list[Any]], list[Any]]
+) -> list[Any]:
+    """The results of a jaxpr whose steps are taken by `apply`."""
+    jaxpr, constants = opened(traced)
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for step in jaxpr.eqns:
+        known.update(zip(step.outvars, apply(step, list(map(read, step.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def hoisted(traced: Any) -> tuple[Jaxpr, list[Any]]:

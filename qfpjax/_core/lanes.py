@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
 from qfpjax._core.control import across_members, combined
-from qfpjax._core.jaxprs import bind, opened, scan_parts
+from qfpjax._core.jaxprs import bind, evaluate, opened, scan_parts
 
 _ENTRYWISE = {
     *("add", "add_any", "sub", "mul", "div", "rem", "max", "min", "pow", "clamp", "select_n"),
@@ -112,16 +112,7 @@ class _Interpreter:
         self.width = width
 
     def run(self, traced: Any, inputs: Sequence[Any]) -> list[Any]:
-        jaxpr, constants = opened(traced)
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else known[atom]
-
-        for step in jaxpr.eqns:
-            results = self._apply(step, list(map(read, step.invars)))
-            known.update(zip(step.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return evaluate(traced, inputs, self._apply)
 
     def _spread(self, value: Any) -> Array:
         if _varies(value):

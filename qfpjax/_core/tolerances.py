@@ -21,7 +21,7 @@ class Tolerances(NamedTuple):
 
     # Powers of it, for deciding that an iteration has gone far enough
     coarse: float  # a larger difference is plain to see, and needs no careful test
-    stationary: float  # forces balance. Above `root`, since a value fixes x only to that
+    stationary: float  # a gradient vanishes. Above `root`, since a value fixes x only to that
     root: float  # Newton's step squares the error, so one this short is the last
     loose: float  # clear of any rounding in the user's function, yet harmless to an answer
     fine: float  # what a linearly convergent iteration aims at

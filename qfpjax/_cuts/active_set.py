@@ -104,14 +104,14 @@ def shortest(rows: UnitRows, basis: Basis, wanted: Array) -> ActiveSet:
 
 
 def _pivot(rows: UnitRows, state: _Pivoting) -> _Pivoting:
-    """Drop a row that would pull, or else add the most violated one, making room if need be."""
+    """Drop a row whose multiplier is negative, or else add the most violated one, making room."""
     basis, waiting = state.basis, state.pressure > 0
     along = basis.of_slots(rows.sides) @ basis.inverse
     # Without one refinement, nearly parallel rows would seem violated, and trade places for ever.
     along += basis.of_slots(rows.sides - rows.times(along @ basis.frame)) @ basis.inverse
     u, wanted, distance = along @ basis.frame, -(basis.inverse @ along), length(along)
-    pulling = (wanted < -tolerances(u).machine * distance) & ~waiting
-    retreats = jnp.any(pulling)
+    is_negative = (wanted < -tolerances(u).machine * distance) & ~waiting
+    retreats = jnp.any(is_negative)
 
     excess = rows.times(u) - rows.sides - rows.noise - tolerances(u).rounding * distance
     excess = (
@@ -135,7 +135,7 @@ def _pivot(rows: UnitRows, state: _Pivoting) -> _Pivoting:
     # The multipliers move towards those wanted, or give way to the entering row, until one is zero.
     present = where(retreats | waiting, basis.multipliers, jnp.maximum(wanted, 0))
     decline = where(retreats, present - wanted, shares)
-    limits = where(pulling | (advances & (shares > tiny)), present / decline, np.inf)
+    limits = where(is_negative | (advances & (shares > tiny)), present / decline, np.inf)
     leaving, step = argmax(-limits), jnp.min(limits)
     # Huge shares make any excess look like rounding; then it is better to let a row go.
     slight = (step == np.inf) | (mass < 1 / tolerances(u).coarse)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.control import select, when
 from qfpjax._core.numerics import where
 from qfpjax._cuts.bundle import is_affordable, numbers_held
@@ -20,7 +19,9 @@ from qfpjax._cuts.cutting_planes import CuttingPlanes
 from qfpjax._loop.driver import run_stage
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_outcome, first_status
 from qfpjax._optimality.gap import relative_gap
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.sublevels import Sublevels
+from qfpjax._problem.problem import Problem
 from qfpjax._projections.loop import Persistent, Projections
 from qfpjax._solution import Status
 

@@ -11,7 +11,7 @@ from qfpjax._core.numerics import added_up, divide, power_of_two, take, where
 from qfpjax._cuts.active_set import Basis, empty_basis
 from qfpjax._cuts.oracle import HalfSpaces, counts
 from qfpjax._model.matrices import Dense, Matrix, Stack, row_norms
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 _LARGEST_FULL_MEMORY = 1000  # variables; beyond that, a fixed number of cuts is kept
 _FIXED_MEMORY = 128

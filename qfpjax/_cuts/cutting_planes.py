@@ -24,7 +24,7 @@ from qfpjax._cuts.region import Region
 from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
 from qfpjax._optimality.certificate import Conflict, prove_empty
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 _RESCALING_PERIOD = 8  # a power of two

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select, when
 from qfpjax._core.numerics import (
     NO,
@@ -26,7 +25,8 @@ from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_st
 from qfpjax._optimality.gap import extent, reported
 from qfpjax._optimality.minima import is_undercut
 from qfpjax._optimality.rounds import Best, Round, Rounds
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.linear import LinearBlock
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 _TRIMMING_PERIOD = 32

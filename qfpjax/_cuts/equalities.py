@@ -7,7 +7,7 @@ from qfpjax._core.factors import eigh, pseudo_inverse
 from qfpjax._core.numerics import divide, unit, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.matrices import as_dense
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 
 class Equalities:

@@ -18,13 +18,13 @@ from qfpjax._cuts.certificate import certify
 from qfpjax._cuts.cutting_planes import BundleState, CuttingPlanes, Projection
 from qfpjax._cuts.finish import multipliers_of, refined
 from qfpjax._cuts.oracle import Findings, by_cut
+from qfpjax._cuts.plateaus import is_lowest
 from qfpjax._cuts.region import Region
 from qfpjax._loop.stage import RUNNING, Outcome, Run, begin_run, first_status, unless
 from qfpjax._optimality.gap import extent, reported
 from qfpjax._optimality.minima import is_undercut
-from qfpjax._optimality.plateaus import is_lowest
 from qfpjax._optimality.rounds import Best, Round, Rounds
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 _FIRST_MARGIN = 0.05  # in units of x

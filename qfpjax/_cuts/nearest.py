@@ -15,7 +15,7 @@ from qfpjax._cuts.oracle import Findings
 from qfpjax._cuts.region import Region
 from qfpjax._loop.stage import Outcome, Run, begin_run, unless
 from qfpjax._optimality.minima import is_undercut
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 
 class Aim(NamedTuple):

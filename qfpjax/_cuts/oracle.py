@@ -20,9 +20,9 @@ from qfpjax._core.numerics import (
     where,
 )
 from qfpjax._core.tolerances import tolerances
-from qfpjax._methods.search import Probed, Rays, look, new_search
+from qfpjax._cuts.search import Probed, Rays, look, new_search
 from qfpjax._optimality.gap import extent
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 CUTS_PER_BLOCK = 4
 _MOST_PROBES = 14

@@ -1,8 +1,8 @@
 """Newton's method on the KKT conditions, for functions that are smooth or cannot be read.
 
 Kinks are found by samples around x. Each try brings x onto the kinks that wide samples see, and
-confirms the result with narrow ones. Samples that miss a kink leave no point at which the forces
-balance, so the next try spreads them further. A kink that holds x only by pulling on it is let go.
+confirms the result with narrow ones. Samples that miss a kink leave no point at which the gradients
+balance, so the next try spreads them further. A kink that holds x by a negative share is let go.
 If that leads nowhere, the samples had missed a thin piece, and the next try takes others. The
 last try is narrow throughout, for an answer that lies just beside a kink.
 """
@@ -17,17 +17,17 @@ from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, finite, joined, length, scattered, take, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._cuts.region import Region
+from qfpjax._kkt.sampled.conditions import Unknowns
+from qfpjax._kkt.sampled.newton import newton_step
+from qfpjax._kkt.sampled.ties import SampledConditions
 from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
-from qfpjax._optimality.conditions import Unknowns
 from qfpjax._optimality.gap import least_size, relative_gap
-from qfpjax._optimality.newton import newton_step
-from qfpjax._optimality.sampled import SampledConditions
 from qfpjax._solution import Status
 
 _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
 _WIDENING, _NARROWING = 8, 64  # of the samples' distance from x: between tries, and within one
 _NEAREST = 4096  # rounding errors of x, within which a sample shows nothing
-_LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the forces
+_LARGEST_SHARE = 4  # a larger one shows that the samples do not surround the gradients
 _LEAST_SHARE = 1e-5  # a smaller one may be a negative one that the search has not yet shown
 _MOMENTUM, _MOST_DESCENTS = 0.93, 384  # of the search for positive shares
 _PERTURBATION = 0.1  # a sample towards a cut's point is turned by this much, to get off any ridge
@@ -83,7 +83,7 @@ def polished(
         balance = Balance(new.x, new.multipliers, at.x, kinks, system.ambiguous)
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
-        # Samples that can only pull are left out. If x then moves, all are asked again.
+        # Samples whose shares stay negative are left out, until x moves.
         pushing, found = _without_pulls(shares, system.ties, balanced), state.found | balanced
         held = settled & narrow & found
         clear = held & (jnp.min(pushing) >= 0) & ~balance.ambiguous
@@ -151,21 +151,21 @@ def polished(
 
 
 def _without_pulls(shares: Array, ties: Array, wanted: Array) -> Array:
-    """Shares that give the same force, and are positive if any such are.
+    """Shares that give the same gradient, and are positive if any such are.
 
     Otherwise they end up negative for just the samples across the kinks that do not hold x.
     """
 
     def descend(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         shares, move, count = state
-        pulls = jnp.minimum(shares, 0)
-        move = _MOMENTUM * move - pulls + jnp.mean(pulls) + ties @ (pulls @ ties)
+        negative = jnp.minimum(shares, 0)
+        move = _MOMENTUM * move - negative + jnp.mean(negative) + ties @ (negative @ ties)
         return shares + move, move, count + 1
 
-    def pulling(state: tuple[Array, Array, Any]) -> Array:
+    def any_negative(state: tuple[Array, Array, Any]) -> Array:
         return wanted & (jnp.min(state[0]) < 0) & (state[2] < _MOST_DESCENTS)
 
-    return lax.while_loop(pulling, descend, (shares, 0 * shares, np.int32(0)))[0]
+    return lax.while_loop(any_negative, descend, (shares, 0 * shares, np.int32(0)))[0]
 
 
 class Samples:

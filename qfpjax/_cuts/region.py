@@ -13,7 +13,7 @@ from qfpjax._cuts import active_set
 from qfpjax._cuts.active_set import ActiveSet
 from qfpjax._cuts.bundle import Bundle
 from qfpjax._model.matrices import Dense, Matrix, Mirrored, Stack, as_dense, row_norms
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 
 class Region:

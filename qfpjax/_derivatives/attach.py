@@ -16,7 +16,8 @@ from qfpjax._core.numerics import finite, where
 from qfpjax._core.precision import in_type
 from qfpjax._core.seal import Sealed
 from qfpjax._loop.stage import Outcome
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 

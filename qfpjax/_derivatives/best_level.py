@@ -11,9 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._constraints.largest import Largest, stacked
-from qfpjax._constraints.objectives import Objective
-from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.numerics import where
 from qfpjax._derivatives.attach import Answer, Derivative, Tangents, attach, masked
 from qfpjax._derivatives.implicit import implicit
@@ -21,7 +18,10 @@ from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import Solver
 from qfpjax._loop.stage import Outcome
 from qfpjax._model.functions import Scope, combine
-from qfpjax._problem import Call
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.largest import Largest, stacked
+from qfpjax._problem.constraints.objectives import Objective
+from qfpjax._problem.constraints.sublevels import Sublevels
 from qfpjax._solution import Status
 
 # Rows are cut off at minus this, so that an open side has a value. It is also added to them all,

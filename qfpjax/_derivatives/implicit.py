@@ -11,9 +11,10 @@ from jax import Array, lax
 from qfpjax._core.factors import pseudo_inverse
 from qfpjax._core.numerics import dot, joined, where
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
+from qfpjax._kkt.sampled.conditions import Conditions, Unknowns, linear_residuals
 from qfpjax._loop.stage import Kinks, Outcome
-from qfpjax._optimality.conditions import Conditions, Unknowns, linear_residuals
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 
 _REFINEMENTS = 3  # each removes the error of the last, and makes one more order of derivative exact
 _LEAST_SHOWN = 0.003  # of a kink's jump, as the polish saw it; less than this is rounding
@@ -23,7 +24,7 @@ class Shift(NamedTuple):
     """How the smooth rows' part of the Lagrangian changes."""
 
     value: Any
-    force: Any
+    gradient: Any
     values: Array  # by row
     ties: Any  # by normal of the kinks
     shares: Any  # by sample
@@ -40,23 +41,26 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
     def shift(sampled: bool, change: Unknowns) -> Shift:
         terms = functools.partial(_smooth_slopes, system.active, kinks.offsets if sampled else None)
         moving = (answer.x, change.x), (weights, change.multipliers[:smooth])
-        (forces, _), (force, values) = tangents.with_value(terms, call, *moving)
+        (sample_gradients, _), (gradient, values) = tangents.with_value(terms, call, *moving)
         if sampled:
             # All pieces of a row meet at x, so their values count only by how they change.
-            mixes = _mixes(kinks, lax.stop_gradient(forces))
+            mixes = _mixes(kinks, lax.stop_gradient(sample_gradients))
             ties, shares = mixes @ (values @ weights), change.shares @ mixes
-            force, values = answer.shares @ force + shares @ forces, answer.shares @ values
+            gradient, values = (
+                answer.shares @ gradient + shares @ sample_gradients,
+                answer.shares @ values,
+            )
         else:
             ties, shares = jnp.zeros_like(change.shares), jnp.zeros_like(kinks.shares)
-        return Shift(values @ weights if valued else None, force, values, ties, shares)
+        return Shift(values @ weights if valued else None, gradient, values, ties, shares)
 
     def others(call: Call, *at: Array) -> Any:
         problem = Problem(call)
         function = functools.partial(_linear_terms, problem, system.active, signs)
-        value, (force, row_residuals) = jax.value_and_grad(function, (0, 1))(*at)
+        value, (gradient, row_residuals) = jax.value_and_grad(function, (0, 1))(*at)
         if not valued:
-            force += problem.weighted(at[0] - problem.given)
-        return value if valued else None, (force, row_residuals)
+            gradient += problem.weighted(at[0] - problem.given)
+        return value if valued else None, (gradient, row_residuals)
 
     def refine(state: tuple[Unknowns, Any, Array], _: None) -> tuple[Any, None]:
         change = state[0]
@@ -66,9 +70,9 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
         else:
             part = shift(False, change) if smooth else Shift(0, 0, weights, *[change.shares] * 2)
         moving = (answer.x, change.x), (answer.multipliers, change.multipliers)
-        value, (force, row_residuals) = tangents.along(others, call, *moving)
+        value, (gradient, row_residuals) = tangents.along(others, call, *moving)
         residual = Unknowns(
-            force + part.force, joined([part.values, row_residuals[smooth:]]), part.ties
+            gradient + part.gradient, joined([part.values, row_residuals[smooth:]]), part.ties
         )
         change = jax.tree.map(jnp.subtract, change, system.solve(residual))
         return (change, value + part.value if valued else None, part.shares), None
@@ -86,7 +90,7 @@ def implicit(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer) -
 def _smooth_slopes(
     active: Array, offsets: Array | None, call: Call, x: Array, weights: Array
 ) -> tuple[Array, Array]:
-    """The rows' force and their values; by sample, if there are offsets."""
+    """The rows' gradient and their values; by sample, if there are offsets."""
     rows = functools.partial(_active_rows, Problem(call), active)
 
     def piece(offset: Array, x: Array) -> Array:
@@ -102,13 +106,15 @@ def _smooth_slopes(
     return jax.vmap(lambda offset: slopes(functools.partial(piece, offset)))(offsets)
 
 
-def _mixes(kinks: Kinks, forces: Array) -> Array:
-    """By row, the mix of the samples whose forces add up to one of the normals.
+def _mixes(kinks: Kinks, sample_gradients: Array) -> Array:
+    """By row, the mix of the samples whose gradients add up to one of the normals.
 
     Each compiled copy of a function rounds in its own way, and may put a sample on another side of
-    a kink. So the mixes must come from the very forces that they are used with.
+    a kink. So the mixes must come from the very gradients that they are used with.
     """
-    jumps = forces - forces[:1]  # exact, however weak a kink is beside the forces
+    jumps = (
+        sample_gradients - sample_gradients[:1]
+    )  # exact, however weak a kink is beside the gradients
     parts = jnp.inner(jumps, kinks.duals)
     return pseudo_inverse(parts - jnp.mean(parts, axis=0), _LEAST_SHOWN, relative=False)
 

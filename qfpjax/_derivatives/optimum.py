@@ -15,9 +15,10 @@ from qfpjax._kkt import conditions as kkt
 from qfpjax._kkt.expansions import noise
 from qfpjax._kkt.system import Unknowns
 from qfpjax._loop.stage import Outcome
-from qfpjax._problem import Call, Problem
-from qfpjax._standard.form import Standard
-from qfpjax._standard.kinks import split
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
+from qfpjax._problem.standard.form import Standard
+from qfpjax._problem.standard.kinks import split
 
 
 def _conditions(call: Call, outcome: Outcome) -> tuple[Standard, kkt.Conditions]:

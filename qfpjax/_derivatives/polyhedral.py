@@ -17,10 +17,11 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._cuts.bundle import is_affordable
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._derivatives.implicit import lagrangian
+from qfpjax._kkt.sampled.conditions import Conditions, Unknowns, is_active
 from qfpjax._loop.stage import Outcome, no_kinks
-from qfpjax._optimality.conditions import Conditions, Unknowns, is_active
 from qfpjax._polyhedra.reduced import Reduced, is_small_and_dense
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 
 _MOST_ITERATIONS = 20_000
 _Change = tuple[Array, Array]  # of x and the multipliers; and whether the iteration fell short
@@ -57,22 +58,24 @@ def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
     return Answer(change[:size], jnp.zeros_like(answer.value), change[size:], None)
 
 
-def _by_reduction(reduced: Reduced, active: Array, force: Array, row_residuals: Array) -> _Change:
-    active, base = active[reduced.loose], reduced.onto_equalities(force, row_residuals)
+def _by_reduction(
+    reduced: Reduced, active: Array, gradient: Array, row_residuals: Array
+) -> _Change:
+    active, base = active[reduced.loose], reduced.onto_equalities(gradient, row_residuals)
     weights, poor = _weights(
-        reduced.gram_times, active, -reduced.slack(base, row_residuals), force.size
+        reduced.gram_times, active, -reduced.slack(base, row_residuals), gradient.size
     )
     x = base - reduced.matrix.combine(weights)
-    return jnp.concatenate([x, reduced.all_multipliers(weights, force - x)]), poor
+    return jnp.concatenate([x, reduced.all_multipliers(weights, gradient - x)]), poor
 
 
 def _by_free_variables(
-    problem: Problem, active: Array, force: Array, row_residuals: Array
+    problem: Problem, active: Array, gradient: Array, row_residuals: Array
 ) -> _Change:
     """Held bounds just fix their variables. As rows, they would nearly span any long row."""
     rows, count = problem.within(None)[0], problem.linear_size
-    give = 1 / problem.weighted(jnp.ones_like(force))
-    base = give * force
+    give = 1 / problem.weighted(jnp.ones_like(gradient))
+    base = give * gradient
     if problem.bounded:
         give, base = (
             where(active[count:], 0, give),
@@ -86,13 +89,13 @@ def _by_free_variables(
 
     target = factors * (rows.times(base) - row_residuals[:count])
     # Many short rows may do the same, and float32 has no digits to spare for that.
-    finer = 1 if is_double(force) else 100
-    weights, poor = _weights(gram_times, active[:count], target, force.size, finer)
-    pull = rows.combine(factors * weights)
-    x = base - give * pull
+    finer = 1 if is_double(gradient) else 100
+    weights, poor = _weights(gram_times, active[:count], target, gradient.size, finer)
+    combined = rows.combine(factors * weights)
+    x = base - give * combined
     parts = [x, factors * weights]
     if problem.bounded:
-        parts.append(where(active[count:], force - pull - problem.weighted(x), 0))
+        parts.append(where(active[count:], gradient - combined - problem.weighted(x), 0))
     return jnp.concatenate(parts), poor
 
 

@@ -8,7 +8,8 @@ from qfpjax._derivatives.attach import Answer, Tangents, has_derivative, masked
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import run_plan
 from qfpjax._loop.stage import Outcome, first_outcome
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 
 
 def unrolled(

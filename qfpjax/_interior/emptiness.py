@@ -15,9 +15,9 @@ from qfpjax._interior.state import Point, State
 from qfpjax._kkt.expansions import expanded, noise
 from qfpjax._loop.stage import Outcome, code
 from qfpjax._optimality.certificate import Conflict, prove_empty, users_rows
+from qfpjax._problem.standard.form import Standard, transposed
+from qfpjax._problem.standard.kinks import split
 from qfpjax._solution import Status
-from qfpjax._standard.form import Standard, transposed
-from qfpjax._standard.kinks import split
 
 
 def refuted(form: Standard, state: State, relaxed: Any, outcome: Outcome) -> Outcome:
@@ -73,19 +73,19 @@ def _conflict(form: Standard, duals: Array, point: Point) -> Conflict:
     local = expanded(form, image, at, weights)
     products = [form.matrix.times(form.x_of(at))] if form.linear else []
     by_row = joined([image(at), *products])
-    room, force = -dot(duals, form.values(by_row)), jnp.abs(local.combine(weights))
-    mass, bends = local.forces(jnp.abs(weights)), local.curvatures()
+    room, gradient = -dot(duals, form.values(by_row)), jnp.abs(local.combine(weights))
+    mass, curvatures = local.abs_combine(jnp.abs(weights)), local.curvatures()
     if kinks.groups:  # at a tie, a row's slope is what is left of its pieces'
         unlike = [a * noise(a, 1)[0] for a in shares]
         mass += jnp.abs(jax.grad(lambda at: dot(weights[: form.nonlinear], image(at, unlike)))(at))
     size = dot(jnp.abs(duals), jnp.abs(form.sides(by_row)) + jnp.abs(form.limits))
     size += dot(mass, jnp.abs(at))
-    residual = force + eps.machine * mass
+    residual = gradient + eps.machine * mass
     if kinks.extras:  # one may be as large as the pieces of its kink, wherever x is
         (residual, left), (mass, own) = split(residual, sizes), split(mass, sizes)
         room += dot(left, jnp.abs(at[sizes[0] :]))
-        residual, bends = residual + jnp.max(divide(left, own)) * mass, form.x_of(bends)
+        residual, curvatures = residual + jnp.max(divide(left, own)) * mass, form.x_of(curvatures)
     # Where all slopes along a variable vanish, its scale shows in the curvature.
-    cancels = jnp.all(residual <= eps.root * (mass + finite(jnp.sqrt(jnp.abs(room) * bends))))
+    cancels = jnp.all(residual <= eps.root * (mass + finite(jnp.sqrt(jnp.abs(room) * curvatures))))
     parallel = jnp.all(residual <= eps.parallel * mass)
     return Conflict(duals, finite(room), eps.comparison * size, residual, cancels, parallel)

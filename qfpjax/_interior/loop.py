@@ -26,8 +26,8 @@ from qfpjax._kkt.solvers import Inverse, by_products, dense, row_kinds
 from qfpjax._kkt.system import Step, System
 from qfpjax._loop.stage import RUNNING, Run, code, first_status
 from qfpjax._optimality.gap import LEAST_SIZE
+from qfpjax._problem.standard.form import Standard
 from qfpjax._solution import Status
-from qfpjax._standard.form import Standard
 
 MOST_TURNS = 100  # in each phase
 _PATIENCE = 16  # turns in which the error must halve
@@ -45,7 +45,7 @@ class Goal(Protocol):
     def first(self, start: Start) -> Any: ...
 
     def regularisation(self, state: State) -> tuple[Any, Any]:
-        """A stiffness along the cost's gradient, and an energy to add to the anchor's; or None."""
+        """A stiffness along the cost's gradient, and an energy for the proximal term; or None."""
 
     def test(self, trial: Trial, state: State) -> tuple[Array, Array, Any]:
         """The ending that is due, if any; how far off the answer is; and the evidence."""
@@ -112,7 +112,7 @@ class Path:
         )
         merit_bound = where(warm, np.finfo(form.dtype).max, merit_bound)
         terms = self._terms(
-            lambda sizes: form.sides(trial.local.terms(sizes), 1) + trial.terms,
+            lambda sizes: form.sides(trial.local.abs_times(sizes), 1) + trial.terms,
             trial.point.variables,
         )
         terms = self._constant(terms)
@@ -229,16 +229,16 @@ class Path:
         by_row = form.rows(weights)
         local = expanded(form, image, variables, by_row)
         if not isinstance(form.equal, np.ndarray):
-            springs = self._springs(local, by_row, duals, gap, state)
-            stiffness += springs / (1 + total(yields) * springs) if yields else springs
+            equalities = self._equality_stiffness(local, by_row, duals, gap, state)
+            stiffness += equalities / (1 + total(yields) * equalities) if yields else equalities
 
         along_cost, energy = self.goal.regularisation(state)
-        firmness = 1 / (scales.widths + jnp.abs(variables - scales.origin)) ** 2
-        if problem.is_projection:  # whose distance is anchor enough
-            firmness *= relaxed | (np.arange(form.size) >= problem.start.size)
-        anchor = (gap if energy is None else gap + energy) / form.size * firmness
+        proximity = 1 / (scales.widths + jnp.abs(variables - scales.origin)) ** 2
+        if problem.is_projection:  # whose distance is a proximal term already
+            proximity *= relaxed | (np.arange(form.size) >= problem.start.size)
+        proximal = (gap if energy is None else gap + energy) / form.size * proximity
         if self._is_convex and problem.goal:  # along a flat valley, rounding has either sign
-            anchor += tolerances(gap).noise * local.curvatures()
+            proximal += tolerances(gap).noise * local.curvatures()
         if not self._is_convex and isinstance(local, Matrices):
             _convexify(form, local, form.rows(where(form.is_hard & (values > 0), duals, 0)))
 
@@ -246,15 +246,15 @@ class Path:
             if along_cost is not None and self._has_axes:
                 stiffness += form.rows(form.is_cost, 1) * where(relaxed, 0, along_cost)
             if self._has_axes:
-                return dense(local, stiffness, anchor, state.last.axes, state.shift)
-            damping = anchor + state.shift * scales.energy * firmness
+                return dense(local, stiffness, proximal, state.last.axes, state.shift)
+            damping = proximal + state.shift * scales.energy * proximity
             if isinstance(local, Matrices):
                 return dense(local, stiffness, damping, None)
             return by_products(form, local, stiffness, damping)
 
         system = System(form, local, raised, weights, stiffness, invert)
-        force, imbalance = local.combine(by_row), None
-        pull = self._count / form.size * firmness * (variables - scales.origin)
+        gradient, imbalance = local.combine(by_row), None
+        proximal_slope = self._count / form.size * proximity * (variables - scales.origin)
         if levels is not None:
             imbalance = system.prices(weights) - form.outer.traces(weights)
 
@@ -262,11 +262,13 @@ class Path:
             """For each slack times its dual to be `product`, less the second order of the step."""
             aims: Any = 0
             if product is None:
-                step = system.solve(force, imbalance, stiffness * values)
+                step = system.solve(gradient, imbalance, stiffness * values)
             else:
                 aims = where(is_paired, (product * cones.diagonal - second_order) / mean_duals, 0)
                 dearer = None if levels is None else imbalance + product * scales.idle_prices
-                step = system.solve(force + product * pull, dearer, stiffness * (values + aims))
+                step = system.solve(
+                    gradient + product * proximal_slope, dearer, stiffness * (values + aims)
+                )
             change = where(is_paired, aims - slacks - ratios * step.change.duals, 0)
             return step, Point(step.change.variables, change, step.change.duals)
 
@@ -286,9 +288,9 @@ class Path:
             is_paired=is_paired,
             gap=gap,
             infeasibility=infeasibility,
-            imbalance=jnp.abs(dot(force, change.variables)),
+            imbalance=jnp.abs(dot(gradient, change.variables)),
             local=local,
-            anchor=anchor,
+            proximal=proximal,
             system=system,
             predictor=predictor,
             decrement=decrement,
@@ -296,12 +298,14 @@ class Path:
         )
         return trial, (solve, change)
 
-    def _springs(self, local: Any, by_row: Array, duals: Array, gap: Array, state: State) -> Array:
+    def _equality_stiffness(
+        self, local: Any, by_row: Array, duals: Array, gap: Array, state: State
+    ) -> Array:
         """An equality stiffens as the gap closes, as an active row with a usual dual does."""
         form, eps, unit = self.form, tolerances(gap), units(self.form.problem)
-        forces = local.forces(jnp.abs(by_row) * form.rows(~form.is_hard & ~form.is_bound, 1))
-        forces = form.x_of(forces) + eps.coarse * unit * form.x_of(local.curvatures())
-        slope = length(forces * unit) + eps.root * state.scales.energy
+        sizes = local.abs_combine(jnp.abs(by_row) * form.rows(~form.is_hard & ~form.is_bound, 1))
+        sizes = form.x_of(sizes) + eps.coarse * unit * form.x_of(local.curvatures())
+        slope = length(sizes * unit) + eps.root * state.scales.energy
         usual = slope / where(state.scales.reaches > 0, state.scales.reaches, 1)
         floor = eps.finest * slope * (slope if form.problem.is_projection else 1)
         product = gap / self._count + _REGULARISATION * floor
@@ -325,12 +329,12 @@ class Path:
 
 
 def _convexify(form: Standard, local: Matrices, weights: Array) -> None:
-    """Mirror any negative curvature along the force of the rows that are violated.
+    """Mirror any negative curvature along the weighted gradient of the rows that are violated.
 
-    A quasiconvex row may bend that way, and would send Newton's step far past its set.
+    A quasiconvex row may be concave that way, and would send Newton's step far past its set.
     """
     if form.counts.curved:
-        force = local.combine(weights * (np.arange(weights.size) < form.nonlinear))
-        along = force * lax.rsqrt(dot(force, force) + np.finfo(force.dtype).tiny)
-        bend = dot(along, local.bend(along))
-        local.hessian -= (2 * jnp.minimum(bend, 0) * along) * along[:, None]
+        gradient = local.combine(weights * (np.arange(weights.size) < form.nonlinear))
+        along = gradient * lax.rsqrt(dot(gradient, gradient) + np.finfo(gradient.dtype).tiny)
+        curvature = dot(along, local.hessian_times(along))
+        local.hessian -= (2 * jnp.minimum(curvature, 0) * along) * along[:, None]

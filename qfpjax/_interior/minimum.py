@@ -3,7 +3,7 @@
 It reads its gap off its duals, and counts several times the parts that it can only estimate. Its
 system must be definite by more than rounding, and confine the nearly optimal points to a
 neighbourhood of x; for quasiconvex functions, a minimum so enclosed is global. For convex ones it
-is enough that the forces balance to rounding. All these tests are numerical.
+is enough that the dual residual is all rounding. All these tests are numerical.
 """
 
 from typing import Any, NamedTuple
@@ -21,12 +21,12 @@ from qfpjax._interior.unbounded import Ray
 from qfpjax._kkt.expansions import noise
 from qfpjax._loop.stage import first_status
 from qfpjax._optimality.gap import LEAST_SIZE, allowed_gap, plateau_width, typical_size
+from qfpjax._problem.standard.form import Standard
 from qfpjax._solution import Status
-from qfpjax._standard.form import Standard
 
 _SAFETY = 10  # on the parts of the gap that are only estimated
 _WIDEST = 1e4  # valley, in units, that counts as closed
-_LEAST_BEND = 1e3  # times the errors of the value, that a real curvature must add
+_LEAST_CURVATURE = 1e3  # times the errors of the value, that a real curvature must add
 _MOST_ROUNDING = 0.03  # the share of any curvature that may be rounding
 _MOST_EXTRA_STEPS = 12  # after a proof, to make x accurate and show which rows are active
 _STEADY = 0.1  # by no more than this share may the curvature change along a chord
@@ -36,7 +36,7 @@ _CHORD = 16  # steps
 
 class Evidence(NamedTuple):
     span: Array  # the change of the cost over which its model is trusted
-    work: Array  # of the forces, across the size of x
+    work: Array  # of the terms of the Lagrangian's gradient, across the size of x
     proofs: Any  # steps that could have ended the run
     cost: Array
     suboptimality: Array  # how far below the cost the optimum may be
@@ -51,10 +51,10 @@ class Evidence(NamedTuple):
 
 
 class Tip(NamedTuple):
-    """At the tip of a norm that is not read, the curvature soars, and no force explains it."""
+    """At the tip of a norm that is not read, the curvature soars, and no slope explains it."""
 
-    first_bends: Array  # by variable
-    steepest: Array  # by variable, the largest force so far
+    first_curvatures: Array  # by variable
+    steepest: Array  # by variable, the largest slope so far
     is_reached: Any
 
 
@@ -93,8 +93,8 @@ class Minimum:
         return where(state.step_length < 1, shorter, 3 * span)
 
     def regularisation(self, state: State) -> tuple[Any, Any]:
-        """A quasiconvex cost may bend the wrong way along its gradient, and nothing bends along a
-        valley of equal values. Neither cure moves the optimum."""
+        """A quasiconvex cost may be concave along its gradient, and a valley of equal values has
+        no curvature. Neither cure moves the optimum."""
         old = state.last.evidence
         energy = old.suboptimality / _SAFETY + tolerances(old.cost).machine * jnp.abs(old.cost)
         energy = where(state.last.merit_bound < np.inf, energy, state.scales.energy)
@@ -114,66 +114,74 @@ class Minimum:
             prices = form.cones.traces(trial.weights)[form.outer.kinks :]
             suboptimality += dot(prices, jnp.maximum(excess, 0))
         weights = form.rows(jnp.abs(trial.weights), 1)
-        pulls, bends = form.x_of(local.forces(weights)), form.x_of(local.curvatures())
+        gradient_sizes, curvatures = (
+            form.x_of(local.abs_combine(weights)),
+            form.x_of(local.curvatures()),
+        )
         value, scale = trial.cost, form.slope(x)
         if form.is_straightened:
             value = problem.value(x)
         allowed = (
-            allowed_gap(problem, value, x, scale * pulls, scale * bends, old.first_slope) / scale
+            allowed_gap(
+                problem, value, x, scale * gradient_sizes, scale * curvatures, old.first_slope
+            )
+            / scale
         )
 
         # A small gradient proves nothing on a ledge. Real slopes must cancel, or the cost curve up.
         of_cost = weights * form.rows(~form.is_hard & ~form.is_bound, 1)
         duals = trial.weights + trial.predictor.change.duals
         wrong = where(trial.is_paired & form.cones.diagonal, jnp.minimum(duals, 0), 0)
-        force = form.x_of(local.combine(form.rows(duals - wrong)))
+        gradient = form.x_of(local.combine(form.rows(duals - wrong)))
         if problem.bounded:  # beside a bound with an infinite slope, the predicted dual lags behind
-            room = where(force > 0, x - problem.lower, problem.upper - x)
-            is_stopped = room <= jnp.fmin(eps.stationary * self._unit, trial.gap / jnp.abs(force))
-            force = where(is_stopped, 0, force)
-        slopes = form.x_of(local.forces(of_cost))
-        rise, curve = dot(slopes, size), dot(bends, size**2)
-        cancels = length(force * self._unit) <= eps.stationary * length(slopes * self._unit)
+            room = where(gradient > 0, x - problem.lower, problem.upper - x)
+            is_stopped = room <= jnp.fmin(
+                eps.stationary * self._unit, trial.gap / jnp.abs(gradient)
+            )
+            gradient = where(is_stopped, 0, gradient)
+        slopes = form.x_of(local.abs_combine(of_cost))
+        rise, curve = dot(slopes, size), dot(curvatures, size**2)
+        cancels = length(gradient * self._unit) <= eps.stationary * length(slopes * self._unit)
         cancels &= rise > eps.noise * jnp.abs(trial.cost)
         cancels &= suboptimality <= 2 * rise * plateau_width(problem)
-        quadratic = self._is_curved(trial, size, curve, dot(bends, (size + self._unit) ** 2))
+        quadratic = self._is_curved(trial, size, curve, dot(curvatures, (size + self._unit) ** 2))
         # Beyond the fallback's radius, rounding could hide the very slope that led there.
         is_near = jnp.all(jnp.abs(x - problem.start) <= _WIDEST**3 * self._moving)
         stationary = (cancels & is_near) | (
-            quadratic & (length(force * size) <= eps.stationary * curve)
+            quadratic & (length(gradient * size) <= eps.stationary * curve)
         )
 
-        is_enclosed, is_alone = self._extent(trial, state, suboptimality, bends)
+        is_enclosed, is_alone = self._extent(trial, state, suboptimality, curvatures)
         radius: Any = np.inf
         is_held, is_flat = is_enclosed, NO
         if self._is_convex or form.cones.kinks or state.last.axes is None:
-            # Along a valley, only the barriers and the anchor would balance a slope.
+            # Along a valley, only the barriers and the proximal term would balance a slope.
             if state.last.axes is None:
-                left = force + form.x_of(local.bend(step))
+                left = gradient + form.x_of(local.hessian_times(step))
             else:  # the same, free of the stiff sides' rounding
-                left = form.x_of(trial.anchor * step + local.combine(form.rows(wrong)))
+                left = form.x_of(trial.proximal * step + local.combine(form.rows(wrong)))
             wide = typical_size(problem, x)
-            rounding = eps.noise * length((pulls + bends * jnp.abs(x)) * wide)
+            rounding = eps.noise * length((gradient_sizes + curvatures * jnp.abs(x)) * wide)
             is_held |= length(left * wide) <= rounding
             is_held &= jnp.all(eps.coarse * jnp.abs(x) <= self._moving) | is_enclosed
             stationary |= (
-                self._is_convex & problem.coordinates.holds & (length(force * wide) <= rounding)
+                self._is_convex & problem.coordinates.holds & (length(gradient * wide) <= rounding)
             )
             if state.last.axes is None:
                 suboptimality += where(is_held, 0, dot(jnp.abs(left), wide))
                 is_held, radius = YES, where(is_held, np.inf, jnp.min(wide))
         is_settled = stationary & is_held | (old.proofs > 0)
         if problem.coordinates.are_logs and self._is_convex:  # a slope that fades towards a wall
-            fall = dot(jnp.abs(force), problem.upper - problem.lower)
+            fall = dot(jnp.abs(gradient), problem.upper - problem.lower)
             is_settled |= problem.coordinates.holds & (fall <= allowed / _SAFETY)
             suboptimality += where(stationary & is_held, 0, jnp.minimum(fall, allowed / _SAFETY))
         proved = (suboptimality <= allowed) & is_settled
-        work = dot(pulls, size)
+        work = dot(gradient_sizes, size)
         blur = eps.noise * (jnp.abs(trial.cost) + work + curve)
         proved &= (trial.cost - suboptimality - blur <= old.best_cost) & (state.shift == 0)
         proved &= state.last.merit_bound < np.inf
-        # Beside a pole on a bound, the curvature would excuse any force.
-        proved &= eps.coarse * dot(jnp.abs(force), self._unit) <= old.first_slope
+        # Beside a pole on a bound, the curvature would excuse any slope.
+        proved &= eps.coarse * dot(jnp.abs(gradient), self._unit) <= old.first_slope
         is_short = length(form.x_of(step) / self._moving) <= 4 * eps.root * length(
             size / self._moving
         )
@@ -212,17 +220,19 @@ class Minimum:
             first_slope=old.first_slope,
             best=where(better, x, old.best),
             best_cost=where(better, trial.cost, old.best_cost),
-            tip=old.tip and self._tip(old.tip, state, x, pulls, bends),
+            tip=old.tip and self._tip(old.tip, state, x, gradient_sizes, curvatures),
             ray=ray,
         )
         return first_status(astray, (reached | is_flat, Status.SUCCESS)), error, evidence
 
-    def _tip(self, old: Tip, state: State, x: Array, pulls: Array, bends: Array) -> Tip:
-        """Whether a few roundings of x outweigh any force so far."""
-        eps, steepest = tolerances(x), jnp.maximum(old.steepest, pulls)
-        first_bends = where(state.last.merit_bound == np.inf, bends, old.first_bends)
-        rounding_force = eps.finest * jnp.abs(x) * (bends - first_bends / eps.root)
-        return Tip(first_bends, steepest, jnp.any(rounding_force > steepest))
+    def _tip(
+        self, old: Tip, state: State, x: Array, gradient_sizes: Array, curvatures: Array
+    ) -> Tip:
+        """Whether a few roundings of x outweigh any slope so far."""
+        eps, steepest = tolerances(x), jnp.maximum(old.steepest, gradient_sizes)
+        first_curvatures = where(state.last.merit_bound == np.inf, curvatures, old.first_curvatures)
+        rounding_slope = eps.finest * jnp.abs(x) * (curvatures - first_curvatures / eps.root)
+        return Tip(first_curvatures, steepest, jnp.any(rounding_slope > steepest))
 
     def _is_curved(self, trial: Trial, size: Array, curve: Array, wide_curve: Array) -> Array:
         """Whether the curvature is real, and stays as it is far beyond Newton's step.
@@ -237,36 +247,38 @@ class Minimum:
         chord = jnp.pad(
             form.problem.inside(trial.x + stretch * step) - trial.x, (0, at.size - size.size)
         )
-        forces = jax.vmap(trial.local.first_order)(jnp.stack([at, at + chord]))[1]
-        tangent = dot(chord, trial.local.bend(chord))
-        steady = jnp.abs(dot(chord, forces[1] - forces[0]) - tangent) < _STEADY * tangent
+        gradients = jax.vmap(trial.local.first_order)(jnp.stack([at, at + chord]))[1]
+        tangent = dot(chord, trial.local.hessian_times(chord))
+        steady = jnp.abs(dot(chord, gradients[1] - gradients[0]) - tangent) < _STEADY * tangent
         rounding = eps.machine * jnp.abs(trial.cost)
-        steady &= curve > _LEAST_BEND * (trial.gap + rounding) / _WIDEST**2
+        steady &= curve > _LEAST_CURVATURE * (trial.gap + rounding) / _WIDEST**2
         # On a saturated plateau, the computed curvature is that of the value's rounding errors.
-        return steady & (wide_curve > _LEAST_BEND * rounding)
+        return steady & (wide_curve > _LEAST_CURVATURE * rounding)
 
-    def _extent(self, trial: Trial, state: State, suboptimality: Array, bends: Array) -> Any:
+    def _extent(self, trial: Trial, state: State, suboptimality: Array, curvatures: Array) -> Any:
         """Whether Newton's system confines the nearly optimal points to a neighbourhood of x; and
         whether it does so closely, as it would not along an edge of minimisers."""
         form, eps = self._form, tolerances(suboptimality)
         if state.last.axes is None:  # which shows only the edges along an axis
-            springs = (
-                trial.local.forces(
+            active = (
+                trial.local.abs_combine(
                     jnp.sqrt(form.rows(trial.system.stiffness * trial.prediction.is_active, 1))
                 )
                 ** 2
             )
-            return NO, jnp.all(form.x_of(trial.anchor) <= _ALONE * (bends + form.x_of(springs)))
+            return NO, jnp.all(
+                form.x_of(trial.proximal) <= _ALONE * (curvatures + form.x_of(active))
+            )
         extents = form.x_of(length(trial.system.inverse.axes))
         enclosed = extents * jnp.sqrt(suboptimality) <= _WIDEST**0.5 * (
             jnp.abs(trial.x) + self._moving
         )
-        enclosed &= form.x_of(trial.anchor) * extents**2 <= _MOST_ROUNDING
+        enclosed &= form.x_of(trial.proximal) * extents**2 <= _MOST_ROUNDING
         # The system inherits the rounding of the last axes, if those were far longer.
         enclosed &= (
             eps.machine * form.x_of(length(state.last.axes)) ** 2 <= _MOST_ROUNDING * extents**2
         )
         # Along a flat valley, the only curvature is the rounding of that across it.
-        enclosed = jnp.all(enclosed) & (eps.machine * dot(bends, extents**2) < _MOST_ROUNDING)
+        enclosed = jnp.all(enclosed) & (eps.machine * dot(curvatures, extents**2) < _MOST_ROUNDING)
         widths = extents * jnp.sqrt(trial.gap)
         return enclosed, enclosed & jnp.all(widths <= _ALONE * (jnp.abs(trial.x) + self._moving))

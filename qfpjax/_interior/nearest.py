@@ -11,8 +11,8 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._interior.start import Start
 from qfpjax._interior.state import State, Trial
 from qfpjax._loop.stage import first_status
+from qfpjax._problem.standard.form import Standard
 from qfpjax._solution import Status
-from qfpjax._standard.form import Standard
 
 
 class AnyPoint:
@@ -40,7 +40,7 @@ class Nearest:
         return None, None
 
     def test(self, trial: Trial, state: State) -> tuple[Array, Array, Any]:
-        """The step that is left is short, and not because curvature hides a force."""
+        """The step that is left is short, and not because curvature hides a residual."""
         form, problem, x, eps = self._form, self._form.problem, trial.x, tolerances(trial.x)
         step, prediction, offset = (
             trial.predictor.change.variables,
@@ -48,17 +48,17 @@ class Nearest:
             x - problem.given,
         )
         distance, rounding = length(offset), eps.rounding * length(x)
-        pull = distance if problem.metric is None else length(problem.weighted(offset))
-        if problem.soft:  # whose forces may cancel, and leave x where it was
-            forces = trial.local.forces(form.rows(jnp.abs(trial.weights), 1))
-            rounding += eps.rounding * length(form.x_of(forces)) * divide(distance, pull)
+        slope = distance if problem.metric is None else length(problem.weighted(offset))
+        if problem.soft:  # whose gradients may cancel, and leave x where it was
+            sizes = trial.local.abs_combine(form.rows(jnp.abs(trial.weights), 1))
+            rounding += eps.rounding * length(form.x_of(sizes)) * divide(distance, slope)
             rounding += eps.machine * jnp.all(problem.given == 0)
-        stiffness = where(distance > 0, pull / distance, 1)
+        stiffness = where(distance > 0, slope / distance, 1)
         # Newton's step squares the error, unless a side is only just active.
         allowed = where(prediction.is_identified, eps.root, eps.fine) * distance + rounding
-        gap, force = trial.gap + trial.infeasibility, length(trial.local.bend(step))
+        gap, residual = trial.gap + trial.infeasibility, length(trial.local.hessian_times(step))
         size = eps.stationary * distance + 4 * rounding
-        balanced = (force <= size * stiffness) & (gap <= size * (pull + stiffness * rounding))
+        balanced = (residual <= size * stiffness) & (gap <= size * (slope + stiffness * rounding))
         # The barriers of sides that seem inactive may be what keeps the step short.
         leaning = trial.point.duals + trial.predictor.change.duals - prediction.duals
         balanced &= length(trial.local.combine(form.rows(leaning))) <= allowed * stiffness

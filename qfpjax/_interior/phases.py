@@ -1,6 +1,6 @@
 """When the interior-point method starts again.
 
-Where its duals diverge, it starts again with rows that give way like springs and a cost that
+Where its duals diverge, it starts again with rows under a quadratic penalty and a cost that
 fades with the gap. That ends at the least squared violation, whose duals are a proof (Farkas), or
 at a point that meets the rows, from which the first task is taken up again.
 """
@@ -15,8 +15,8 @@ from qfpjax._core.control import computed_once, select
 from qfpjax._core.numerics import NO, YES, dot, where
 from qfpjax._interior.state import Phases, Point, State, Trial
 from qfpjax._loop.stage import RUNNING, code
+from qfpjax._problem.standard.form import Standard
 from qfpjax._solution import Status
-from qfpjax._standard.form import Standard
 
 _DIVERGED = 1e3  # times the cost and the first gap, that violations may weigh
 _LAST_PATIENCE = 4  # turns, once a run is as good as over

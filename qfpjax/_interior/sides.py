@@ -12,7 +12,7 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._interior import phases as phase
 from qfpjax._interior.start import yielded
 from qfpjax._interior.state import Point, Sides, State
-from qfpjax._standard.form import Standard
+from qfpjax._problem.standard.form import Standard
 
 
 def sides_at(

@@ -21,12 +21,12 @@ from qfpjax._interior.state import Phases, State
 from qfpjax._interior.unbounded import reach
 from qfpjax._kkt.conditions import Answer
 from qfpjax._kkt.expansions import noise
+from qfpjax._kkt.multipliers import from_warm
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, code, first_status
 from qfpjax._optimality.gap import reported, typical_size
-from qfpjax._optimality.multipliers import from_warm
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
+from qfpjax._problem.standard.form import Standard
 from qfpjax._solution import Status
-from qfpjax._standard.form import Standard
 
 
 class InteriorPoint(Stage):
@@ -139,7 +139,7 @@ class InteriorPoint(Stage):
         return outcome._replace(conditions=answer.packed())
 
     def _is_smooth(self, state: State) -> Array:
-        """Whether the forces change evenly across the predictor, as they do not at a kink."""
+        """Whether the gradients change evenly across the predictor, as they do not at a kink."""
         form, (point, prediction) = self.form, (state.last.point, state.last.prediction)
         x, eps = form.x_of(prediction.variables), tolerances(point.variables)
         least = eps.fine * typical_size(self.problem, x) * noise(x, 1)[0]
@@ -152,14 +152,14 @@ class InteriorPoint(Stage):
         def image(x: Array) -> Array:
             return form.image(form.with_x(prediction.variables, x), *fixed)
 
-        def forces(x: Array) -> Array:
+        def gradients(x: Array) -> Array:
             return jax.vmap(jax.vjp(image, x)[1])(weights)[0]
 
         problem, is_free = self.problem, YES
         if problem.bounded:
             is_free = jnp.all(problem.clip(ends) == problem.inside(ends), 0)
             ends = where(is_free, problem.clip(ends), problem.inside(x))
-        plain, signed = where(is_free, jax.vmap(forces, out_axes=1)(ends), 0)
+        plain, signed = where(is_free, jax.vmap(gradients, out_axes=1)(ends), 0)
         jump, even = length(dot(plain.T[None], np.array([[[-1, 2, -1]], [[0, -1, 1]]])))
         size = length(jnp.abs(plain[1]) + jnp.abs(signed[1]))
         return jump <= even / 2 + eps.stationary * size

@@ -25,9 +25,9 @@ from qfpjax._interior.state import Point, Prediction, Scales
 from qfpjax._kkt.expansions import noise, squares
 from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._optimality.minima import jitter
-from qfpjax._problem import Problem
-from qfpjax._standard.form import Standard, transposed
-from qfpjax._standard.kinks import largest
+from qfpjax._problem.problem import Problem
+from qfpjax._problem.standard.form import Standard, transposed
+from qfpjax._problem.standard.kinks import largest
 
 _FURTHEST_GUESS = 8  # times the size of x; where f saturates, f / |grad f| is far too long
 _INSET = 0.05  # of a step, by which a start is moved inside its bounds
@@ -35,7 +35,7 @@ _LEAST_SLACK = 0.3  # of a step, for a row that is about to bind
 _RISE_SHARE = 1 / 8  # of the rise on the way to the constraints, that the first gap must cover
 _KINKED_GAP = 8  # over that of a smooth cost; the first steps cross many kinks
 _IDLE = 4  # steps, that what has no price may drift
-_ANCHOR = 16  # steps, that x may drift
+_PROXIMAL_WIDTH = 16  # steps, that x may drift
 _WARMEST = 1e-3  # a warm start's step, over a cold one's
 _WARM_GAP = 1e-12  # over a cold one
 _TIE = 0.005  # of a step, within which the pieces of a warm start count as tied
@@ -236,11 +236,11 @@ def _centred(
     # A level lies as far above its kink as its price allows.
     longest = [column_maxima(a) for a in cones.parts(seen.reaches)]
     reaches = step * joined([where(a > 0, a, jnp.max(a) + ~jnp.any(a > 0)) for a in longest])
-    pull, idle = transposed(seen.raised, reaches), product / (_IDLE * reaches)
+    prices_of, idle = transposed(seen.raised, reaches), product / (_IDLE * reaches)
     if earlier is None and form.counts.curved:  # a row shares its room with its kinks
-        added = seen.raised(divide(product, pull(duals)))
+        added = seen.raised(divide(product, prices_of(duals)))
         slacks, duals = paired(slacks / (1 + form.is_hard * jnp.maximum(added, 0) / slacks), None)
-    prices = jnp.maximum(pull(duals), 0) + idle
+    prices = jnp.maximum(prices_of(duals), 0) + idle
     margins = product * np.sqrt(cones.degrees) / prices
     depths = -values
     if earlier is not None:
@@ -303,7 +303,7 @@ def cold(form: Standard, x: Array, constant: Any, is_warm: bool = False) -> Star
     product = _product(form, energy) * (_KINKED_GAP if problem.goal and form.kinks.groups else 1)
     point, reaches = _centred(form, _with_x(form, seen, x), distance, product)
 
-    widths = _ANCHOR * (step + problem.unit())
+    widths = _PROXIMAL_WIDTH * (step + problem.unit())
     widths, idle_prices = where(widths > 0, widths, 1), None
     if form.cones.kinks:
         extras = x[:0]

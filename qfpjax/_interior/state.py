@@ -22,8 +22,8 @@ class Scales(NamedTuple):
 
     energy: Array  # the change of the cost on the way to the answer
     reaches: Any  # by side, its change across one unit of x
-    origin: Array  # the variables, which a weak anchor keeps near here
-    widths: Array  # by variable, of that anchor
+    origin: Array  # the variables, which a weak proximal term keeps near here
+    widths: Array  # by variable, of that term
     idle_prices: Any  # by outer kink and for a product of one; they keep its level from drifting
     balance: Any  # by side, a usual slack over a usual dual
     compliances: Any  # by side, while the rows are relaxed
@@ -99,10 +99,10 @@ class Trial(NamedTuple):
     is_paired: Any  # the inequalities among those that do
     gap: Array
     infeasibility: Array  # weighted
-    imbalance: Array  # the work of the force that is left, along the predictor
+    imbalance: Array  # the dual residual times the predictor
     local: Any  # the expansion
-    anchor: Array  # its stiffness, by variable
+    proximal: Array  # its stiffness, by variable
     system: System
     predictor: Step  # towards no gap
-    decrement: Array  # its square in the system's norm, but for the springs of the equalities
+    decrement: Array  # its square in the system's norm, but for the equalities' terms
     prediction: Prediction

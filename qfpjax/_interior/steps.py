@@ -10,7 +10,7 @@ from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, YES, between, divide, dot, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._interior.state import Point, Prediction, Trial
-from qfpjax._standard.form import Standard
+from qfpjax._problem.standard.form import Standard
 
 _SPARED = 0.005  # of a slack or a dual, by a step towards the boundary
 _FASTEST = 1e-4  # the least share of the gap that a step leaves
@@ -25,11 +25,11 @@ def idle_bounds(form: Standard, local: Any, point: Point) -> Any:
     problem, eps = form.problem, tolerances(point.slacks)
     if not (problem.bounded and any(own and own.has_entropy for own in problem.call.reading.goals)):
         return NO
-    x, slopes = form.x_of(point.variables), local.forces(form.rows(form.is_cost * 1.0, 1))
-    bends = jnp.pad(form.x_of(local.curvatures()), (form.nonlinear + form.linear - x.size, 0))
+    x, slopes = form.x_of(point.variables), local.abs_combine(form.rows(form.is_cost * 1.0, 1))
+    curvatures = jnp.pad(form.x_of(local.curvatures()), (form.nonlinear + form.linear - x.size, 0))
     least = jnp.maximum(_SOARING * point.duals, eps.stationary * jnp.max(slopes))
     is_near = point.slacks < eps.root * jnp.max(jnp.abs(x))
-    return is_near & (form.sides(bends, 1) * point.slacks > least)
+    return is_near & (form.sides(curvatures, 1) * point.slacks > least)
 
 
 def predicted(
@@ -100,7 +100,7 @@ def corrected(
     primal, dual = where(warm, 1.0, primal), where(warm, 1.0, dual)
     direction = Point(primal * change.variables, primal * change.slacks, dual * change.duals)
     rise: Any = 0.0
-    if is_convex and form.problem.objective:  # while the forces are far from balance
+    if is_convex and form.problem.objective:  # while the dual residual is large
         rise = primal * step.rises[form.cost]
         if form.compliance is not None:
             rise += dot(form.compliance * direction.duals, duals + direction.duals / 2)

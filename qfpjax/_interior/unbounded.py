@@ -10,7 +10,7 @@ from qfpjax._core.control import select
 from qfpjax._core.numerics import dot, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._optimality.rounds import Rounds
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 
 def reach(problem: Problem) -> Array:

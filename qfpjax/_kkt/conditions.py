@@ -1,7 +1,7 @@
 """The optimality conditions at an answer, where it is known which sides hold x.
 
-Those hold as equalities. To solve for a change, they are stiff springs; refinement then removes
-their give, wherever the equalities agree with each other.
+Those hold as equalities. To solve for a change, they are regularised; iterative refinement then
+removes that error, wherever the equalities agree with each other.
 """
 
 from collections.abc import Callable
@@ -17,12 +17,12 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._kkt.expansions import Matrices, expanded, stand_ins
 from qfpjax._kkt.solvers import Inverse, by_products, dense
 from qfpjax._kkt.system import System, Unknowns
-from qfpjax._standard.form import Standard
-from qfpjax._standard.kinks import largest, split
+from qfpjax._problem.standard.form import Standard
+from qfpjax._problem.standard.kinks import largest, split
 
 # Each makes one more order of derivative exact, and one is spent on the drift.
 _REFINEMENTS = 5
-_MOST_OPPOSED = 1e3  # rows that nearly cancel are stiffened by their force over the cost's, so far
+_MOST_OPPOSED = 1e3  # rows that nearly cancel are stiffened by their slope over the cost's, so far
 
 
 class Answer(NamedTuple):
@@ -47,7 +47,7 @@ class Answer(NamedTuple):
 
 class Conditions:
     def __init__(self, form: Standard, x: Array, answer: Answer, is_trusted: Any) -> None:
-        """The springs are softer for an answer that is not trusted, which keeps a change small."""
+        """An answer that is not trusted is regularised more, which keeps a change small."""
         self._form, self._frames, cones, duals = form, answer.frames, form.cones, answer.duals
         point = joined([form.problem.inside(x), answer.others])
         if cones.kinks > form.outer.kinks:  # a level without a price has floated above its kink
@@ -84,8 +84,8 @@ class Conditions:
                 self._is_held | is_curved,
             )
             self._divisors = is_curved * where(self._is_firm, means, slacks)
-            self._errors = where(slacks > 0, 0, heights)  # which a stiff spring would magnify
-            # A slack that turns bends the Lagrangian, as a spring would.
+            self._errors = where(slacks > 0, 0, heights)  # which the stiffness would magnify
+            # A slack that turns adds curvature to the Lagrangian.
             turning = where(cones.diagonal, 0, divide(slacks, means))
             self._compliance = turning if form.compliance is None else turning + form.compliance
         self._system, self._weights = self._linearised(raised, is_trusted)
@@ -130,7 +130,7 @@ class Conditions:
             axes = lax.fori_loop(0, 2, lambda _, a: dense(local, stiffness, damping, a).axes, first)
             return Inverse(lambda right: dot(axes, dot(axes.T, right)))
 
-        is_floor = np.arange(gives.size) < form.hinged.size  # a free hinge needs a weak spring
+        is_floor = np.arange(gives.size) < form.hinged.size  # a free hinge is regularised
         stiffness = where(
             self._is_firm, 1 / compliance, is_floor * softness / gives if form.hinged.size else 0
         )
@@ -153,13 +153,13 @@ class Conditions:
         def lagrangian(variables: Array, offsets: Array) -> tuple[Array, Array]:
             return self.lagrangian(form, Unknowns(variables, offsets, at.duals))
 
-        (value, values), forces = jax.value_and_grad(lagrangian, (0, 1), has_aux=True)(*at[:2])
+        (value, values), gradients = jax.value_and_grad(lagrangian, (0, 1), has_aux=True)(*at[:2])
         residuals = where(self._is_firm, values, -at.duals)
         if form.cones.is_curved:
             products = divide(form.cones.product(at.duals, values - self._errors), self._divisors)
             residuals = where(self._divisors > 0, products, residuals)
         loads = where(self._is_firm, self._system.stiffness, 1) * residuals
-        return value, Unknowns(forces[0], forces[1], loads)
+        return value, Unknowns(gradients[0], gradients[1], loads)
 
     def solve(
         self, linear: Callable[[Unknowns], tuple[Any, Unknowns]]
@@ -181,7 +181,7 @@ class Conditions:
         return other, jax.tree.map(lambda a, b: a - _REFINEMENTS * b, change, drift), drift
 
     def is_negligible(self, drift: Unknowns, change: Unknowns) -> Array:
-        """The duals of dependent sides drift by rounding too, times the springs' stiffness."""
+        """The duals of dependent sides drift by rounding too, times their stiffness."""
         eps, (curvatures, _, gives) = tolerances(change.variables), self._weights
         energy = dot(curvatures, change.variables**2) + dot(gives, change.duals**2)
         errors = dot(curvatures, drift.variables**2) + eps.stationary * dot(gives, drift.duals**2)

@@ -14,8 +14,8 @@ from qfpjax._core.numerics import diagonal, divide, dot, joined, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.matrices import as_dense
 from qfpjax._optimality.gap import typical_size
-from qfpjax._standard.form import Standard, transposed
-from qfpjax._standard.kinks import split
+from qfpjax._problem.standard.form import Standard, transposed
+from qfpjax._problem.standard.kinks import split
 
 PROBES = 8  # random directions, from which the length of a gradient is estimated
 Image = Callable[[Array], Array]  # the rows before the linear ones
@@ -36,12 +36,12 @@ def squares(linear: Callable[[Any], Any], sizes: Any, count: int = PROBES) -> An
 
 def first_order(image: Image, weights: Array, point: Array) -> tuple[Array, Array]:
     """The rows, and the gradient of their weighted sum. Weights beyond them are left out."""
-    rows, pull = jax.vjp(image, point)
-    return rows, pull(split(weights, [rows.size])[0])[0]
+    rows, pullback = jax.vjp(image, point)
+    return rows, pullback(split(weights, [rows.size])[0])[0]
 
 
 class Matrices:
-    """`weights` are by row. All methods but `bend` lead from variables to rows, or back."""
+    """`weights` are by row. The Jacobian is applied by `times`, and its transpose by `combine`."""
 
     def __init__(self, form: Standard, image: Image, point: Array, weights: Array) -> None:
         self.first_order = functools.partial(first_order, image, weights)
@@ -64,18 +64,18 @@ class Matrices:
     def combine(self, weights: Array) -> Array:
         return dot(self.normals, weights)
 
-    def terms(self, sizes: Array) -> Array:
+    def abs_times(self, sizes: Array) -> Array:
         """The sizes of the terms of `times`."""
         return dot(jnp.abs(self.normals).T, sizes)
 
-    def forces(self, weights: Array) -> Array:
+    def abs_combine(self, weights: Array) -> Array:
         """The sizes of the terms of `combine`."""
         return dot(jnp.abs(self.normals), weights)
 
     def squares(self, sizes: Array) -> Array:
         return dot(self.normals.T**2, sizes**2)
 
-    def bend(self, step: Array) -> Array:
+    def hessian_times(self, step: Array) -> Array:
         """The product with the Lagrangian's Hessian."""
         return dot(self.hessian, step)
 
@@ -90,7 +90,7 @@ class Products:
         self._form, self._point = form, point
         self.first_order = functools.partial(first_order, image, weights)
         self._forward = jax.linearize(image, point)[1]
-        self._pull = transposed(self._forward, point)
+        self._pullback = transposed(self._forward, point)
 
     def _by_row(self, own: Array, step: Array, entries: Any = None) -> Array:
         if not self._form.linear:
@@ -110,13 +110,13 @@ class Products:
         return self._by_row(self._forward(step), step)
 
     def combine(self, weights: Array) -> Array:
-        return self._by_variable(self._pull(weights[: self._form.nonlinear]), weights)
+        return self._by_variable(self._pullback(weights[: self._form.nonlinear]), weights)
 
-    def terms(self, sizes: Array) -> Array:
+    def abs_times(self, sizes: Array) -> Array:
         return self._by_row(jnp.sqrt(squares(self._forward, sizes, 2)), sizes, jnp.abs)
 
-    def forces(self, weights: Array) -> Array:
-        own = squares(self._pull, weights[: self._form.nonlinear], 2)
+    def abs_combine(self, weights: Array) -> Array:
+        own = squares(self._pullback, weights[: self._form.nonlinear], 2)
         return self._by_variable(jnp.sqrt(own), weights, jnp.abs)
 
     def squares(self, sizes: Array) -> Array:
@@ -126,16 +126,16 @@ class Products:
         """Of the rows that are flagged."""
         own = jnp.zeros_like(self._point)
         if (flags := is_rough[: self._form.nonlinear]).any():
-            own = squares(self._pull, flags * jnp.sqrt(stiffness[: flags.size]))
+            own = squares(self._pullback, flags * jnp.sqrt(stiffness[: flags.size]))
         return self._by_variable(own, is_rough * stiffness, jnp.square)
 
-    def bend(self, step: Array) -> Array:
+    def hessian_times(self, step: Array) -> Array:
         return jax.jvp(self.first_order, (self._point,), (step,))[1][1]
 
     def curvatures(self) -> Array:
         """Roughly the lengths of the Hessian's rows; exactly, if it is diagonal."""
         probes: Any = noise(self._point, 2)
-        return jnp.sqrt(column_sums((jax.vmap(self.bend)(probes) / probes) ** 2) / 2)
+        return jnp.sqrt(column_sums((jax.vmap(self.hessian_times)(probes) / probes) ** 2) / 2)
 
 
 def expanded(form: Standard, image: Image, point: Array, weights: Array) -> Any:
@@ -144,17 +144,17 @@ def expanded(form: Standard, image: Image, point: Array, weights: Array) -> Any:
 
 
 def stand_ins(form: Standard, local: Any, point: Array, weights: Array) -> Any:
-    """By variable, a curvature from the forces, for those that may have none."""
+    """By variable, a curvature from the gradients, for those that may have none."""
     problem = form.problem
     is_x = np.arange(form.size) < problem.start.size
     if problem.is_projection and is_x.all():
         return problem.zero
     size = typical_size(problem, form.x_of(point))
     if not is_x.all():  # another variable is as large as x makes the pieces that it enters
-        terms = local.terms(jnp.pad(size, (0, form.size - size.size)))
+        terms = local.abs_times(jnp.pad(size, (0, form.size - size.size)))
         entered = form.rows(form.cones.is_piece.astype(form.dtype), 1)
-        others = divide(local.forces(entered * terms), local.forces(entered))
+        others = divide(local.abs_combine(entered * terms), local.abs_combine(entered))
         size = joined([size, where(others > 0, others, 1)[size.size :]])
-    work = local.forces(jnp.abs(weights)) * size
+    work = local.abs_combine(jnp.abs(weights)) * size
     work += tolerances(size).coarse * jnp.mean(work)
     return ~(is_x & problem.is_projection) * where(work > 0, work, 1) / size**2

@@ -12,7 +12,7 @@ from qfpjax._core.factors import nearly_whitening
 from qfpjax._core.krylov import Operator, conjugate_gradients
 from qfpjax._core.numerics import YES, dot, inner_products, product, taken
 from qfpjax._kkt.expansions import Matrices, Products
-from qfpjax._standard.form import Standard
+from qfpjax._problem.standard.form import Standard
 
 FEW_ROWS = 32  # so many that join distant variables are kept apart from a band
 _ACCURACY, _MOST_PRODUCTS = 1e-4, 2000  # of conjugate gradients
@@ -66,7 +66,7 @@ def by_products(form: Standard, local: Products, stiffness: Array, damping: Arra
 
     def banded(step: Array) -> Array:
         own = local.combine(is_banded * stiffness * local.times(step))
-        return own + local.bend(step) if band.hessian else own
+        return own + local.hessian_times(step) if band.hessian else own
 
     diagonal = damping + local.gram_diagonal(stiffness, is_rough | is_bound)
     diagonal += 0 if band.hessian else local.curvatures()
@@ -80,7 +80,11 @@ def by_products(form: Standard, local: Products, stiffness: Array, damping: Arra
         return Inverse(solve)
 
     def apply(step: Array) -> Array:
-        return local.bend(step) + damping * step + local.combine(stiffness * local.times(step))
+        return (
+            local.hessian_times(step)
+            + damping * step
+            + local.combine(stiffness * local.times(step))
+        )
 
     def iterate(_: object, right: Array) -> Array:
         return conjugate_gradients(apply, right, solve, _ACCURACY, _MOST_PRODUCTS).x
@@ -106,7 +110,7 @@ def _with_rows(inverse: Operator, normals: Array) -> Operator:
     gives = axes.T @ gives
 
     def solve(right: Array) -> Array:
-        """Refined once, since a stiff row turns the least error in its rise into a force."""
+        """Refined once, since a stiff row magnifies the least error in its rise."""
         along = dot(gives, right)
         step = inverse(right) - dot(gives.T, along)
         missed = dot(normals, step) - dot(axes, along)

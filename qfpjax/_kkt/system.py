@@ -1,6 +1,6 @@
 """Newton's system, with the duals and the outer levels eliminated.
 
-A dual answers to its side like a spring: change = load + stiffness * (change of the side's value).
+A dual changes by load + stiffness * (change of its side's value); the stiffness is dual / slack.
 An outer level follows its pieces by the shares of their stiffness, its *slopes*, and moves off
 them by an *offset*. The offset then meets the variables only through the rows that it raises.
 """
@@ -14,7 +14,7 @@ from jax import Array
 
 from qfpjax._core.numerics import divide, dot
 from qfpjax._kkt.solvers import Inverse
-from qfpjax._standard.form import Standard, transposed
+from qfpjax._problem.standard.form import Standard, transposed
 
 
 class Unknowns(NamedTuple):
@@ -57,16 +57,16 @@ class System:
         self._series = stiffness if self._share is None else self._share * stiffness
         self.inverse = invert(form.rows(self._series, 1))
 
-    def solve(self, force: Array, imbalance: Any, loads: Array) -> Step:
+    def solve(self, gradient: Array, imbalance: Any, loads: Array) -> Step:
         """The change that cancels the Lagrangian's derivatives by the variables and the offsets."""
         form, local, outer = self._form, self._local, self._form.outer
         if self._share is not None:
             offsets = (outer.traces(loads) - imbalance) * self._gives
             loads = self._share * loads + self._series * self._raised(offsets)
-        right = force + local.combine(form.rows(loads))
+        right = gradient + local.combine(form.rows(loads))
         variables = -self.inverse.solve(right)
         rises = form.sides(local.times(variables))
-        duals, offsets = loads + self._series * rises, np.zeros(0, force.dtype)
+        duals, offsets = loads + self._series * rises, np.zeros(0, gradient.dtype)
         if outer.kinks:
             dearer = imbalance if self._share is None else imbalance + self.prices(duals)
             offsets = (outer.traces(duals) - dearer) * self._gives

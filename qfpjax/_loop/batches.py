@@ -19,7 +19,8 @@ from qfpjax._loop import driver, slots
 from qfpjax._loop.forms import Form, member_of
 from qfpjax._loop.slots import Queue, Slots, Work
 from qfpjax._loop.stage import Outcome, Stage, first_outcome
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 
 
 def run_stage(

@@ -25,7 +25,8 @@ from qfpjax._loop.stage import (
     unless,
 )
 from qfpjax._loop.walls import in_x
-from qfpjax._problem import Call, Problem, violation_as_given
+from qfpjax._problem.call import Call, violation_as_given
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 Plan = tuple[type[Stage], ...]

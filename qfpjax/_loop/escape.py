@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qfpjax._core.numerics import is_double, power_of_two, scattered, where
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 _RETREATS = 8
 _RUNGS = 48  # doublings of the distance

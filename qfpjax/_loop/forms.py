@@ -13,7 +13,8 @@ from qfpjax._loop import driver
 from qfpjax._loop.driver import Recorded
 from qfpjax._loop.stage import Outcome, Stage, first_outcome
 from qfpjax._model.tracing import Constant, programs_in
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 
 # In entries of one member's Jacobian: the most for lanes, and what a tile of members should hold.
 # A stage that factorises makes several such arrays in a turn.

@@ -18,7 +18,8 @@ from qfpjax._loop.driver import Plan, run_stage
 from qfpjax._loop.stage import Outcome, Stage, first_outcome, first_status
 from qfpjax._model.matrices import Dense
 from qfpjax._model.validate import is_traced
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 # Up to so many variables and numbers of data, unoptimised code is soon done.

@@ -14,7 +14,7 @@ from qfpjax._core.tiling import Tiling, one_of
 from qfpjax._loop import driver
 from qfpjax._loop.driver import Plan, Recorded
 from qfpjax._loop.stage import Outcome, Stage, code
-from qfpjax._problem import Call
+from qfpjax._problem.call import Call
 from qfpjax._solution import Status
 
 _PATIENCE = 64  # turns of the last few members, before a narrower width is worth compiling

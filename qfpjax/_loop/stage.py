@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._constraints.sublevels import Sublevels
 from qfpjax._core.numerics import NO, where
 from qfpjax._core.precision import from_bits, in_type
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.sublevels import Sublevels
+from qfpjax._problem.problem import Problem
+from qfpjax._problem.standard.form import Standard
 from qfpjax._solution import Status
-from qfpjax._standard.form import Standard
 
 RUNNING = -1
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.read_logs import MonomialBlock, Sided
 from qfpjax._core.control import when
 from qfpjax._core.numerics import dot, joined, largest, taken, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, first_status
 from qfpjax._model.coordinates import Logarithms
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.read_logs import MonomialBlock, Sided
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 

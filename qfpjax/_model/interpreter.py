@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn
 
+from qfpjax._core import jaxprs
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.jaxprs import bind, opened
+from qfpjax._core.jaxprs import bind
 from qfpjax._core.numerics import argmax, where
 from qfpjax._model import widening
 from qfpjax._model.library import FUNCTIONS, is_from_jax, library_function
@@ -39,21 +40,8 @@ def verbatim() -> Iterator[None]:
         is_verbatim.reset(token)
 
 
-def evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Any]:
-    """The outputs, given the constants and then the arguments."""
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for step in jaxpr.eqns:
-        known.update(zip(step.outvars, apply(step, list(map(read, step.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
-
-
-def _closed(inner: Any, *inputs: Any) -> list[Any]:
-    jaxpr, constants = opened(inner)
-    return evaluate(jaxpr, *constants, *inputs)
+def evaluate(traced: Any, *inputs: Any) -> list[Any]:
+    return jaxprs.evaluate(traced, inputs, apply)
 
 
 def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -66,14 +54,14 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
         saving = {key: params[key] for key in ("prevent_cse", "policy")}
         return jax.checkpoint(body, **saving)(*inputs)
     if name == "jit":
-        return _closed(params["jaxpr"], *inputs)
+        return evaluate(params["jaxpr"], *inputs)
     if name == "cond" and params.get("branches_platforms") == (("mosaic",), None):
         # As in `diag`. No solver runs in Pallas.
-        return _closed(params["branches"][-1], *inputs[1:])
+        return evaluate(params["branches"][-1], *inputs[1:])
     if name == "cond" and params.get("branches_platforms") is None:
 
         def branch(body: Any, *operands: Any) -> list[Any]:
-            results = _closed(body, *operands)
+            results = evaluate(body, *operands)
             return widening.all_wide(step.outvars, results) if is_wide else results
 
         branches = [functools.partial(branch, body) for body in params["branches"]]
@@ -82,7 +70,7 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if is_wide and (function := FUNCTIONS.get(library_function(step))):
             return [function(*widening.all_wide(step.invars, inputs))]
         if is_wide or not is_from_jax(step):
-            return widening.with_custom_rule(step, inputs, _closed)
+            return widening.with_custom_rule(step, inputs, evaluate)
     real = (jnp.issubdtype(a.aval.dtype, jnp.floating) for a in step.invars)  # type: ignore[attr-defined]
     if guards and name in _RULES and all(real):
         inputs = widening.all_wide(step.invars, inputs) if is_wide else inputs
@@ -95,7 +83,7 @@ def apply(step: JaxprEqn, inputs: list[Any]) -> list[Any]:
     unplaced = [key for key in ("sharding", "out_sharding") if params.get(key) is not None]
     if unplaced and name != "sharding_constraint":
         step = step.replace(params=params | dict.fromkeys(unplaced))
-    return widening.widened(step, inputs, _closed) if is_wide else bind(step, inputs)
+    return widening.widened(step, inputs, evaluate) if is_wide else bind(step, inputs)
 
 
 def _tiny(like: Array) -> float:

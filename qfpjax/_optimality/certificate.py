@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.block import Block
 from qfpjax._core.numerics import dot, length, where
 from qfpjax._model.coordinates import Logarithms
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.block import Block
+from qfpjax._problem.problem import Problem
 
 _PARALLEL_REACH = 32  # sizes of x that a proof from parallel sides must cover
 _BEYOND_A_WALL = 1e4  # in log x

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._constraints.quasiconvex import Quasiconvex
-from qfpjax._constraints.read import goals_of
 from qfpjax._core.numerics import NO, dot, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, first_status
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.quasiconvex import Quasiconvex
+from qfpjax._problem.constraints.read import goals_of
+from qfpjax._problem.problem import Problem
 from qfpjax._reading.jumps import may_jump_near
 from qfpjax._reading.source import Source
 from qfpjax._solution import Status
@@ -51,21 +51,26 @@ def plateau_width(problem: Problem) -> Array:
 
 
 def allowed_gap(
-    problem: Problem, value: Array, x: Array, slopes: Array, bends: Any, first_slope: Any = np.inf
+    problem: Problem,
+    value: Array,
+    x: Array,
+    slopes: Array,
+    curvatures: Any,
+    first_slope: Any = np.inf,
 ) -> Array:
     """`gap` of the value, or what rounding x leaves of it, if that is more.
 
-    `slopes` and `bends` are the sizes of the objective's first and second derivatives, by variable.
-    Beside the tip of a norm, bends have no limit. So they count only for a minimum of zero, and
-    only as far as the slope at the start bears them out.
+    `slopes` and `curvatures` are the sizes of the objective's derivatives, by variable. Beside the
+    tip of a norm, curvatures have no limit. So they count only for a minimum of zero, and only as
+    far as the slope at the start bears them out.
     """
 
     def floor(size: Array) -> Array:
         return tolerances(x).resolution * dot(slopes, size)
 
     least = LEAST_SIZE * problem.unit()
-    bend = jnp.minimum(dot(bends * least, least), first_slope / tolerances(x).coarse)
-    at_zero = floor(jnp.abs(x) + least) + tolerances(x).negligible * bend
+    curvature = jnp.minimum(dot(curvatures * least, least), first_slope / tolerances(x).coarse)
+    at_zero = floor(jnp.abs(x) + least) + tolerances(x).negligible * curvature
     rounding = where(jnp.abs(value) <= at_zero, at_zero, floor(jnp.abs(x)))
     return jnp.maximum(GAP_USED * relative_gap(problem) * jnp.abs(value), rounding)
 

@@ -10,7 +10,7 @@ from jax import Array
 from qfpjax._core.numerics import NO, argmax, dot, length, unit
 from qfpjax._core.tolerances import tolerances
 from qfpjax._optimality.gap import LEAST_SIZE
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 _DESCENTS = 12  # points that are tried downhill, each a quarter as far as the last
 

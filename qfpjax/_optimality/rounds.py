@@ -15,7 +15,7 @@ from qfpjax._core.numerics import between, divide, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import RUNNING, first_status
 from qfpjax._optimality.gap import GAP_USED, LEAST_SIZE, plateau_width, relative_gap
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 _GROWTH = 1e4  # of the radius, from one round to the next

@@ -19,14 +19,14 @@ from qfpjax._core.numerics import (
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.matrices import Scaled, row_norms
 from qfpjax._polyhedra.stopping import ITERATIONS, Polyhedral
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 _POWER_ITERATIONS = 32
 _OVERSHOOT = 1.25  # of the best length of a step; with momentum, 4/3 would be unstable
 
 
 class Ascent(NamedTuple):
-    """The multipliers are `settled + added`, and x before clipping is `origin - pull`.
+    """The multipliers are `settled + added`, and x before clipping is `origin - shift`.
 
     One rounding error of a multiplier moves every entry of a long row, which adds up to more than
     `tol`. So once the steps are small, they go on from a new origin.
@@ -35,9 +35,9 @@ class Ascent(NamedTuple):
     settled: Array
     origin: Array
     added: Array
-    pull: Array
+    shift: Array
     move: Array  # the last change of `added`
-    pull_move: Array
+    shift_move: Array
     streak: Array
     curvature: Array  # one over the length of a step
 
@@ -68,7 +68,7 @@ class DualAscent(Polyhedral):
         return jnp.max(jnp.abs(self.problem.given / self.scale)) + jnp.max(jnp.abs(sides))
 
     def rounding(self, inner: Ascent) -> Array:
-        x = self.problem.clip(inner.origin - inner.pull)
+        x = self.problem.clip(inner.origin - inner.shift)
         terms = self.factors * self.rows.map(jnp.abs).times(jnp.abs(x))
         coarse = super().rounding(inner)
         return between(tolerances(x).machine * terms, tolerances(x).machine * coarse, coarse)
@@ -77,11 +77,11 @@ class DualAscent(Polyhedral):
         none, origin = jnp.zeros_like(self.upper), self.problem.given
         first = none if multipliers is None else multipliers[: none.size] / self.factors
         if multipliers is not None:
-            origin -= self._pull(first)
+            origin -= self._shift(first)
         still, streak = jnp.zeros_like(origin), jnp.zeros_like(self.lipschitz)
         return Ascent(first, origin, none, still, none, still, streak, self.lipschitz), 0
 
-    def _pull(self, multipliers: Array) -> Array:
+    def _shift(self, multipliers: Array) -> Array:
         return self.scale**2 * self.rows.combine(self.factors * multipliers)
 
     def _climb(self, multipliers: Array, x: Array, curvature: Array) -> Array:
@@ -98,31 +98,31 @@ class DualAscent(Polyhedral):
         shrunk = added > 2 * whole  # the origin has the rounding of larger multipliers
         renewed = inner._replace(
             settled=multipliers,
-            origin=self.problem.given - self._pull(multipliers),
+            origin=self.problem.given - self._shift(multipliers),
             added=jnp.zeros_like(inner.added),
-            pull=jnp.zeros_like(inner.pull),
+            shift=jnp.zeros_like(inner.shift),
         )
         inner = select(slowed | shrunk, renewed, inner)
-        x = self.problem.clip(inner.origin - inner.pull)
+        x = self.problem.clip(inner.origin - inner.shift)
         return inner, self.lipschitz * self._climb(multipliers, x, self.lipschitz)
 
     def _iterate(self, old: Ascent) -> Ascent:
         share = old.streak / (old.streak + 3)
         ahead = old.added + share * old.move
-        x = self.problem.clip(old.origin - (old.pull + share * old.pull_move))
+        x = self.problem.clip(old.origin - (old.shift + share * old.shift_move))
         climb = self._climb(old.settled + ahead, x, old.curvature)
-        pull, move = self._pull(ahead + climb), share * old.move + climb
+        shift, move = self._shift(ahead + climb), share * old.move + climb
         streak = where(dot(climb, move) < 0, 0, old.streak + 1)
         new = old._replace(
-            added=ahead + climb, pull=pull, move=move, pull_move=pull - old.pull, streak=streak
+            added=ahead + climb, shift=shift, move=move, shift_move=shift - old.shift, streak=streak
         )
         if not self.problem.bounded:
             return new
         # Variables on their bounds add no curvature, so steps can be far longer than at first.
-        free = old.origin - pull
+        free = old.origin - shift
         landed = self.problem.clip(free)
-        bend = dot(self.problem.weighted(landed - x), 2 * (free - landed) + (landed - x))
-        seen = divide(bend, dot(climb, climb))
+        rise = dot(self.problem.weighted(landed - x), 2 * (free - landed) + (landed - x))
+        seen = divide(rise, dot(climb, climb))
         sound = (seen <= _OVERSHOOT * old.curvature) | (old.curvature == self.lipschitz)
         eased = jnp.maximum(seen, old.curvature / 4)
         curvature = where(sound, eased, 2 * old.curvature)
@@ -130,7 +130,7 @@ class DualAscent(Polyhedral):
         return select(sound, new, old)._replace(curvature=curvature)
 
     def answer(self, inner: Ascent) -> tuple[Array, Array]:
-        free, multipliers = inner.origin - inner.pull, inner.settled + inner.added
+        free, multipliers = inner.origin - inner.shift, inner.settled + inner.added
         x = self.problem.clip(free)
         multipliers += self._climb(multipliers, x, self.lipschitz)  # exact zeros for idle rows
         bounds = [self.problem.weighted(free - x)] * self.problem.bounded

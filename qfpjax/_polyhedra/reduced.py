@@ -10,7 +10,7 @@ from qfpjax._core.precision import in_float64
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.limits import LARGEST_DENSE
 from qfpjax._model.matrices import Dense, as_dense, row_norms
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 _VARIABLES_A_ROW = 64  # with more, the bounds would be nearly all of the matrix
 
@@ -65,9 +65,9 @@ class Reduced:
         """How much each row of `matrix` may grow from x before it reaches its side."""
         return (sides[self.loose] - self._given.times(x)) * self.factors
 
-    def all_multipliers(self, loose: Array, pull: Array) -> Array:
-        """Weights on all rows that add up to `pull`, given those on the rows of `matrix`."""
+    def all_multipliers(self, loose: Array, gradient: Array) -> Array:
+        """Weights on all rows that add up to `gradient`, given those on the rows of `matrix`."""
         loose = loose * self.factors
-        equal = ((pull - self._given.combine(loose)) @ self._frame.T) @ self._mix.T
+        equal = ((gradient - self._given.combine(loose)) @ self._frame.T) @ self._mix.T
         order = np.argsort(np.concatenate([self.equal, self.loose]))
         return joined([equal, loose])[order]

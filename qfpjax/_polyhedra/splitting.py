@@ -19,7 +19,7 @@ from qfpjax._loop.stage import Outcome, Run, unless
 from qfpjax._model.matrices import row_norms
 from qfpjax._polyhedra.reduced import Reduced
 from qfpjax._polyhedra.stopping import ITERATIONS, Polyhedral
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 
 _MOST_SOLVES = 4  # on the rows that seem active, after a warm start
 _MOST_SOLVE_ITERATIONS = 64

@@ -20,9 +20,9 @@ from qfpjax._core.numerics import (
 from qfpjax._core.progress import Progress
 from qfpjax._core.tolerances import tolerances
 from qfpjax._cuts.bundle import is_affordable
+from qfpjax._kkt.multipliers import from_warm
 from qfpjax._loop.stage import Outcome, Run, Stage, begin_run, first_status
-from qfpjax._optimality.multipliers import from_warm
-from qfpjax._problem import Problem
+from qfpjax._problem.problem import Problem
 from qfpjax._solution import Status
 
 ITERATIONS = 8  # in a step, since testing for the end costs as much as one

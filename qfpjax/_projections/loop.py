@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._constraints.block import Block
-from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, YES, dot, joined, largest, root, where
 from qfpjax._core.tolerances import tolerances
+from qfpjax._cuts.search import MOST_PROBES
 from qfpjax._loop.stage import RUNNING, Outcome, Run, Stage, begin_run, first_status
-from qfpjax._methods.base import Method
-from qfpjax._methods.cuts import Cuts, memory_of
-from qfpjax._methods.extrapolated import Extrapolated
-from qfpjax._methods.guessing import Guessing
-from qfpjax._methods.search import MOST_PROBES
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.block import Block
+from qfpjax._problem.constraints.linear import LinearBlock
+from qfpjax._problem.problem import Problem
+from qfpjax._projections.methods.base import Method
+from qfpjax._projections.methods.cuts import Cuts, memory_of
+from qfpjax._projections.methods.extrapolated import Extrapolated
+from qfpjax._projections.methods.guessing import Guessing
 from qfpjax._projections.state import Memory, ProjectionState, Step
 from qfpjax._projections.stopping import ToTheEnd, WhileShrinking
 from qfpjax._solution import Status

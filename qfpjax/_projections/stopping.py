@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._constraints.linear import LinearBlock
 from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, dot, length, where
 from qfpjax._core.progress import Progress
@@ -14,9 +13,10 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._cuts.bundle import is_affordable
 from qfpjax._loop.escape import MOST_FAILED_CUTS, escape
 from qfpjax._loop.stage import Outcome, Run, first_status
-from qfpjax._methods.base import Method
 from qfpjax._model.matrices import product_cost
-from qfpjax._problem import Problem
+from qfpjax._problem.constraints.linear import LinearBlock
+from qfpjax._problem.problem import Problem
+from qfpjax._projections.methods.base import Method
 from qfpjax._projections.state import Step
 from qfpjax._solution import Status
 

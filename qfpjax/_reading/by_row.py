@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from qfpjax._core.numerics import short_sum
 from qfpjax._reading import host
-from qfpjax._reading.graph import Value, computed, evaluate
+from qfpjax._reading.graph import Known, Value, computed, evaluate, evaluated
 
 _ENTRYWISE = {*host.ENTRYWISE, "integer_pow", "erf_inv", "lgamma", "atan2", "clamp"}
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod")
@@ -71,48 +71,48 @@ class ByRow:
             not a.size == max(a.shape, default=0) == self.count for a in outputs
         ):
             raise NotImplementedError
-        self._outputs = [(a, a.shape.index(self.count)) for a in outputs]
-        self._steps: dict[tuple[Value, int], Sequence[Axis]] = {}
-        self._sliced: list[tuple[Value, int]] = []
-        self._shared: list[Value] = []
-        waiting: list[tuple[Value, Any]] = list(self._outputs)
+        self._outputs, self._shared = list(outputs), list[Value]()
+        self._axis: dict[Value, int] = {}
+        self._steps: dict[Value, Sequence[Axis]] = {}
+        waiting: list[tuple[Value, Any]] = [(a, a.shape.index(self.count)) for a in outputs]
         while waiting:
-            value, axis = item = waiting.pop()
+            value, axis = waiting.pop()
             if axis is None:
                 self._shared.append(value)
-            elif not value.moves:
-                self._sliced += [item] * (item not in self._sliced)
-            elif item not in self._steps:
+            elif self._axis.setdefault(value, axis) != axis:
+                raise NotImplementedError
+            elif value.moves and value not in self._steps:
                 if value.op == "input" or (axes := _axes(value, axis)) is None:
                     raise NotImplementedError
-                self._steps[item] = axes
+                self._steps[value] = axes
                 waiting += zip(value.inputs, axes, strict=True)
+        self._sliced = [value for value in self._axis if not value.moves]
         # Where each row is one number throughout, matrix products serve all rows far better.
-        self.is_wide = any(value.size > self.count for value, _ in self._steps)
+        self.is_wide = any(value.size > self.count for value in self._steps)
 
     def data(self, inputs: Any) -> list[Any]:
         """The arrays that have a slice for each row, along their first axis."""
-        arrays = evaluate([value for value, _ in self._sliced], inputs)
-        return [jnp.moveaxis(a, axis, 0) for a, (_, axis) in zip(arrays, self._sliced, strict=True)]
+        arrays = zip(self._sliced, evaluate(self._sliced, inputs), strict=True)
+        return [jnp.moveaxis(array, self._axis[value], 0) for value, array in arrays]
 
     def row(self, inputs: Any, data: list[Any]) -> list[Any]:
         """The outputs' entries for one slice of `data`."""
-        shared = zip(self._shared, evaluate(self._shared, inputs), strict=True)
-        known: dict[Any, Any] = {(value, None): array for value, array in shared}
-        known |= {
-            (v, k): jnp.expand_dims(a, k) for (v, k), a in zip(self._sliced, data, strict=True)
-        }
-        for value, axis in sorted(self._steps, key=lambda item: item[0].index):
-            changes = {}
-            if name := _SHAPES.get(value.op):
-                shape = value.params[name]
-                changes[name] = (*shape[:axis], 1, *shape[axis + 1 :])
-            own = [known[item] for item in zip(value.inputs, self._steps[value, axis], strict=True)]
+        shared = dict(zip(self._shared, evaluate(self._shared, inputs), strict=True))
+
+        def step(value: Value, known: Known) -> Any:
+            pairs = zip(value.inputs, self._steps[value], strict=True)
+            arrays, changes = [shared[a] if k is None else known[a] for a, k in pairs], {}
             if _is_short_sum(value):
-                known[value, axis] = short_sum(jnp.moveaxis(own[0], value.params["axes"][0], -1))
-            else:
-                known[value, axis] = computed(value, own, **changes)[0]
-        return [jnp.reshape(known[item], ()) for item in self._outputs]
+                return short_sum(jnp.moveaxis(arrays[0], value.params["axes"][0], -1))
+            if name := _SHAPES.get(value.op):
+                shape, axis = value.params[name], self._axis[value]
+                changes[name] = (*shape[:axis], 1, *shape[axis + 1 :])
+            return computed(value, arrays, **changes)[0]
+
+        slices = zip(self._sliced, data, strict=True)
+        known = {value: jnp.expand_dims(array, self._axis[value]) for value, array in slices}
+        evaluated(sorted(self._steps, key=lambda value: value.index), known, step)
+        return [jnp.reshape(known[value], ()) for value in self._outputs]
 
 
 def _is_short_sum(value: Value) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qfpjax._reading import host
 from qfpjax._reading.facts import Span
-from qfpjax._reading.graph import Value, ancestors
+from qfpjax._reading.graph import Known, Value, ancestors, evaluated
 
 
 class Inputs(Protocol):
@@ -52,15 +52,14 @@ class Data:
 
     def array(self, value: Value) -> np.ndarray:
         """The numbers of data that `is_exact`."""
-        for part in ancestors([value], self._arrays):
-            if part in self._arrays:
-                continue
-            if part.step is None:
-                found = self.inputs.exact(part.place) if part.op == "input" else part.literal
-            else:
-                found = host.exactly(part, [self._arrays[a] for a in part.inputs])
-            self._arrays[part] = np.asarray(found).astype(part.dtype, copy=False)
-        return self._arrays[value]
+        return evaluated(ancestors([value], self._arrays), self._arrays, self._exactly)[value]
+
+    def _exactly(self, value: Value, known: Known) -> np.ndarray:
+        if value.step is None:
+            found = self.inputs.exact(value.place) if value.op == "input" else value.literal
+        else:
+            found = host.exactly(value, [known[a] for a in value.inputs])
+        return np.asarray(found).astype(value.dtype, copy=False)
 
     def passed_on(self, value: Value, stand_ins: list[Any], fill: Any = None) -> np.ndarray | None:
         """A step applied to stand-ins for the inputs that it carries; None if indices are open."""

@@ -60,7 +60,10 @@ class Value:
         return jnp.issubdtype(self.dtype, jnp.floating)
 
 
-Overrides = Mapping[Value, Callable[[dict[Value, Any]], Any]]  # from the arrays so far
+Known = dict[Value, Any]  # the arrays so far
+Step = Callable[[Value, Known], Any]  # gives one more
+Needs = Callable[[Value], Iterable[Value]]  # the inputs that such a step reads
+Overrides = Mapping[Value, Callable[[Known], Any]]
 
 
 class Graph:
@@ -187,13 +190,15 @@ def graph_of(program: Program, of_x: range) -> Graph:
     return graphs[of_x]
 
 
-def ancestors(values: Iterable[Value], given: Any = ()) -> list[Value]:
+def ancestors(
+    values: Iterable[Value], given: Any = (), needs: Needs = lambda value: value.inputs
+) -> list[Value]:
     """The values and all that they are made from, in order, up to those that are given."""
     found, waiting = set(), list(values)
     while waiting:
         if (value := waiting.pop()) not in found:
             found.add(value)
-            waiting += () if value in given else value.inputs
+            waiting += () if value in given else needs(value)
     return sorted(found, key=lambda value: value.index)
 
 
@@ -205,32 +210,30 @@ def computed(value: Value, inputs: list[Any], **changes: Any) -> list[Any]:
     return interpreter.apply(step, inputs)
 
 
-def evaluated(
-    order: Sequence[Value],
-    inputs: Any,
-    given: Mapping[Value, Any],
-    steps: Mapping[Value, Callable[[Value, dict[Value, Any]], list[Any]]] = {},
-    changes: Overrides = {},  # noqa: B006
-) -> dict[Value, Any]:
-    """The arrays of some values, in order. `inputs` is indexed by place.
+def by_jax(inputs: Any, steps: Mapping[Value, Step] = {}) -> Step:
+    """`inputs` is indexed by place. `steps` stand in for some, and give all their results."""
+    results: dict[int, list[Any]] = {}
 
-    `steps` stand in for some steps, and give all their results. `changes` amend a result.
-    """
-    known, results = dict(given), {}
-    for value in order:
-        if value in known:
-            continue
+    def step(value: Value, known: Known) -> Any:
         if value.step is None:
-            known[value] = inputs[value.place] if value.op == "input" else value.literal
-        else:
-            first = value.index - value.place
-            if value in steps:
-                results[first] = steps[value](value, known)
-            elif first not in results:
-                results[first] = computed(value, [known[a] for a in value.inputs])
-            known[value] = results[first][value.place]
-        if value in changes:
-            known[value] = changes[value](known)
+            return inputs[value.place] if value.op == "input" else value.literal
+        first = value.index - value.place
+        if value in steps:
+            results[first] = steps[value](value, known)
+        elif first not in results:
+            results[first] = computed(value, [known[a] for a in value.inputs])
+        return results[first][value.place]
+
+    return step
+
+
+def evaluated(order: Iterable[Value], known: Known, step: Step, changes: Overrides = {}) -> Known:  # noqa: B006
+    """Add the arrays of some values to those that are known. `changes` amend a result."""
+    for value in order:
+        if value not in known:
+            known[value] = step(value, known)
+            if value in changes:
+                known[value] = changes[value](known)
     return known
 
 
@@ -242,7 +245,7 @@ def with_means(
         mean: lambda known, mean=mean: steep_at_zero(known[mean])
         for mean in (() if interpreter.is_verbatim.get() else means)
     }
-    return evaluated(ancestors(wanted, given), inputs, given, changes=changes)
+    return evaluated(ancestors(wanted, given), dict(given), by_jax(inputs), changes)
 
 
 def evaluate(

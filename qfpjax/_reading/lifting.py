@@ -24,7 +24,7 @@ from qfpjax._reading.atoms import ATOMS
 from qfpjax._reading.bands import Band, band_of
 from qfpjax._reading.choices import number_of
 from qfpjax._reading.curves import curve_of
-from qfpjax._reading.graph import Graph, Overrides, Value, ancestors, evaluated
+from qfpjax._reading.graph import Graph, Overrides, Value, ancestors, by_jax, evaluated
 from qfpjax._reading.kinks import Kink, is_smoothed, kink_of, passes_entries
 from qfpjax._reading.loops import Outer, body_of
 from qfpjax._reading.ranks import SORTED
@@ -273,7 +273,8 @@ class Lifting:
             found.extend(inner)
             return results
 
-        return evaluated(order, inputs, known, dict.fromkeys(self._steps, lift), changes), found
+        step = by_jax(inputs, dict.fromkeys(self._steps, lift))
+        return evaluated(order, dict(known), step, changes), found
 
     def band(self, widest: int) -> Band:
         """Of Newton's matrix, for a function of x alone whose first result is its rows."""

@@ -17,14 +17,14 @@ from qfpjax._bulk.identity.digests import digest, hash_json
 from qfpjax._bulk.identity.embedded import exact_numbers, portable_numbers
 from qfpjax._bulk.identity.probes import probe, probes_agree
 from qfpjax._bulk.identity.texts import coloured, plain, uncoloured
-from qfpjax._constraints.soft import Soft
-from qfpjax._constraints.sublevels import Sublevels
-from qfpjax._methods.extrapolated import Extrapolated
-from qfpjax._methods.optimisers import Ellipsoid, Level
-from qfpjax._methods.superiorized import Superiorized
+from qfpjax._cuts.optimisers import Ellipsoid, Level
 from qfpjax._model.members import Varying
 from qfpjax._model.tracing import Traced, programs_in
-from qfpjax._problem import Call
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.soft import Soft
+from qfpjax._problem.constraints.sublevels import Sublevels
+from qfpjax._projections.methods.extrapolated import Extrapolated
+from qfpjax._projections.methods.superiorized import Superiorized
 from qfpjax._version import __version__
 
 # Manifests name the default optimiser by this size, whatever the solver does today.

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qfpjax._bulk.batch import Batch
-from qfpjax._constraints.largest import side_count, stacked
 from qfpjax._core.numerics import finite
-from qfpjax._problem import Call, Problem
+from qfpjax._problem.call import Call
+from qfpjax._problem.constraints.largest import side_count, stacked
+from qfpjax._problem.problem import Problem
 
 _POINTS = 6
 
