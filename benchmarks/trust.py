@@ -120,7 +120,7 @@ def main() -> None:
     cases = [(kind, dtype) for dtype in (np.float64, np.float32) for kind in KINDS]
     count = options.problems // len(cases)
     counts = [
-        trial(kind, count, options.n, options.m, options.seed + k, dtype)
+        trial(kind, count, options.n, options.m, options.seed + k % len(KINDS), dtype)
         for k, (kind, dtype) in enumerate(cases)
     ]
     rows = [

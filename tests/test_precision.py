@@ -8,7 +8,7 @@ import scipy.sparse
 from jax import lax
 
 import qfpjax as qfp
-from benchmarks import networks
+from benchmarks import networks, trust
 
 slow = pytest.mark.slow
 single = np.float32
@@ -217,3 +217,11 @@ def test_floors_that_use_up_a_budget_are_not_infeasible():
     assert_at(nearest_by_minimize(qfp.Linear(np.ones(10), upper=1), y, bounds=floors), 0.1)
     kinked = qfp.project(lambda x: jnp.abs(x).sum() - 1, y, bounds=floors)
     assert kinked.status in (qfp.Status.SUCCESS, qfp.Status.STALLED)
+
+
+@pytest.mark.parametrize("kind", ["plain half-spaces", "`Linear`"])
+def test_linear_rows_that_round_by_more_than_tol_are_met_from_inside(kind):
+    """Their terms reach 1e6, and the scales of their variables need the fallback."""
+    counts = trust.trial(kind, 3000, 5, 8, 4, np.float32)
+    assert counts["solved"] >= 1500 and counts["undecided"] <= 2
+    assert counts["false successes"] == counts["false proofs"] == 0

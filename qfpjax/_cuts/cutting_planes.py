@@ -290,8 +290,11 @@ class CuttingPlanes(Stage):
         guesses = region.of_cuts(state.bundle.cuts.guess) / region.lengths
         if self.problem.coarseness > 1 and not self.problem.feels_rounding:
             # A solution must still be one once it is rounded.
-            rounding = 2 * self.problem.coarseness * region.noise
-            guesses = jnp.maximum(guesses, rounding * (np.arange(guesses.size) < region.places))
+            is_row = region.of_linear(lambda _: True) | (np.arange(guesses.size) < region.places)
+            rounding = is_row * (2 * self.problem.coarseness) * region.noise
+            guesses = jnp.maximum(
+                guesses, jnp.minimum(rounding, region.widths / region.lengths / 4)
+            )
         margins = jnp.minimum(guesses, state.reach)
         return (
             where(self.in_domains(region), self.domain_margin(region, state), margins)
