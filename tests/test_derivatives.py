@@ -318,3 +318,11 @@ def test_a_tangent_may_be_a_python_number():
         return qfp.project(lambda x: x @ x - radius**2, np.array([3.0, 4.0])).x[0]
 
     assert np.isclose(jax.jvp(first, (1.0,), (1.0,))[1], 0.6)
+
+
+def test_later_gradients_outside_jit_compile_nothing(compilations):
+    slope = jax.grad(lambda y: qfp.project(lambda x: jnp.abs(x).sum() - 1, y).x[0])
+    for turn in range(3):
+        compilations.clear()
+        np.testing.assert_allclose(slope(np.array([2.0, 2.1 + turn / 10])), [0.5, -0.5], atol=1e-8)
+    assert not compilations

@@ -14,6 +14,7 @@ from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._kkt import conditions as kkt
 from qfpjax._kkt.expansions import noise
 from qfpjax._kkt.system import Unknowns
+from qfpjax._loop.plans import compiled, options_for
 from qfpjax._loop.stage import Outcome
 from qfpjax._problem.call import Call
 from qfpjax._problem.problem import Problem
@@ -72,13 +73,17 @@ class Exists(Sealed):
     places: tuple[int, ...]
 
     def member(self, call: Call, outcome: Outcome) -> Array:
-        call, leaves = call.widened(), jax.tree.leaves(call)
-        conditions = _conditions(call, outcome.widened())[1]
+        return compiled(_ties_survive, options_for(call), "places")(self.places, call, outcome)
 
-        def change(count: int, leaf: Array) -> Array:
-            size = jnp.mean(jnp.abs(finite(leaf)))
-            return noise(leaf, 1)[0] * np.cos(count).item() * where(size > 0, size, 1)
 
-        changes = [change(count, leaves[place]) for count, place in enumerate(self.places)]
-        _, found, drift = _solved(conditions, call, Tangents(self.places, changes), conditions.at)
-        return conditions.is_negligible(drift, found)
+def _ties_survive(places: tuple[int, ...], call: Call, outcome: Outcome) -> Array:
+    call, leaves = call.widened(), jax.tree.leaves(call)
+    conditions = _conditions(call, outcome.widened())[1]
+
+    def change(count: int, leaf: Array) -> Array:
+        size = jnp.mean(jnp.abs(finite(leaf)))
+        return noise(leaf, 1)[0] * np.cos(count).item() * where(size > 0, size, 1)
+
+    changes = [change(count, leaves[place]) for count, place in enumerate(places)]
+    _, found, drift = _solved(conditions, call, Tangents(places, changes), conditions.at)
+    return conditions.is_negligible(drift, found)
