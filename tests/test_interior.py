@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import qfpjax as qfp
+from qfpjax._core.cones import Curved
 
 
 def attempt(objective, x0, args=(), **options):
@@ -117,3 +118,10 @@ def test_a_start_that_is_the_best_point_without_the_constraints():
     found = jax.vmap(least_distance)(ys)
     assert found.success.all()
     np.testing.assert_allclose(found.x, nearest, atol=1e-5)
+
+
+def test_a_cone_that_leaves_out_a_method_is_refused():
+    with pytest.raises(TypeError, match="Half must define diagonal, frame_size"):
+
+        class Half(Curved):
+            pass

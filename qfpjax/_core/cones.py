@@ -9,6 +9,7 @@ In the frame's orthonormal coordinates, a cone is then a set of plain rows. Only
 know more.
 """
 
+import abc
 import dataclasses
 import math
 from collections.abc import Callable
@@ -36,7 +37,7 @@ def column_maxima(array: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Cone:
-    """The vectors with no negative entry; the base of the other two."""
+    """The vectors with no negative entry."""
 
     width: int  # of an element
     is_curved: ClassVar[bool] = False
@@ -61,10 +62,6 @@ class Cone:
         """The diagonal coordinates."""
         return coordinates
 
-    def means(self, coordinates: Array, mean: Mean) -> Array:
-        """For each coordinate, a mean of the two eigenvalues that it joins."""
-        raise NotImplementedError
-
     def product(self, a: Array, b: Array) -> Array:
         """Jordan's, in coordinates."""
         return a * b
@@ -72,13 +69,6 @@ class Cone:
     def top(self, coordinates: Array) -> Array:
         """The largest eigenvalue, whether or not the frame diagonalises the element."""
         return column_maxima(coordinates)
-
-    def turned(self, frame: Array, guide: Array, others: Array) -> tuple[Array, Array]:
-        """The frame that diagonalises `guide`, and the diagonal parts there of a stack of others.
-
-        The turn is worked out in coordinates, which spares the digits of a small eigenvalue.
-        """
-        raise NotImplementedError
 
     def largest(self, element: Array) -> Array:
         """The kink itself. Its derivative is a subgradient."""
@@ -92,10 +82,34 @@ class Cone:
         )
 
 
-class SecondOrder(Cone):
-    """The first entry is at least the length of the others. A frame is a unit ray among those."""
+class Curved(Cone, abc.ABC):
+    """The dot product of coordinates must be the trace of the Jordan product.
+
+    So an entry off the diagonal that is stored once carries a factor of root two.
+    """
 
     is_curved = True
+
+    def __init_subclass__(cls) -> None:
+        """What `Cone` does for vectors would give wrong derivatives here, and no error."""
+        names = "diagonal", "frame_size", "frame", "coordinates", "eigenvalues", "product", "top"
+        if missing := [name for name in names if getattr(cls, name) is getattr(Cone, name)]:
+            raise TypeError(f"{cls.__name__} must define {', '.join(missing)}.")
+
+    @abc.abstractmethod
+    def means(self, coordinates: Array, mean: Mean) -> Array:
+        """For each coordinate, a mean of the two eigenvalues that it joins."""
+
+    @abc.abstractmethod
+    def turned(self, frame: Array, guide: Array, others: Array) -> tuple[Array, Array]:
+        """The frame that diagonalises `guide`, and the diagonal parts there of a stack of others.
+
+        Both are given as coordinates in `frame`, which spares the digits of a small eigenvalue.
+        """
+
+
+class SecondOrder(Curved):
+    """The first entry is at least the length of the others. A frame is a unit ray among those."""
 
     @property
     def diagonal(self) -> np.ndarray:
@@ -149,10 +163,8 @@ def _signs(like: Array) -> np.ndarray:
     return np.array([[1], [-1]], like.dtype)
 
 
-class Matrices(Cone):
+class Matrices(Curved):
     """The positive semidefinite ones, each flattened. A frame is a matrix of eigenvectors."""
-
-    is_curved = True
 
     @property
     def diagonal(self) -> np.ndarray:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.cones import Cone, Mean, column_maxima, column_sums
+from qfpjax._core.cones import Cone, Curved, Mean, column_maxima, column_sums
 from qfpjax._core.numerics import divide, joined, where
 from qfpjax._problem.standard.kinks import Group, split
 
@@ -96,8 +96,8 @@ class Cones:
     def means(self, by_side: Array, mean: Mean = arithmetic) -> Array:
         if not self.is_curved:
             return by_side
-        parts = self._each(lambda cone, a: cone.means(a, mean) if cone.is_curved else a, by_side)
-        return self.whole(parts, by_side)
+        each = self._each(lambda a, b: a.means(b, mean) if isinstance(a, Curved) else b, by_side)
+        return self.whole(each, by_side)
 
     def product(self, a: Array, b: Array) -> Array:
         if not self.is_curved:
@@ -124,7 +124,7 @@ class Cones:
 
         def align(group: Group, frame: Array, *parts: Array) -> tuple[Array, ...]:
             slack, dual, guide = parts
-            if not group.cone.is_curved:
+            if not isinstance(group.cone, Curved):
                 return frame, slack, dual
             both = jnp.stack([slack, dual])
             frame, turned = group.cone.turned(frame, guide, both)
