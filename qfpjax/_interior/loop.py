@@ -187,9 +187,8 @@ class Path:
         if not self._is_rough.any():
             return None
         form, local = self.form, trial.local
-        curvatures = local.curvatures() + stand_ins(
-            form, local, trial.point.variables, form.rows(trial.weights)
-        )
+        curvatures, weights = local.curvatures(), form.rows(trial.weights)
+        curvatures += stand_ins(form, local, trial.point.variables, weights, curvatures)
         return self._is_rough * form.sides(local.squares(lax.rsqrt(curvatures)), 1) / _STIFFEST
 
     def _terms(self, of_sizes: Callable[[Array], Any], variables: Array) -> Array:

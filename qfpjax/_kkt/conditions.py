@@ -103,7 +103,8 @@ class Conditions:
         form, (point, offsets, duals), outer = self._form, self.at, self._form.outer
         eps, weights, fixed = tolerances(point), form.rows(duals), (self._frames, offsets)
         local = expanded(form, lambda at: form.image(at, *fixed, self._shares), point, weights)
-        curvatures, flat = local.curvatures(), stand_ins(form, local, point, weights)
+        curvatures = local.curvatures()
+        flat = stand_ins(form, local, point, weights, curvatures)
         gives = form.sides(local.squares(lax.rsqrt(curvatures + flat)), 1)
         opposed = between(
             divide(jnp.abs(duals), jnp.sqrt(divide(gives[form.cost], gives))), 1, _MOST_OPPOSED

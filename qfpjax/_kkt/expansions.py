@@ -13,7 +13,7 @@ from qfpjax._core.cones import column_sums
 from qfpjax._core.numerics import diagonal, divide, dot, joined, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._model.matrices import as_dense
-from qfpjax._optimality.gap import typical_size
+from qfpjax._optimality.gap import curved_size
 from qfpjax._problem.standard.form import Standard, transposed
 from qfpjax._problem.standard.kinks import split
 
@@ -143,18 +143,19 @@ def expanded(form: Standard, image: Image, point: Array, weights: Array) -> Any:
     return kind(form, image, point, weights)
 
 
-def stand_ins(form: Standard, local: Any, point: Array, weights: Array) -> Any:
+def stand_ins(form: Standard, local: Any, point: Array, weights: Array, curvatures: Array) -> Any:
     """By variable, a curvature from the gradients, for those that may have none."""
     problem = form.problem
     is_x = np.arange(form.size) < problem.start.size
     if problem.is_projection and is_x.all():
         return problem.zero
-    size = typical_size(problem, form.x_of(point))
+    slopes = local.abs_combine(jnp.abs(weights))
+    size = curved_size(problem, *map(form.x_of, (point, slopes, curvatures)))
     if not is_x.all():  # another variable is as large as x makes the pieces that it enters
         terms = local.abs_times(jnp.pad(size, (0, form.size - size.size)))
         entered = form.rows(form.cones.is_piece.astype(form.dtype), 1)
         others = divide(local.abs_combine(entered * terms), local.abs_combine(entered))
         size = joined([size, where(others > 0, others, 1)[size.size :]])
-    work = local.abs_combine(jnp.abs(weights)) * size
+    work = slopes * size
     work += tolerances(size).coarse * jnp.mean(work)
     return ~(is_x & problem.is_projection) * where(work > 0, work, 1) / size**2

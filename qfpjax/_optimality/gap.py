@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import NO, dot, where
+from qfpjax._core.numerics import NO, divide, dot, where
 from qfpjax._core.tolerances import tolerances
 from qfpjax._loop.stage import Outcome, first_status
 from qfpjax._problem.constraints.quasiconvex import Quasiconvex
@@ -30,6 +30,18 @@ def typical_size(problem: Problem, x: Array) -> Array:
     largest = jnp.max(jnp.abs(x))
     size = jnp.abs(x) + jnp.minimum(problem.unit(), where(largest > 0, largest, 1))
     return where(size > 0, size, 1) if problem.bounded else size
+
+
+def curved_size(problem: Problem, x: Array, slopes: Array, curvatures: Array) -> Array:
+    """`typical_size`. Near the origin x says nothing of it, but the radii of curvature do.
+
+    Across its least size, each variable changes the Lagrangian by as much as any other.
+    """
+    share, radii = tolerances(x).coarse, divide(slopes, curvatures)
+    most = problem.unit() / share  # a curvature that is all rounding has a vast radius
+    change = jnp.max(slopes * jnp.minimum(share * radii, most))
+    least = divide(change, slopes + jnp.sqrt(change * curvatures))
+    return jnp.fmax(typical_size(problem, x), jnp.minimum(least, most))
 
 
 def least_size(problem: Problem) -> Array:

@@ -30,7 +30,7 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._kkt.sampled.terms import smooth_terms
 from qfpjax._loop.stage import Kinks
 from qfpjax._model.matrices import Stack, as_dense
-from qfpjax._optimality.gap import least_size, typical_size
+from qfpjax._optimality.gap import curved_size, least_size
 from qfpjax._problem.problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the gradients over the size of x
@@ -76,9 +76,7 @@ class Conditions:
 
     def __init__(self, problem: Problem, x: Array, multipliers: Array, kinks: Kinks) -> None:
         self.problem, self.sampled = problem, len(kinks.shares) > 1
-        self.active, self.size = is_active(problem, multipliers), typical_size(problem, x)
-        if self.sampled and problem.objective:
-            self.size = jnp.maximum(self.size, least_size(problem))
+        self.active = is_active(problem, multipliers)
         smooth, self.general = problem.smooth_size, problem.smooth_size + problem.linear_size
         self.free = ~self.active[self.general :] if problem.bounded else YES
         self.kinked = self._any_kinked(kinks)
@@ -93,6 +91,9 @@ class Conditions:
             self.gradients = joined([self.gradients, linear])
             self.gradient_sizes += jnp.abs(multipliers[smooth : self.general]) @ jnp.abs(linear)
         self.curvatures = jnp.abs(diagonal(self.hessian))
+        self.size = curved_size(problem, x, self.gradient_sizes, self.curvatures)
+        if self.sampled and problem.objective:
+            self.size = jnp.maximum(self.size, least_size(problem))
         self.scale, self.stiffest = self._scale(x)
 
         normals, lengths = self._rows(multipliers)
