@@ -245,3 +245,34 @@ def test_traps_stay_assumed(name):
 def test_a_domain_binds_only_the_entries_that_count():
     found = qfp.project(lambda x: 0.1 - special.entr(x)[0], np.array([0.01, -2.0]))
     assert found.success and found.x[1] == -2 and np.isclose(scipy.special.entr(found.x[0]), 0.1)
+
+
+def test_a_factor_with_a_zero_exponent_leaves_the_price_finite():
+    def best(budget):
+        options = {"constraints": qfp.Linear(np.ones(3), upper=budget), "bounds": (0, None)}
+        found = qfp.maximize(lambda x: (x ** np.array([0, 0.5, 0.5])).prod(), np.ones(3), **options)
+        return found.value, found.multipliers[0]
+
+    np.testing.assert_allclose(jax.grad(best, has_aux=True)(1.0), 0.5, 1e-6)
+
+
+def test_an_answer_on_the_edge_of_an_entropy_is_flagged():
+    def nearest(p):
+        simplex = qfp.Linear(np.ones(3), 1, 1)
+        return qfp.minimize(
+            lambda x, p: special.rel_entr(p, x).sum(), np.ones(3), (p,), constraints=simplex
+        )
+
+    for p in np.array([0, 0.5, 0.5]), np.array([0.2, 0.3, 0.5]):
+        found = nearest(p)
+        assert found.success and found.differentiable == p.all()
+        np.testing.assert_allclose(found.x, p, atol=1e-6)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_log_determinant_in_float32_beside_numbers_in_float64(order):
+    def cost(matrix):
+        return np.float64(1) * jnp.trace(matrix) - jnp.linalg.slogdet((matrix + matrix.T) / 2)[1]
+
+    found = qfp.minimize(cost, 30 * np.eye(order, dtype=np.float32))
+    assert found.success and found.value == pytest.approx(order, rel=1e-4)

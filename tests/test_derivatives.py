@@ -7,6 +7,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from unread import unread
 
 import qfpjax as qfp
 
@@ -326,3 +327,42 @@ def test_later_gradients_outside_jit_compile_nothing(compilations):
         compilations.clear()
         np.testing.assert_allclose(slope(np.array([2.0, 2.1 + turn / 10])), [0.5, -0.5], atol=1e-8)
     assert not compilations
+
+
+def epigraph(z, p):
+    return jnp.stack([(z[0] - 1) ** 2 + z[1] ** 2, (z[0] + 1) ** 2 + (z[1] - p) ** 2]) - 1 - z[2]
+
+
+def with_a_kink(z):
+    return ((z[:2] - 1) ** 2).sum() + z[2] ** 2 + 3 * unread(jnp.abs(z[2]))
+
+
+AT_THE_ORIGIN = {
+    "quadratic": (lambda z: ((z - 1) ** 2).sum(), lambda z, p: z.sum() - p, [1 / 3] * 3),
+    "epigraph": (lambda z: z[2], epigraph, [0, 0.5, 0]),
+    "unread kink": (with_a_kink, lambda z, p: z.sum() - p, [0.5, 0.5, 0]),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "double"), [("quadratic", False), ("epigraph", True), ("unread kink", True)]
+)
+def test_a_minimum_at_or_near_the_origin_has_its_derivative_in_any_units(name, double):
+    (cost, rows, true), draws = AT_THE_ORIGIN[name], np.random.default_rng(0)
+    units = 10 ** (draws.uniform(-6, 6, (96, 3)) * draws.choice([0, 0.3, 1], (96, 1)))
+    shifts = draws.normal(size=(96, 3)) * 10 ** draws.uniform(-20, -2, (96, 1))
+    starts = draws.normal(size=(96, 3)) * draws.integers(2, size=(96, 1))
+
+    def answer(p, unit, shift, start):
+        constraints = lambda x: rows(x / unit - shift, p)  # noqa: E731
+        found = qfp.minimize(
+            lambda x: cost(x / unit - shift), start * unit, constraints=constraints
+        )
+        return found.x / unit, found.differentiable
+
+    with jax.enable_x64(double):
+        members = np.zeros(96), units, shifts, starts
+        slopes, trusted = jax.vmap(jax.jacfwd(answer, has_aux=True))(*members)
+    assert trusted.mean() >= 0.85
+    np.testing.assert_allclose(np.asarray(slopes)[np.asarray(trusted)] - true, 0, atol=1e-3)

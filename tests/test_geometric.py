@@ -297,3 +297,33 @@ def test_a_batch_without_multipliers_knows_an_optimum_at_zero(method):
     assert plain.multipliers is None and plain.success.all()
     np.testing.assert_allclose(plain.value, 2, 1e-5)
     np.testing.assert_allclose(plain.x, full.x, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", [None, qfp.Level()])
+def test_no_optimum_is_claimed_that_a_zero_on_both_sides_would_beat(method):
+    """With x0 = 0 the rows hold for any x1, and the value can be 0.2. Else it is at least 1.51."""
+
+    def rows(x):
+        return jnp.stack([x[0] * x[1] - x[0], 0.5 * x[0] - x[0] ** 2])
+
+    def best(lower):
+        options = {"constraints": rows, "bounds": (lower, None), "method": method}
+        return qfp.minimize(lambda x: x[0] + 1 / x[1] + 0.01 * x[1], np.ones(2), **options)
+
+    assert best(np.zeros(2)).bound <= 0.2
+    found = best(np.array([1e-3, 0]))
+    assert found.success and found.value == pytest.approx(1.51)
+
+
+def test_an_optimum_stands_on_rows_that_a_chain_keeps_positive():
+    def rows(x):
+        return jnp.stack([2 - x[0] * x[1], x[0] * x[1] - x[2], x[2] ** 2 - x[3], x[0] - x[1]])
+
+    found = qfp.minimize(lambda x: x[3] + x[1], np.ones(4), constraints=rows, bounds=POSITIVE)
+    assert found.success and found.value == pytest.approx(4 + 2**0.5)
+
+
+def test_a_radius_may_be_wider_than_the_start():
+    start = np.full(2, 3, np.float32)
+    found = qfp.solve(lambda x: x.prod() + x.sum() - 3, start, bounds=POSITIVE, radius=50.0)
+    assert found.success and found.x.prod() + found.x.sum() <= 3

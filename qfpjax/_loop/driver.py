@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from qfpjax._core.compiling import own_settings
 from qfpjax._core.control import checkpointed_while, select, when
-from qfpjax._core.numerics import finite, nan_to_inf, where
+from qfpjax._core.numerics import NO, finite, nan_to_inf, where
 from qfpjax._core.precision import in_type, to_bits
 from qfpjax._loop.stage import (
     RUNNING,
@@ -27,6 +27,7 @@ from qfpjax._loop.stage import (
 from qfpjax._loop.walls import in_x
 from qfpjax._problem.call import Call, violation_as_given
 from qfpjax._problem.problem import Problem
+from qfpjax._problem.readings import is_on_an_edge
 from qfpjax._solution import Status
 
 Plan = tuple[type[Stage], ...]
@@ -100,6 +101,8 @@ def end(stage: Stage, state: Recorded, earlier: Outcome | None, last: bool) -> O
     if soft := stage.problem.soft:
         trusted = ended.differentiable & ~soft.ignores_a_violation(ended.x)
         ended = ended._replace(differentiable=trusted)
+    if not call.reading.in_logs and (on_edge := is_on_an_edge(call, ended.x)) is not NO:
+        ended = ended._replace(differentiable=ended.differentiable & ~on_edge)
     if stage.failures(last) and stage.compromises():
         ended = _least_violating(stage, state.run, ended, earlier and outcome, last)
     if call.reading.in_logs:

@@ -48,6 +48,7 @@ class Logarithms(Coordinates):
         self._start = where(holds & (start <= 0), clip(1 + 0 * start, lower, upper), start)
         size = lax.stop_gradient(jnp.maximum(self._start, 1))
         far = _FURTHEST * size if radius is None else lax.stop_gradient(self._start + radius)
+        far = far.astype(start.dtype)
         self.reach = jnp.min(where(far < upper, far - self._start, np.inf))
         self._are_walls = holds & (lower < least), holds & (far < upper)
         self.lower = self._log(where(self._are_walls[0], least, lower), least)

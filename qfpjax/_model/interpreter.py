@@ -107,9 +107,9 @@ def _with_slope(function: Callable[[Array], Array], slope: Callable[[Array, Arra
 
 def _power(base: Array, exponent: Array) -> Array:
     """A power below one is as steep at zero as a square root, and one below two as curved."""
-    steep = (base == 0) & (exponent > 0) & (exponent < 2)
+    steep = (base == 0) & (exponent >= 0) & (exponent < 2)  # JAX's slope of 0 ** 0 is NaN
     near = lax.pow(base + where(steep, _tiny(jnp.asarray(base)), 0 * base), exponent)
-    return near - where(steep, lax.stop_gradient(near), 0)
+    return near - where(steep & (exponent > 0), lax.stop_gradient(near), 0)
 
 
 def _modulus(z: Array) -> Array:

@@ -2,13 +2,11 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qfpjax._core.numerics import (
-    joined,
-    where,
-)
+from qfpjax._core.numerics import NO, joined, taken, where
 from qfpjax._model.coordinates import Logarithms
 from qfpjax._model.functions import Scope, Vector
 from qfpjax._problem.call import Call
@@ -41,6 +39,13 @@ def box_of(call: Call) -> tuple[bool, Array, Array]:
         is_floored = np.isin(np.arange(layout.size), np.concatenate(floors))
         lower = where(is_floored & (lower < 0), 0, lower)
     return call.bounds is not None or any(floors), lower, upper
+
+
+def is_on_an_edge(call: Call, x: Array) -> Any:
+    """Whether the operand of an entropy is zero, where that has no derivative by its data."""
+    read = filter(None, call.reading.terms + call.reading.goals)
+    places = [k for terms in read if terms.has_entropy for k in terms.domain.variables]
+    return jnp.any(taken(x, np.unique(places)) == 0) if places else NO
 
 
 def logarithms(call: Call, start: Array, lower: Array, upper: Array) -> Logarithms:

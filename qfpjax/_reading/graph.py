@@ -91,7 +91,7 @@ class Graph:
     def _add(self, op: str, kind: Any, moves: bool, **fields: Any) -> Value:
         shape, dtype = getattr(kind, "shape", ()), getattr(kind, "dtype", np.dtype(bool))
         self.values.append(Value(len(self.values), op, shape, dtype, moves, **fields))
-        if moves and len(shape) > 1 and min(shape[-2:]) == max(shape[-2:]) > 1:
+        if moves and len(shape) > 1 and min(shape[-2:]) == max(shape[-2:]) > 0:
             self._squares[shape] = None
         return self.values[-1]
 
@@ -205,7 +205,8 @@ def ancestors(
 def computed(value: Value, inputs: list[Any], **changes: Any) -> list[Any]:
     """All results of the value's step, with some of its parameters changed."""
     if value.op in ATOMS:
-        return [ATOMS[value.op](*inputs)]
+        found = ATOMS[value.op](*inputs)  # its steps may have ended in a cast
+        return [found.astype(jnp.promote_types(found.dtype, value.dtype))]
     step = value.step.replace(params=value.params | changes) if changes else value.step
     return interpreter.apply(step, inputs)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qfpjax._core.numerics import total
+from qfpjax._core.numerics import finite, total, where
 from qfpjax._model.interpreter import logarithm
 from qfpjax._reading.atoms import ATOMS
 from qfpjax._reading.graph import Value, ancestors, computed
@@ -38,7 +38,7 @@ _STEPS = {
     "mul": _Step(lambda value, first, second: first + second),
     "div": _Step(lambda value, first, second: first - second),
     "integer_pow": _Step(lambda value, log: value.params["y"] * log),
-    "pow": _Step(lambda value, log, exponent: exponent * log, 1),
+    "pow": _Step(lambda value, log, power: power * where(power == 0, finite(log), log), 1),
     "reduce_prod": _Step(lambda value, logs: jnp.sum(logs, value.params["axes"])),
     "cumprod": _Step(lambda value, logs: lax.cumsum(logs, **value.params)),
     "exp": _Step(lambda value, u: u, 0),

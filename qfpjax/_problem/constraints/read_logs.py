@@ -45,13 +45,6 @@ class Sided(Block):
         side = where(self.is_fixed[1], below, where(self.is_fixed[0], above, np.inf))
         return where(self._holds, jnp.log1p(tol * jnp.exp(-side)), tol)
 
-    def exponents(self, y: Array) -> tuple[Array, Array, Array]:
-        """By row, in log x: those of q; whether p is positive data; and whether q is zero."""
-        above, below = self.sides(y)
-        least = 0.9 * np.log(least_number(y))
-        exponents = jax.jacfwd(lambda y: self.sides(y)[1])(y)
-        return exponents, self.is_fixed[0] & (above > least), below < least
-
 
 class ReadSidedBlock(Sided):
     def __init__(self, part: Part, convex: bool) -> None:
