@@ -56,7 +56,7 @@ def layers(options: argparse.Namespace, targets: Targets) -> None:
             lead = race.fastest("Clarabel") / race["qfpjax"]
             targets.at_least("leverage: lead over Clarabel's forward time", lead, 1)
     if not np.isnan(leads).any():
-        targets.at_least("lead over Moreau, geometric mean", statistics.geometric_mean(leads), 2)
+        targets.at_least("lead over Moreau, geometric mean", statistics.geometric_mean(leads), 2.5)
         targets.at_least("lead over Moreau, least", min(leads), 1)
 
 

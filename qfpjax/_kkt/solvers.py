@@ -34,7 +34,10 @@ def dense(
     eye = np.eye(damping.size, dtype=damping.dtype)
     normals, hessian = local.normals, local.hessian + damping * eye
     if axes is not None:
-        normals, hessian = product(axes.T, normals), inner_products(axes, product(hessian, axes))
+        normals, hessian = (
+            inner_products(axes, normals),
+            inner_products(axes, product(hessian, axes)),
+        )
     matrix = hessian + product(normals * stiffness, normals.T)
     own, is_definite = nearly_whitening(matrix if shift is None else matrix + shift * eye)
     own = own if axes is None else product(axes, own)

@@ -20,6 +20,8 @@ from qfpjax._problem.problem import Problem
 # A stage that factorises makes several such arrays in a turn.
 _FOR_FACTORS, _FOR_PRODUCTS = (800, 1 << 11), (1024, 1 << 15)
 _FEWEST_LANES, _MOST_LANES = 16, 64
+# JAX 0.10 passes even tiny kernels between threads, so there it pays to factorise in tiles.
+_FOR_TILES = range(512, 4096) if jax.__version_info__ < (0, 11) else range(0)
 _LEAST_SHARED = 256  # entries of a matrix, for its product with a batch to be worth a library call
 _WIDEST_PRODUCT, _WIDEST_ENTRYWISE = 1024, 32
 
@@ -74,6 +76,8 @@ def _on_a_cpu(stage: Stage, form: Form) -> tuple[Tiling, int]:
     entries = stage.entries()
     shares = _shares_a_product(stage, form) and not stage.factorises
     most, tile = _FOR_FACTORS if stage.factorises else _FOR_PRODUCTS
+    if stage.factorises and stage.suits_lanes and entries in _FOR_TILES:
+        return Tiling.TOGETHER, max(power_below(_FOR_PRODUCTS[1] // entries), _FEWEST_LANES)
     if stage.suits_lanes and entries <= most and not shares:
         return Tiling.LANES, min(max(power_below(tile // entries), _FEWEST_LANES), _MOST_LANES)
     if stage.factorises:
