@@ -80,7 +80,22 @@ def worst_errors(rng: np.random.Generator, count: int, n: int = 12) -> Kinked:
     )
 
 
-SETS = leverage, groups, network, variation, worst_errors
+def route(rng: np.random.Generator, count: int, n: int = 20) -> Kinked:
+    """The length of a path, added up leg by leg in Python, and a max-norm."""
+    stops = 0.3 * rng.normal(size=n)
+
+    def rows(x: Any) -> Any:
+        legs = jnp.diff(x.reshape(-1, 2), axis=0, prepend=0)
+        return jnp.stack([sum(jnp.hypot(*leg) for leg in legs) - 4, jnp.abs(x - stops).max() - 1])
+
+    def model(cp: Any, x: Any) -> list[Any]:
+        legs = [x[:2], *(x[k : k + 2] - x[k - 2 : k] for k in range(2, n, 2))]
+        return [sum(map(cp.norm, legs)) <= 4, cp.norm_inf(x - stops) <= 1]
+
+    return Kinked(rows, model, 1.5 * rng.normal(size=(count, n)))
+
+
+SETS = leverage, groups, network, variation, worst_errors, route
 
 
 def scenario_returns(rng: np.random.Generator, scenarios: int, assets: int) -> Array:

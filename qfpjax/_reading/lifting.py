@@ -73,8 +73,8 @@ class Site(NamedTuple):
         return math.prod(self.loops) * self.kink.columns
 
 
-# Gives the kinks' levels, from their cone, their elements and what was given for them. Without a
-# rule, what is given is the levels.
+# Gives the kinks' levels, from their cone, their elements and what was given for them. Where a
+# vector is given, that is the levels.
 Rule = Callable[[Cone, Array, Any], Array]
 Given = tuple[Any, Array | None]  # for the rule, and the extra variables, unless they are wanted
 
@@ -233,10 +233,10 @@ class Lifting:
         return [known[value] for value in self._graph.outputs], found
 
     def elements(
-        self, inputs: Sequence[Any], given: Sequence[Given]
+        self, inputs: Sequence[Any], given: Sequence[Given], rule: Rule | None = None
     ) -> tuple[dict[Value, Any], list[Found]]:
-        """As `run` with levels, but only as far as the kinks. Also what no outer level enters."""
-        known, found = self._evaluate(self._early, inputs, {}, None, given, {})
+        """As `run`, but only as far as the kinks. Also what no outer level enters."""
+        known, found = self._evaluate(self._early, inputs, {}, rule, given, {})
         return {a: array for a, array in known.items() if a not in self._late}, found
 
     def results(
@@ -357,7 +357,7 @@ def _lifted(
     element: Any = None
     if wants_element:
         element = kink.element(arrays, extra).reshape(kink.cone.width, kink.columns)
-    level = given if rule is None else rule(kink.cone, element, given)
+    level = given if rule is None or np.ndim(given) == 1 else rule(kink.cone, element, given)
     result = kink.value(level, arrays, extra).reshape(value.shape).astype(value.dtype)
     return result, Found(element, level, extra)
 

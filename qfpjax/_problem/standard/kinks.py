@@ -132,10 +132,16 @@ class Lifted:
     def exact(self, x: Array, rule: Rule, given: list[Any], extra: Array | None = None) -> Exact:
         """`given` is for the rule: by group, None or an array with a column for each kink."""
         extras = [None] * len(self._sites) if extra is None else self._extras_by_site(extra)
-        by_site = list(zip(self._by_site(given), extras, strict=True))
-        (rows, cost), found = self.lifting.run([x], rule, by_site, self._straight)
+        outer = [a for a in self.groups if not a.is_nested]
+        first = [np.zeros(a.columns, self._dtype) for a in outer] + given[len(outer) :]
+        by_site = list(zip(self._by_site(first), extras, strict=True))
+        # Nested kinks take the rule one after another, but the outer ones a whole group at once.
+        known, found = self.lifting.elements([x], by_site, rule)
         elements = self._by_group([a.element for a in found])
-        levels = self._by_group([a.level for a in found])
+        levels = [rule(a.cone, b, c) for a, b, c in zip(outer, elements, given, strict=False)]
+        levels += self._by_group([a.level for a in found], len(outer))
+        by_site = list(zip(self._by_site(levels), (a.extra for a in found), strict=True))
+        rows, cost = self.lifting.results([x], known, by_site, self._straight)
         extra = joined(
             [x[:0], *(a.extra.ravel().astype(self._dtype) for a in found if a.extra.size)]
         )
@@ -170,16 +176,17 @@ class Lifted:
                 found[k] = part
         return found
 
-    def _by_group(self, by_site: list[Array]) -> list[Array]:
+    def _by_group(self, by_site: list[Array], first: int = 0) -> list[Array]:
         def flat(array: Array, loops: tuple[int, ...]) -> Array:
             if array.ndim == len(loops) + 1:
                 return array.ravel()
             return jnp.moveaxis(array, -2, 0).reshape(array.shape[-2], -1) if loops else array
 
-        flats = [flat(a, site.loops) for a, site in zip(by_site, self._sites, strict=True)]
+        groups = (
+            [flat(by_site[k], self._sites[k].loops) for k in own] for own in self._members[first:]
+        )
         return [
-            lax.concatenate([flats[k].astype(self._dtype) for k in own], flats[own[0]].ndim - 1)
-            for own in self._members
+            lax.concatenate([a.astype(self._dtype) for a in own], own[0].ndim - 1) for own in groups
         ]
 
 
