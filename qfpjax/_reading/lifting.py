@@ -276,6 +276,14 @@ class Lifting:
         step = by_jax(inputs, dict.fromkeys(self._steps, lift))
         return evaluated(order, dict(known), step, changes), found
 
+    def has_affine_elements(self) -> bool:
+        """Whether every kink is of x itself, through an affine map."""
+        steps = list(self._steps.values())
+        if not all(isinstance(a, Site) and not (a.is_nested or a.kink.extra) for a in steps):
+            return False
+        operands = (a for site in self.sites for a in site.kink.operands)
+        return all(self._reader.curvature(a).is_affine for a in operands)
+
     def band(self, widest: int) -> Band:
         """Of Newton's matrix, for a function of x alone whose first result is its rows."""
         graph = self._graph

@@ -14,12 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from qfpjax._core.cones import Cone
+from qfpjax._core.jaxprs import pruned
 from qfpjax._core.numerics import finite, joined
 from qfpjax._model.interpreter import verbatim
 from qfpjax._reading.graph import Graph
 from qfpjax._reading.lifting import COST, ROW, Lifting, Rule
+
+_MANY_SITES, _LARGEST_MATRIX = 8, 1 << 14  # lines of Python with a kink; entries
 
 Functions = Callable[[Array], tuple[Array, Array]]  # the rows, and costs whose largest counts
 Results = Callable[[list[Array]], tuple[Array, Array]]  # the rows and the cost, from outer levels
@@ -50,6 +54,12 @@ def largest(cone: Cone, element: Array, offset: Any) -> Array:
     return cone.largest(element) if offset is None else cone.largest(element) + offset[0]
 
 
+def _of_outer_kinks(kinks: "Plain | Lifted", x: Array, rule: Rule, given: list[Any]) -> Exact:
+    elements, results = kinks.elements(x, x[:0], [])
+    levels = [rule(a.cone, b, c) for a, b, c in zip(kinks.groups, elements, given, strict=True)]
+    return Exact(*results(levels), elements, levels, x[:0])
+
+
 class Plain:
     """Functions that are taken as they are. The only kink is the largest of several costs."""
 
@@ -66,9 +76,7 @@ class Plain:
         return [], lambda _: (rows, costs.reshape(()))
 
     def exact(self, x: Array, rule: Rule, given: list[Any], extra: Array | None = None) -> Exact:
-        elements, results = self.elements(x, x[:0], [])
-        levels = [rule(a.cone, b, c) for a, b, c in zip(self.groups, elements, given, strict=True)]
-        return Exact(*results(levels), elements, levels, x[:0])
+        return _of_outer_kinks(self, x, rule, given)
 
     def slope(self, x: Array) -> Any:
         return 1.0
@@ -108,6 +116,32 @@ class Lifted:
         self._extras = [math.prod(site.loops) * site.kink.extra for site in sites]
         self.group_of_extra = np.repeat(list(map(kinds.index, keys)), self._extras).astype(int)
         self.extras = sum(self._extras)
+        self._merged: Any = None
+        entries = x.size * sum(group.size for group in self.groups)
+        if len(sites) >= _MANY_SITES and entries <= _LARGEST_MATRIX:
+            with np.errstate(all="ignore"):
+                self._merged = self.lifting.has_affine_elements() and self._as_a_matrix(x.size)
+
+    def _as_a_matrix(self, size: int) -> Callable[[Array], tuple[list[Array], Results]]:
+        """`elements`, in a few operations however many kinks a Python loop has unrolled."""
+        zero = jnp.zeros(size, self._dtype)
+
+        def flat(x: Array) -> tuple[Array, Array]:
+            return (joined(list(map(jnp.ravel, self.elements(x, x[:0], [])[0]))),) * 2  # type: ignore[return-value]
+
+        def results(x: Array, levels: list[Array]) -> tuple[Array, Array]:
+            return self.elements(x, x[:0], [])[1](levels)
+
+        matrix, offset = jax.jacfwd(flat, has_aux=True)(zero)
+        levels = [np.zeros(group.columns, self._dtype) for group in self.groups]
+        rest = jaxpr_as_fun(pruned(jax.make_jaxpr(results)(zero, levels)))
+
+        def elements(x: Array) -> tuple[list[Array], Results]:
+            parts = split(matrix @ x + offset, [a.cone.width * a.columns for a in self.groups])
+            found = [b.reshape(-1, a.columns) for a, b in zip(self.groups, parts, strict=True)]
+            return found, lambda levels: tuple(rest(x, *levels))
+
+        return elements
 
     def is_conic_programme(self) -> bool:
         """Whether the cost is linear between its kinks, and the rows are at most quadratic."""
@@ -116,6 +150,8 @@ class Lifted:
 
     def elements(self, x: Array, extra: Array, nested: list[Array]) -> tuple[list[Array], Results]:
         """The kinks' elements, which no outer level enters; and the rest as a function of those."""
+        if self._merged:
+            return self._merged(x)
         outer = [np.zeros(a.columns, self._dtype) for a in self.groups if not a.is_nested]
         extras = self._extras_by_site(extra)
 
@@ -131,6 +167,8 @@ class Lifted:
 
     def exact(self, x: Array, rule: Rule, given: list[Any], extra: Array | None = None) -> Exact:
         """`given` is for the rule: by group, None or an array with a column for each kink."""
+        if self._merged:
+            return _of_outer_kinks(self, x, rule, given)
         extras = [None] * len(self._sites) if extra is None else self._extras_by_site(extra)
         outer = [a for a in self.groups if not a.is_nested]
         first = [np.zeros(a.columns, self._dtype) for a in outer] + given[len(outer) :]
@@ -168,7 +206,10 @@ class Lifted:
         """The axis of the columns is the last, and becomes those of the loops and of one turn."""
         found: list[Any] = [None] * len(self._sites)
         for array, own in zip(by_group, self._members, strict=True):
-            parts = [] if array is None else split(array, [self._sites[k].columns for k in own], -1)
+            sizes = [self._sites[k].columns for k in own]
+            parts = [] if array is None else [array]
+            if parts and len(own) > 1:  # unlike slices, its transpose is one operation
+                parts = list(lax.split(array, sizes, array.ndim - 1))
             for k, part in zip(own, parts, strict=False):
                 if loops := self._sites[k].loops:
                     part = part.reshape(*part.shape[:-1], *loops, -1)
