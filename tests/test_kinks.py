@@ -6,6 +6,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from kinked_functions import FUNCTIONS, N
 from quick import quick_jit
@@ -286,3 +287,25 @@ def test_a_warm_start_from_a_distant_problem_costs_no_answer():
 def test_explain_names_the_route():
     assert "kinks as cones" in qfp.explain(lambda x: jnp.abs(x).sum() - 1, np.zeros(3))
     assert "kinks as cones" not in qfp.explain(lambda x: jax.nn.relu(x) ** 2 - 1, np.zeros(3))
+
+
+@pytest.mark.slow
+def test_kinks_that_a_loop_unrolls_have_the_derivative_of_a_one_norm_ball():
+    """Around a centre c, each entry of y - c shrinks by one threshold, or to zero."""
+    draws = np.random.default_rng(0)
+    y, centre, signs = 2 * draws.normal(size=9), draws.normal(size=9), np.ones(9)
+
+    def rows(x, centre, signs):
+        return sum(jnp.abs(signs[k] * (x[k] - centre[k])) for k in range(9)) - 3
+
+    def exact(centre):
+        return centre + optax.projections.projection_l1_ball(y - centre, 3)
+
+    def answer(centre):
+        found = qfp.project(rows, y, (centre, signs))
+        return found.x, found
+
+    slopes, found = jax.jacrev(answer, has_aux=True)(centre)
+    assert found.differentiable and 2 <= np.sum(np.abs(found.x - centre) < 1e-9) <= 7
+    np.testing.assert_allclose(found.x, exact(centre), atol=1e-9)
+    np.testing.assert_allclose(slopes, jax.jacrev(exact)(centre), atol=1e-7)

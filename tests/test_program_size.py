@@ -63,3 +63,13 @@ def test_solve_holds_the_function_at_most_eight_times():
 @pytest.mark.parametrize("name", PAPER_METHODS)
 def test_an_algorithm_of_the_paper_alone_is_one_loop(name):
     assert size(as_printed(PAPER_METHODS[name], fallback=False)).loops == 1
+
+
+def test_each_kink_that_a_loop_unrolls_adds_few_operations():
+    def unrolled(count):
+        def row(x):
+            return sum(jnp.abs(x[k % 2] - k) for k in range(count)) - count**2
+
+        return size(lambda y: qfp.project(row, y).x, "float64").operations
+
+    assert unrolled(32) - unrolled(16) <= 16 * 70
