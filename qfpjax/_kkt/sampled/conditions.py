@@ -30,7 +30,7 @@ from qfpjax._core.tolerances import tolerances
 from qfpjax._kkt.sampled.terms import smooth_terms
 from qfpjax._loop.stage import Kinks
 from qfpjax._model.matrices import Stack, as_dense
-from qfpjax._optimality.gap import curved_size, least_size
+from qfpjax._optimality.gap import curved_size, least_size, typical_size
 from qfpjax._problem.problem import Problem
 
 _FLAT_CURVATURE = 0.1  # stands in for none, as a share of the gradients over the size of x
@@ -91,7 +91,9 @@ class Conditions:
             self.gradients = joined([self.gradients, linear])
             self.gradient_sizes += jnp.abs(multipliers[smooth : self.general]) @ jnp.abs(linear)
         self.curvatures = jnp.abs(diagonal(self.hessian))
-        self.size = curved_size(problem, x, self.gradient_sizes, self.curvatures)
+        self.size = typical_size(problem, x)
+        if kinks.normals is not None:  # for a derivative, which may be far longer than a step
+            self.size = curved_size(problem, x, self.gradient_sizes, self.curvatures)
         if self.sampled and problem.objective:
             self.size = jnp.maximum(self.size, least_size(problem))
         self.scale, self.stiffest = self._scale(x)
