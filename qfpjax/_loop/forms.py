@@ -24,6 +24,7 @@ _FEWEST_LANES, _MOST_LANES = 16, 64
 _FOR_TILES = range(512, 4096) if jax.__version_info__ < (0, 11) else range(0)
 _LEAST_SHARED = 256  # entries of a matrix, for its product with a batch to be worth a library call
 _WIDEST_PRODUCT, _WIDEST_ENTRYWISE = 1024, 32
+_FOR_NAMED, _WIDEST_NAMED = (512, 1 << 15), 256  # their runs are long, so few slots stand idle
 
 
 class Form(NamedTuple):
@@ -75,14 +76,15 @@ def power_below(count: int) -> int:
 def _on_a_cpu(stage: Stage, form: Form) -> tuple[Tiling, int]:
     entries = stage.entries()
     shares = _shares_a_product(stage, form) and not stage.factorises
-    most, tile = _FOR_FACTORS if stage.factorises else _FOR_PRODUCTS
+    is_named = stage.problem.call.method is not None and not stage.is_wide
+    most, tile = _FOR_FACTORS if stage.factorises else _FOR_NAMED if is_named else _FOR_PRODUCTS
     if stage.factorises and stage.suits_lanes and entries in _FOR_TILES:
         return Tiling.TOGETHER, max(power_below(_FOR_PRODUCTS[1] // entries), _FEWEST_LANES)
     if stage.suits_lanes and entries <= most and not shares:
         return Tiling.LANES, min(max(power_below(tile // entries), _FEWEST_LANES), _MOST_LANES)
     if stage.factorises:
         return Tiling.TOGETHER, 1
-    widest = _WIDEST_PRODUCT if shares else _WIDEST_ENTRYWISE
+    widest = _WIDEST_PRODUCT if shares else _WIDEST_NAMED if is_named else _WIDEST_ENTRYWISE
     return Tiling.TOGETHER, min(widest, power_below(CACHE_BYTES // driver.bytes_of(stage)))
 
 
