@@ -84,7 +84,7 @@ def polished(
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples whose shares stay negative are left out, until x moves.
-        pushing, found = _without_pulls(shares, system.ties, balanced), state.found | balanced
+        pushing, found = _positive_shares(shares, system.ties, balanced), state.found | balanced
         held = settled & narrow & found
         clear = held & (jnp.min(pushing) >= 0) & ~balance.ambiguous
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
@@ -150,7 +150,7 @@ def polished(
     )
 
 
-def _without_pulls(shares: Array, ties: Array, wanted: Array) -> Array:
+def _positive_shares(shares: Array, ties: Array, wanted: Array) -> Array:
     """Shares that give the same gradient, and are positive if any such are.
 
     Otherwise they end up negative for just the samples across the kinks that do not hold x.

@@ -127,7 +127,8 @@ class Lifted:
         zero = jnp.zeros(size, self._dtype)
 
         def flat(x: Array) -> tuple[Array, Array]:
-            return (joined(list(map(jnp.ravel, self.elements(x, x[:0], [])[0]))),) * 2  # type: ignore[return-value]
+            found = joined(list(map(jnp.ravel, self.elements(x, x[:0], [])[0])))
+            return found, found
 
         def results(x: Array, levels: list[Array]) -> tuple[Array, Array]:
             return self.elements(x, x[:0], [])[1](levels)
