@@ -13,7 +13,7 @@ import numpy as np
 import qfpjax as qfp
 from benchmarks import workloads
 from benchmarks.balls import ball
-from benchmarks.harness import Race, Targets, measure, start, wanted
+from benchmarks.harness import Race, Targets, cpu_time, measure, start, wanted
 from benchmarks.peers import curved as peers
 from benchmarks.workloads import Array, Balls
 
@@ -34,12 +34,10 @@ def compare(problem: Balls, exact: Array, description: str, with_peer: bool) -> 
         race.add(name, timing, errors <= ERROR, f"{errors.max():.0e}")
 
     project = projection(problem, description, tol=ERROR / 10)
-    # On a GPU, the host's CPU time would say nothing.
-    clock = time.process_time if jax.default_backend() == "cpu" else time.perf_counter
-    timing = measure(jax.jit(jax.vmap(project)), problem.x0, clock=clock)
+    timing = measure(jax.jit(jax.vmap(project)), problem.x0, clock=cpu_time)
     add("qfpjax jit(vmap(project))", timing, timing.result.x)
     rows, args = ball(2.0, description), (problem[:3],)
-    timing = measure(qfp.project_batch, rows, problem.x0, args, tol=ERROR / 10, clock=clock)
+    timing = measure(qfp.project_batch, rows, problem.x0, args, tol=ERROR / 10, clock=cpu_time)
     add("qfpjax project_batch", timing, timing.result.x)
     if with_peer:
         tol = peers.loosest_tolerance(problem, description, exact, ERROR)

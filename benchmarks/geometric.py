@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import time
 from functools import partial
 from typing import Any
 
@@ -13,13 +12,13 @@ import numpy as np
 from jax.scipy.special import entr
 
 import qfpjax as qfp
-from benchmarks.harness import Race, Targets, measure, start, wanted
+from benchmarks.harness import Race, Targets, cpu_time, measure, start, wanted
 from benchmarks.peers import geometric as peers
 from benchmarks.workloads import Array
 
 FLOOR, MOST_STEPS, SAMPLE = 292.5, 30, 100
 PRECISIONS = {"float64": 1e-6, "float32": 1e-4}  # the errors that are allowed
-timed = partial(measure, clock=time.process_time)
+timed = partial(measure, clock=cpu_time)
 
 
 def box(x: Any, walls: Any) -> Any:

@@ -69,6 +69,11 @@ def wanted(options: argparse.Namespace, *modules: str) -> bool:
     return not options.alone and installed(*modules)
 
 
+def cpu_time() -> float:
+    """The seconds of all threads. They say nothing of an accelerator, which gets the wall clock."""
+    return time.process_time() if jax.default_backend() == "cpu" else time.perf_counter()
+
+
 class Timing(NamedTuple):
     """What a call returned, and its seconds the first time and afterwards."""
 

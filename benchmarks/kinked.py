@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import statistics
-import time
 from functools import partial
 from typing import Any
 
@@ -14,12 +13,12 @@ import numpy as np
 
 import qfpjax as qfp
 from benchmarks import kinked_sets
-from benchmarks.harness import Race, Targets, measure, seconds, start, table, wanted
+from benchmarks.harness import Race, Targets, cpu_time, measure, seconds, start, table, wanted
 from benchmarks.kinked_sets import Kinked
 from benchmarks.peers import kinked as peers
 
 ACCURACY = 1e-3  # of x; the conic solvers stop at a gap of 1e-8, and x is known to its root
-timed = partial(measure, clock=time.process_time)
+timed = partial(measure, clock=cpu_time)
 
 
 def layer(kinked: Kinked, weights: Any) -> Any:

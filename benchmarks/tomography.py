@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import qfpjax as qfp
-from benchmarks.harness import Race, Targets, Timing, measure, number, start, wanted
+from benchmarks.harness import Race, Targets, Timing, cpu_time, measure, number, start, wanted
 from benchmarks.workloads import Array
 
 TOL = 1e-6
@@ -108,11 +107,11 @@ def run(problem: Scan, options: Namespace) -> Race:
     def solve() -> jax.Array:
         return qfp.solve(rows, np.zeros_like(problem.image), bounds=(0, 1), tol=TOL).x
 
-    add("qfpjax", measure(solve, clock=time.process_time))
+    add("qfpjax", measure(solve, clock=cpu_time))
     if wanted(options, "cvxpy"):
         for solver in "CLARABEL", "SCS":
             inputs = problem, solver, options.seconds
-            add(f"CVXPY {solver}", measure(by_cvxpy, *inputs, once=True, clock=time.process_time))
+            add(f"CVXPY {solver}", measure(by_cvxpy, *inputs, once=True, clock=cpu_time))
     return race
 
 

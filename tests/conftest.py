@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes share a GPU
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)
 

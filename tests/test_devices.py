@@ -19,6 +19,7 @@ import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_platforms", "cpu")
 folder, rank = sys.argv[1], int(sys.argv[2])
 if rank >= 0:
     jax.distributed.initialize("127.0.0.1:7531", 2, rank, initialization_timeout=60,

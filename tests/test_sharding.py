@@ -12,6 +12,7 @@ MODES = ["auto", "explicit", "manual"]
 
 def on_four_devices(*arguments):
     settings = {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": "--xla_backend_optimization_level=0"}
+    settings["JAX_PLATFORMS"] = "cpu"
     command = [sys.executable, str(Path(__file__).with_name("sharded_calls.py")), *arguments]
     return subprocess.check_output(command, env=os.environ | settings, text=True, timeout=900)
 
