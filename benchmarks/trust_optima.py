@@ -13,7 +13,7 @@ import numpy as np
 
 from benchmarks import page
 from benchmarks.harness import Targets, start, table
-from benchmarks.planted.runs import FAMILIES, Family
+from benchmarks.planted.runs import FAMILIES, HIDDEN, Family
 from benchmarks.planted.verdicts import Verdicts, trial
 from benchmarks.trust import MORE_IN_FLOAT32, UNDECIDED_PERCENT
 
@@ -46,30 +46,31 @@ def run_family(family: Family, each: int, options: Namespace) -> dict[str, Count
 def main() -> None:
     options = start(__doc__, problems=100_000, eager=4, only="", processes=2, seed=0)
     each = -(-options.problems // len(FAMILIES))
-    families = [family for family in FAMILIES if set(options.only.split()) <= set(family)]
+    families = [family for family in FAMILIES + HIDDEN if set(options.only.split()) <= set(family)]
     rows: list[list[object]] = []
-    totals: dict[str, Counter[str]] = {}
+    totals: dict[tuple[str, str], Counter[str]] = {}
     # Nothing is timed. A fresh process for each family frees its compiled programs.
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.processes, context, max_tasks_per_child=1) as pool:
         results = pool.map(partial(run_family, each=each, options=options), families)
         for family, counts in zip(families, results, strict=True):
             for mode, found in counts.items():
-                totals.setdefault(family.precision, Counter()).update(found)
+                totals.setdefault((family.kinks, family.precision), Counter()).update(found)
                 rows.append([*family, mode, *(found[column] for column in COLUMNS)])
-    table("Planted optima", ["Form", "Method", "Precision", "Run", *COLUMNS], rows)
+    table("Planted optima", ["Form", "Method", "Precision", "Kinks", "Run", *COLUMNS], rows)
 
     targets, goals = Targets(), (float(UNDECIDED_PERCENT), FLAGGED_PERCENT)
-    for precision, total in sorted(totals.items(), reverse=True):
+    for (kinks, precision), total in sorted(totals.items(), reverse=True):
         undecided, flagged = (100 * total[k] / total["Problems"] for k in ("Undecided", "Flagged"))
         cells = total["False"], f"{undecided:.2f}%", total["Wrong derivatives"], f"{flagged:.2f}%"
-        what = f"Optima and projections, {precision}"
-        page.publish("trust", what, f"{total['Problems']:,}", *cells)
-        targets.at_most(f"{precision}: false endings", total["False"], 0)
-        targets.at_most(f"{precision}: undecided, %", undecided, goals[0])
-        targets.at_most(f"{precision}: wrong derivatives", total["Wrong derivatives"], 0)
-        targets.at_most(f"{precision}: flagged, %", flagged, goals[1])
-        goals = undecided + MORE_IN_FLOAT32, flagged + MORE_IN_FLOAT32
+        name = precision if kinks == "read" else f"kinks hidden, {precision}"
+        page.publish("trust", f"Optima and projections, {name}", f"{total['Problems']:,}", *cells)
+        targets.at_most(f"{name}: false endings", total["False"], 0)
+        targets.at_most(f"{name}: wrong derivatives", total["Wrong derivatives"], 0)
+        if kinks == "read":  # a hidden tip is always flagged
+            targets.at_most(f"{name}: undecided, %", undecided, goals[0])
+            targets.at_most(f"{name}: flagged, %", flagged, goals[1])
+            goals = undecided + MORE_IN_FLOAT32, flagged + MORE_IN_FLOAT32
     targets.show()
 
 

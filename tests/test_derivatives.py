@@ -7,9 +7,9 @@ import pytest
 import scipy.optimize
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from unread import unread
 
 import qfpjax as qfp
+from benchmarks.planted.runs import unread
 
 rng = np.random.default_rng(0)
 G, E = rng.normal(size=(6, 4)), rng.normal(size=(1, 4))

@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse
 from scipy.optimize import brentq, isotonic_regression
 from scipy.special import logsumexp, softmax
-from unread import unread
 
 import qfpjax as qfp
+from benchmarks.planted.runs import unread
 
 N = 6000  # beyond the fallback, so that it cannot stand in
 Y, COTANGENT = np.random.default_rng(0).normal(size=(2, N))

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from unread import unread
 
 import qfpjax as qfp
+from benchmarks.planted.runs import unread
 from qfpjax import Status
 
 both_methods = pytest.mark.parametrize("method", [None, qfp.Level()], ids=["default", "level"])

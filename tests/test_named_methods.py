@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from quick import quick_jit
-from unread import unread
 
 import qfpjax as qfp
 from benchmarks import networks
+from benchmarks.planted.runs import unread
 from qfpjax import Status
 
 slow = pytest.mark.slow

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from unread import unread
 
 import qfpjax as qfp
+from benchmarks.planted.runs import unread
 from qfpjax._prepare import make_call
 from qfpjax._problem.problem import Problem
 

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.special
-from unread import unread
 
 import qfpjax as qfp
+from benchmarks.planted.runs import unread
 from qfpjax import Status
 
 

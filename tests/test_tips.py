@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from unread import unread
 
 import qfpjax as qfp
+from benchmarks.planted.runs import unread
 
 COUNT = 48
 
@@ -62,3 +62,22 @@ def test_a_variable_that_no_force_ever_pulls_is_on_no_tip(double):
         found = qfp.minimize(chain, jnp.zeros(2), fallback=False)
     assert found.differentiable
     np.testing.assert_allclose(found.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(("double", "size", "gap"), [(True, 2, 2e-7), (False, 3, 2e-5)])
+def test_steps_that_zigzag_across_a_tip_prove_no_minimum(double, size, gap):
+    """The slope barely outweighs the norm, so the minimum lies just beside the tip."""
+    draws, count = np.random.default_rng(0), 20_000
+    slopes, tips, starts = draws.normal(size=(3, count, size))
+    excess, curvatures = 10 ** draws.uniform([-3, -1], [-1, 1], (count, 2)).T
+    slopes *= ((1 + excess) / np.linalg.norm(slopes, axis=1))[:, None]
+
+    def cost(x, slope, tip, curvature):
+        z = x - tip
+        return 1 + curvature * (z @ z) / 2 - slope @ z + unread(jnp.linalg.norm(z))
+
+    with jax.enable_x64(double):
+        args = slopes, tips, curvatures
+        found = qfp.minimize_batch(cost, 3 * starts, args, in_axes=0, fallback=False)
+    above = found.value - (1 - excess**2 / (2 * curvatures))
+    assert found.success.mean() > 0.3 and above[found.success].max() <= gap

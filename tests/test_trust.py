@@ -151,6 +151,13 @@ def test_the_judge_rejects_small_errors():
 
 
 @pytest.mark.slow
+def test_far_from_the_origin_a_polish_may_move_x_by_the_rounding_of_float32():
+    family = Family("projection", precision="float32", kinks="hidden")
+    shifted = members(family.form, 16, "1-norm", "shifted")
+    assert_right(verdicts.trial(family, shifted, jit=quick_jit), 1)
+
+
+@pytest.mark.slow
 def test_a_warm_finish_counts_a_nested_piece_above_its_level():
     run = verdicts.trial(Family("free", "Ellipsoid"), range(944, 960), jit=quick_jit)
     assert not run.describe(run.verdicts.false | run.verdicts.undecided)

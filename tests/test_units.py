@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from unread import unread
 
 import qfpjax as qfp
 from benchmarks import networks
+from benchmarks.planted.runs import unread
 from qfpjax import Status
 
 norm = jnp.linalg.norm

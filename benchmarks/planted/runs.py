@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -25,6 +25,7 @@ class Family(NamedTuple):
     form: str
     method: str = "default"
     precision: str = "float64"
+    kinks: str = "read"  # or "hidden" from the reader, so that only samples find them
 
 
 FAMILIES = [
@@ -32,6 +33,11 @@ FAMILIES = [
     for precision in PRECISIONS
     for form in problems.FORMS
     for method in (["default"] if form in PROJECTIONS else METHODS)
+]
+HIDDEN = [
+    family._replace(kinks="hidden")
+    for family in FAMILIES
+    if family.method == "default" and family.form != "polytope"
 ]
 
 
@@ -48,12 +54,22 @@ class Answers(NamedTuple):
     gradient: Array
 
 
-def _objective(x: jax.Array, problem: Problem) -> jax.Array:
-    return problems.objective(x, problem, jnp)
+@jax.custom_jvp
+def unread(value: jax.Array) -> jax.Array:
+    """An identity that the reader cannot see through."""
+    return value
 
 
-def _curved_row(x: jax.Array, problem: Problem) -> jax.Array:
-    return problems.curved_row(x, problem, jnp)
+unread.defjvp(lambda primals, tangents: (unread(primals[0]), tangents[0]))
+
+
+@cache  # the same object each time, so that it compiles once
+def _in_jax(function: Callable[..., Any], kinks: str) -> Callable[..., jax.Array]:
+    def of_problem(x: jax.Array, problem: Problem) -> jax.Array:
+        value = function(x, problem, jnp)
+        return unread(value) if kinks == "hidden" else value
+
+    return of_problem
 
 
 def call(family: Family, problem: Problem, **options: Any) -> qfp.Solution:
@@ -63,7 +79,7 @@ def call(family: Family, problem: Problem, **options: Any) -> qfp.Solution:
     rows: list[Any] = [qfp.Linear(matrix[:-1], upper=sides[:-1])]
     rows.append(qfp.Linear(matrix[-1:], level, level))
     if family.form != "polytope":
-        rows.insert(0, _curved_row)
+        rows.insert(0, _in_jax(problems.curved_row, family.kinks))
     if family.form != "free":
         options |= {"bounds": (problem.lower, problem.upper), "tol": problem.tol}
     if family.form in PROJECTIONS:
@@ -71,7 +87,8 @@ def call(family: Family, problem: Problem, **options: Any) -> qfp.Solution:
     if family.form == "constrained":
         options |= {"constraints": rows, "gap": PRECISIONS[family.precision].gap}
     method: Any = METHODS[family.method]
-    return qfp.minimize(_objective, problem.start, (problem,), method=method, **options)
+    objective = _in_jax(problems.objective, family.kinks)
+    return qfp.minimize(objective, problem.start, (problem,), method=method, **options)
 
 
 def _nudged(family: Family, problem: Problem, nudge: jax.Array) -> Problem:

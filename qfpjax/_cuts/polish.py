@@ -117,6 +117,7 @@ def polished(
     sound &= last.found
     if problem.objective is None:  # x is the projection onto a superset, so the true one is near
         distance, sample_radius = length(x - problem.given), length(samples.reach)
+        sample_radius += problem.precision.rounding * length(x)  # by which x clears its rows
         near = (
             jnp.sqrt(distance * (tolerances(x).fine * distance + sample_radius / 4)) + sample_radius
         )

@@ -144,7 +144,8 @@ class Minimum:
         cancels = length(gradient * self._unit) <= eps.stationary * length(slopes * self._unit)
         cancels &= rise > eps.noise * jnp.abs(trial.cost)
         cancels &= suboptimality <= 2 * rise * plateau_width(problem)
-        quadratic = self._is_curved(trial, size, curve, dot(curvatures, (size + self._unit) ** 2))
+        extent, wide_curve = length(size / self._moving), dot(curvatures, (size + self._unit) ** 2)
+        quadratic = self._is_curved(trial, size, extent, curve, wide_curve)
         # Beyond the fallback's radius, rounding could hide the very slope that led there.
         is_near = jnp.all(jnp.abs(x - problem.start) <= _WIDEST**3 * self._moving)
         stationary = (cancels & is_near) | (
@@ -182,9 +183,7 @@ class Minimum:
         proved &= state.last.merit_bound < np.inf
         # Beside a pole on a bound, the curvature would excuse any slope.
         proved &= eps.coarse * dot(jnp.abs(gradient), self._unit) <= old.first_slope
-        is_short = length(form.x_of(step) / self._moving) <= 4 * eps.root * length(
-            size / self._moving
-        )
+        is_short = length(form.x_of(step) / self._moving) <= 4 * eps.root * extent
         is_accurate = trial.prediction.is_identified & is_short
         is_spent = (old.proofs >= _MOST_EXTRA_STEPS) | (trial.gap < eps.machine * work) & (
             old.proofs > 0
@@ -234,22 +233,26 @@ class Minimum:
         rounding_slope = eps.finest * jnp.abs(x) * (curvatures - first_curvatures / eps.root)
         return Tip(first_curvatures, steepest, jnp.any(rounding_slope > steepest))
 
-    def _is_curved(self, trial: Trial, size: Array, curve: Array, wide_curve: Array) -> Array:
+    def _is_curved(
+        self, trial: Trial, size: Array, extent: Array, curve: Array, wide_curve: Array
+    ) -> Array:
         """Whether the curvature is real, and stays as it is far beyond Newton's step.
 
-        The curves are its rise across the size of x, and across a unit more.
+        `extent` is the size of x in units. The curves are the rise across it, and one unit more.
         """
         form, eps, at = self._form, tolerances(curve), trial.point.variables
         step = form.x_of(trial.predictor.change.variables) + eps.machine * size * noise(size, 1)[0]
-        stretch = jnp.maximum(
-            _CHORD, eps.stationary * length(size / self._moving) / length(step / self._moving)
-        )
+        stretch = jnp.maximum(_CHORD, eps.stationary * extent / length(step / self._moving))
         chord = jnp.pad(
             form.problem.inside(trial.x + stretch * step) - trial.x, (0, at.size - size.size)
         )
         gradients = jax.vmap(trial.local.first_order)(jnp.stack([at, at + chord]))[1]
-        tangent = dot(chord, trial.local.hessian_times(chord))
-        steady = jnp.abs(dot(chord, gradients[1] - gradients[0]) - tangent) < _STEADY * tangent
+        expected = trial.local.hessian_times(chord)
+        tangent, error = dot(chord, expected), gradients[1] - gradients[0] - expected
+        steady = jnp.abs(dot(chord, error)) < _STEADY * tangent
+        if not form.problem.call.is_read:  # around a tip the gradient turns, which a sum may hide
+            error, expected = (form.x_of(a) * size for a in (error, expected))
+            steady &= dot(error, error) < _STEADY**2 * dot(expected, expected)
         rounding = eps.machine * jnp.abs(trial.cost)
         steady &= curve > _LEAST_CURVATURE * (trial.gap + rounding) / _WIDEST**2
         # On a saturated plateau, the computed curvature is that of the value's rounding errors.
