@@ -158,6 +158,13 @@ def test_far_from_the_origin_a_polish_may_move_x_by_the_rounding_of_float32():
 
 
 @pytest.mark.slow
+def test_the_curvature_of_a_tip_excuses_no_slope_that_runs_through_it():
+    family = Family("constrained", precision="float32", kinks="hidden")
+    found = verdicts.trial(family, [675, 1497], seed=5, eager=True).verdicts
+    assert not (found.false | found.undecided).any()
+
+
+@pytest.mark.slow
 def test_a_warm_finish_counts_a_nested_piece_above_its_level():
     run = verdicts.trial(Family("free", "Ellipsoid"), range(944, 960), jit=quick_jit)
     assert not run.describe(run.verdicts.false | run.verdicts.undecided)

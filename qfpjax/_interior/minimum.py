@@ -148,9 +148,11 @@ class Minimum:
         quadratic = self._is_curved(trial, size, extent, curve, wide_curve)
         # Beyond the fallback's radius, rounding could hide the very slope that led there.
         is_near = jnp.all(jnp.abs(x - problem.start) <= _WIDEST**3 * self._moving)
-        stationary = (cancels & is_near) | (
-            quadratic & (length(gradient * size) <= eps.stationary * curve)
-        )
+        # After rejected steps, the regularisation and not the curvature may keep the step short.
+        span = self._span(state)
+        is_bottom = quadratic & (-2 * trial.predictor.rises[form.cost] <= span)
+        is_bottom &= length(gradient * size) <= eps.stationary * curve
+        stationary = (cancels & is_near) | is_bottom
 
         is_enclosed, is_alone = self._extent(trial, state, suboptimality, curvatures)
         radius: Any = np.inf
@@ -206,7 +208,7 @@ class Minimum:
             way = jnp.max(jnp.abs(x - problem.start) / form.x_of(state.scales.widths))
             error /= where(ray.violation <= problem.tol, 1 + way, 1) ** 2
         evidence = Evidence(
-            span=self._span(state),
+            span=span,
             work=work,
             proofs=old.proofs + proved,
             cost=trial.cost,
@@ -247,12 +249,8 @@ class Minimum:
             form.problem.inside(trial.x + stretch * step) - trial.x, (0, at.size - size.size)
         )
         gradients = jax.vmap(trial.local.first_order)(jnp.stack([at, at + chord]))[1]
-        expected = trial.local.hessian_times(chord)
-        tangent, error = dot(chord, expected), gradients[1] - gradients[0] - expected
-        steady = jnp.abs(dot(chord, error)) < _STEADY * tangent
-        if not form.problem.call.is_read:  # around a tip the gradient turns, which a sum may hide
-            error, expected = (form.x_of(a) * size for a in (error, expected))
-            steady &= dot(error, error) < _STEADY**2 * dot(expected, expected)
+        tangent = dot(chord, trial.local.hessian_times(chord))
+        steady = jnp.abs(dot(chord, gradients[1] - gradients[0]) - tangent) < _STEADY * tangent
         rounding = eps.machine * jnp.abs(trial.cost)
         steady &= curve > _LEAST_CURVATURE * (trial.gap + rounding) / _WIDEST**2
         # On a saturated plateau, the computed curvature is that of the value's rounding errors.
@@ -273,9 +271,8 @@ class Minimum:
                 form.x_of(trial.proximal) <= _ALONE * (curvatures + form.x_of(active))
             )
         extents = form.x_of(length(trial.system.inverse.axes))
-        enclosed = extents * jnp.sqrt(suboptimality) <= _WIDEST**0.5 * (
-            jnp.abs(trial.x) + self._moving
-        )
+        size = jnp.abs(trial.x) + self._moving
+        enclosed = extents * jnp.sqrt(suboptimality) <= _WIDEST**0.5 * size
         enclosed &= form.x_of(trial.proximal) * extents**2 <= _MOST_ROUNDING
         # The system inherits the rounding of the last axes, if those were far longer.
         enclosed &= (
@@ -284,4 +281,4 @@ class Minimum:
         # Along a flat valley, the only curvature is the rounding of that across it.
         enclosed = jnp.all(enclosed) & (eps.machine * dot(curvatures, extents**2) < _MOST_ROUNDING)
         widths = extents * jnp.sqrt(trial.gap)
-        return enclosed, enclosed & jnp.all(widths <= _ALONE * (jnp.abs(trial.x) + self._moving))
+        return enclosed, enclosed & jnp.all(widths <= _ALONE * size)
