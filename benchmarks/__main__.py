@@ -30,7 +30,17 @@ PROGRAMS = (
 )
 # With this flag, XLA keeps a loop on the card, unless it calls cuSOLVER.
 ONE_GRAPH = "--xla_gpu_enable_command_buffer=FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"
-AS_GRAPHS = ("ratios", "balls", "curved", "layer")
+AS_GRAPHS = ("stragglers",)
+# The batches that suit two cores would leave most of a card idle.
+TO_FILL_A_CARD = {
+    "ratios": "--starts=65536",
+    "power": "--count=200000",
+    "balls": "--starts=65536",
+    "curved": "--points=1024",
+    "layer": "--batch=8192",
+    "kinked": "--members=4096",
+    "geometric": "--members=4096",
+}
 PACKAGES = (
     *("jax", "numpy", "scipy", "numba", "highspy", "cvxpy", "clarabel", "scs"),
     *("suppy", "pinet-hcnn", "qpax", "cvxpylayers", "moreau"),
@@ -76,9 +86,26 @@ def rewrite(tables: dict[str, list[page.Row]], hardware: str) -> None:
     text = page.PAGE.read_text(encoding="utf-8")
     for table, rows in tables.items():
         text = page.with_rows(text, table, rows, PROGRAMS)
-        if table == "speed":  # the census may well come from another environment
-            text = page.with_section(text, "machine", hardware)
+        if table in ("speed", "gpu"):  # the census may well come from another environment
+            text = page.with_section(text, f"{table} machine", hardware)
     page.PAGE.write_text(text, encoding="utf-8")
+
+
+def on_a_device(program: str, words: list[str], device: str) -> dict[str, list[page.Row]] | None:
+    """qfpjax's own rows of the speed table, at sizes for an accelerator."""
+    words = [*words, "--alone", *TO_FILL_A_CARD.get(program, "").split()]
+    flags = {"": ""} | (
+        {"; as a CUDA graph": ONE_GRAPH} if device == "gpu" and program in AS_GRAPHS else {}
+    )
+    rows = []
+    for label, flag in flags.items():
+        if (tables := run(program, words, flag)) is None:
+            return None
+        for what, *cells in tables.get("speed", []):
+            rows.append(
+                [re.sub(r" \(CPU time\)|, CPU time", "", what) + label, *cells[:3], cells[-1]]
+            )
+    return {"gpu": rows} if rows else {}
 
 
 def parse() -> argparse.Namespace:
@@ -87,7 +114,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument(
         "--device",
         choices=["gpu", "tpu", "cpu"],
-        help="print qfpjax's own rows of the speed table on this device; leave the page alone",
+        help="print qfpjax's own rows of the speed table on this device; a GPU's go on the page",
     )
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(PROGRAMS))
     options = parser.parse_args()
@@ -104,23 +131,19 @@ def main() -> int:
     options = parse()
     # Some programs measure in child processes, which must find the device's memory free.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    words = shared_words(options) + (["--alone"] if options.device else [])
-    hardware, failed, speeds = machine(), [], []
+    words, hardware, failed, speeds = shared_words(options), machine(), [], []
     for program in options.names or (SPEED if options.device else PROGRAMS):
-        tables = run(program, words)
+        tables = (
+            on_a_device(program, words, options.device) if options.device else run(program, words)
+        )
         if tables is None:
             failed.append(program)
-        elif options.device:
-            speeds += tables.get("speed", [])
-        else:
+            continue
+        speeds += tables.get("gpu", [])
+        if options.device in (None, "gpu"):
             rewrite(tables, hardware)
-        if options.device == "gpu" and program in AS_GRAPHS:
-            if (tables := run(program, words, ONE_GRAPH)) is None:
-                failed.append(f"{program} as a CUDA graph")
-            else:
-                speeds += [[f"{what}; as a CUDA graph", *rest] for what, *rest in tables["speed"]]
     if options.device:
-        print(f"\n{hardware}\n\n{page.markdown('speed', speeds)}")
+        print(f"\n{hardware}\n\n{page.markdown('gpu', speeds)}")
     if failed:
         print(f"Failed, with their rows left as they were: {', '.join(failed)}", file=sys.stderr)
     return 1 if failed else 0

@@ -84,7 +84,7 @@ def race_slsqp(options: Namespace, targets: Targets) -> None:
     problem = workloads.balls(2.0, options.n, options.m, options.starts, options.seed)
     race = Race(f"2-norm, n = {options.n}, m = {options.m}, tolerance {TOL:g}")
     data, passed = jax.device_put(problem[:3]), []
-    for description in TIMED:
+    for description in TIMED[-1:] if options.alone else TIMED:
         check = partial(solved, problem, 2.0, description)
         for name, form in FORMS.items():
             timing = measure(form, problem, 2.0, description)

@@ -58,7 +58,7 @@ def main() -> None:
     options = start(__doc__, n=50, m=200, starts=1_000_000, small=4096, seed=0)
     race, steady = Race(f"n = {options.n}, m = {options.m}", "Whole call, s", "Peak GB"), []
     sizes = (options.small, False), (options.starts // 10, True), (options.starts, True)
-    for count, to_disk in sizes:
+    for count, to_disk in sizes[-1:] if options.alone else sizes:
         (timing, solved), peak = isolated(run, options, count, to_disk)
         name = f"qfpjax, {count:,} starts {'to disk' if to_disk else 'in memory'}"
         race.add(name, timing, solved, number(timing.steady), number(peak / 1e9))
@@ -67,6 +67,8 @@ def main() -> None:
     what = f"{options.m} linear-fractional rows, {options.starts:,} starts, written to disk"
     race.publish(what, name)
     page.publish("memory", what, f"{number(peak / 1e9)} GB")
+    if options.alone:
+        return
 
     small, tenth, full = steady
     targets = Targets()

@@ -51,7 +51,7 @@ def main() -> None:
     options = start(__doc__, n=20, m=40, points=256, seed=0)
     problem = workloads.curved(options.n, options.m, options.points, options.seed)
     exact, targets = peers.exact(problem), Targets()
-    for description in DESCRIPTIONS:
+    for description in DESCRIPTIONS[-1:] if options.alone else DESCRIPTIONS:
         race = compare(problem, exact, description, wanted(options, "scipy.optimize"))
         race.show()
         ours = race.best("qfpjax")

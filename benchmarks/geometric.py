@@ -74,11 +74,15 @@ def _judge(targets: Targets, what: str, right: Array, found: qfp.Solution) -> Ar
     return right
 
 
+def _precisions(options: argparse.Namespace) -> list[tuple[str, float]]:
+    return list(PRECISIONS.items())[: 1 if options.alone else None]
+
+
 def boxes(options: argparse.Namespace, targets: Targets) -> None:
     walls = np.linspace(100, 200, options.members)
     volumes, race = (walls / 3) ** 1.5, Race("Boxes, in CPU time")
     slopes = 1.5 * volumes / walls
-    for precision, error in PRECISIONS.items():
+    for precision, error in _precisions(options):
         with jax.enable_x64(precision == "float64"):
             ours = timed(jax.jit(jax.vmap(jax.grad(largest_volume, has_aux=True))), walls)
         gradient, found = jax.device_get(ours.result)
@@ -103,7 +107,7 @@ def assignments(options: argparse.Namespace, targets: Targets) -> None:
     heats, race = np.geomspace(0.02, 0.2, count), Race("Assignments, in CPU time")
     truth = (balanced(*member, weights) for member in zip(scores, heats, strict=True))
     plans, slopes = map(np.array, zip(*truth, strict=True))
-    for precision, error in PRECISIONS.items():
+    for precision, error in _precisions(options):
         with jax.enable_x64(precision == "float64"):
             layer = jax.vmap(jax.grad(assignment, has_aux=True), (0, 0, None))
             ours = timed(jax.jit(layer), scores, heats, weights)

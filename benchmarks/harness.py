@@ -30,7 +30,9 @@ def start(doc: str | None, **defaults: float | str) -> argparse.Namespace:
     """Parse a program's options, one for each default; turn on float64; print the device."""
     parser = argparse.ArgumentParser(description=doc)
     add_shared(parser)
-    parser.add_argument("--alone", action="store_true", help="leave out the peers")
+    parser.add_argument(
+        "--alone", action="store_true", help="time only what is published, without peers"
+    )
     for name, default in defaults.items():
         flag = "--" + name.replace("_", "-")
         parser.add_argument(flag, type=type(default), default=default, help="default %(default)s")

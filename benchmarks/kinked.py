@@ -110,7 +110,7 @@ def warm_starts(options: argparse.Namespace, targets: Targets) -> None:
 
 def main() -> None:
     options, targets = start(__doc__, members=128, seed=0, only=""), Targets()
-    for part in layers, cvar, large, warm_starts:
+    for part in (layers, cvar) if options.alone else (layers, cvar, large, warm_starts):
         if options.only in part.__name__:
             part(options, targets)
     targets.show()

@@ -48,12 +48,13 @@ def run(
             return np.abs(np.asarray(found) - truth[:size]).max(1)
 
         inputs = jax.device_put((problem.y[:size], problem.b[:size]))
-        timing = measure(jax.jit(layer), *inputs)
-        errors = distance(timing.result, answer[0])
-        forward.add(name, timing, errors <= error, f"{errors.max():.0e}", settings)
         timing = measure(jax.jit(with_gradient), *inputs)
-        points, gradients = map(distance, timing.result, answer)
-        backward.add(name, timing, points <= error, f"{np.median(gradients):.0e}")
+        errors, gradients = map(distance, timing.result, answer)
+        backward.add(name, timing, errors <= error, f"{np.median(gradients):.0e}")
+        if not options.alone:
+            timing = measure(jax.jit(layer), *inputs)
+            errors = distance(timing.result, answer[0])
+            forward.add(name, timing, errors <= error, f"{errors.max():.0e}", settings)
         return errors, gradients
 
     errors, gradients = add("qfpjax", projection(problem))

@@ -13,6 +13,7 @@ ROWS_FILE = "QFPJAX_BENCHMARK_ROWS"  # the variable that says where `publish` wr
 # The page adds a last column, which names the program.
 HEADERS = {
     "speed": ("Workload", "Solved", "First call", "Per solve", "Peers", "Faster"),
+    "gpu": ("Workload", "Solved", "First call", "Per solve"),
     "layouts": ("Call", "Right", "`jit(vmap)`", "`_batch`", "Ratio"),
     "first answers": ("Call", "CPU time"),
     "trust": ("Problems", "Count", "False endings", "Undecided", "Wrong derivatives", "Flagged"),

@@ -81,8 +81,8 @@ def run(path: Path, options: Namespace, publish: bool) -> bool:
 def main() -> None:
     options = start(__doc__)
     if installed("scipy.optimize") and (paths := data_files(options, "portfolio/port*.txt")):
-        targets = Targets()
-        found = [run(path, options, publish=path == paths[-1]) for path in paths]
+        targets, chosen = Targets(), paths[-1:] if options.alone else paths
+        found = [run(path, options, publish=path == paths[-1]) for path in chosen]
         targets.all_of(f"best ratios found to {ACCURACY:g}", np.array(found))
         targets.show()
 

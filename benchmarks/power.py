@@ -63,7 +63,7 @@ def main() -> None:
     race.publish(workload, slowest, "HiGHS")
     targets.at_most("slowest spelling over fastest", race[slowest] / race.fastest("qfpjax"), 1.5)
     targets.at_least("HiGHS over the slowest spelling", race["HiGHS"] / race[slowest], 100)
-    if options.paper:
+    if options.paper and not options.alone:
         by_algorithm_17(g[: options.paper], targets)
     targets.show()
 

@@ -81,6 +81,11 @@ def main() -> None:
     mapped = measure(jax.jit(jax.vmap(solve)), problem.x0)
     for name, timing in ("qfpjax solve_batch", batch), ("qfpjax jit(vmap(solve))", mapped):
         race.add(name, timing, solved(timing.result.x), f"{np.mean(timing.result.steps):.1f}")
+    if options.alone:
+        race.show()
+        race.publish(f"{label(problem)}, `solve_batch`", "qfpjax solve_batch")
+        race.publish("The same, `jit(vmap(solve))`", "qfpjax jit(vmap(solve))")
+        return
     step, floor = parallel_step(problem), peers.floor(G, problem.x0)
 
     if wanted(options, "numba", "scipy"):

@@ -32,6 +32,8 @@ def main() -> None:
     race.show()
     what = "`Parallel()`, one start in a hundred slow"
     race.publish(what, "solve_batch", "jit(vmap(solve))")
+    if options.alone:
+        return
 
     ends = batch.result
     same = [

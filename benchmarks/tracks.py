@@ -104,7 +104,7 @@ def main() -> None:
     for name, pattern in FILES.items():
         for path in data_files(options, pattern):
             tracks = read_tracks(path)
-            if name == "Trafalgar":
+            if name == "Trafalgar" and not options.alone:
                 feasibility(name, tracks, options, targets)
             triangulation(name, tracks, options, targets)
     targets.show()

@@ -23,23 +23,27 @@ def test_a_program_replaces_its_own_rows_and_keeps_the_others(table):
     assert "| stale" not in text
 
 
-def test_a_gpu_is_also_timed_with_its_loops_as_graphs(monkeypatch, capsys):
+def test_a_gpu_gets_a_table_of_its_own_and_some_loops_as_graphs(monkeypatch, tmp_path):
     def pretend(command, env, **_):
         monkeypatch.setenv(page.ROWS_FILE, env[page.ROWS_FILE])
-        page.publish("speed", command[4], *"ABCD", "WHILE" in env["XLA_FLAGS"])
+        page.publish("speed", "work (CPU time)", command[-1], "WHILE" in env["XLA_FLAGS"], *"ABC")
         return subprocess.CompletedProcess(command, 0)
 
+    before = page.PAGE.read_text(encoding="utf-8")
+    monkeypatch.setattr(page, "PAGE", tmp_path / "page.md")
+    page.PAGE.write_text(before, encoding="utf-8")
     monkeypatch.setattr(every_program, "ask_jax", lambda _: "gpu")
     monkeypatch.setattr(subprocess, "run", pretend)
-    monkeypatch.setattr(sys, "argv", ["benchmarks", "--device", "gpu", "ratios", "sparse"])
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "--device", "gpu", "ratios", "stragglers"])
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     assert every_program.main() == 0
-    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines()[-3:]]
-    assert [(row[0], row[-2]) for row in rows] == [
-        ("| benchmarks.ratios", "False"),
-        ("| benchmarks.ratios; as a CUDA graph", "True"),
-        ("| benchmarks.sparse", "False"),
+    after = page.PAGE.read_text(encoding="utf-8")
+    assert [line for line in after.splitlines() if line.startswith("| work")] == [
+        "| work | --starts=65536 | False | A | `ratios` |",
+        "| work | --alone | False | A | `stragglers` |",
+        "| work; as a CUDA graph | --alone | True | A | `stragglers` |",
     ]
+    assert after.partition("<!-- gpu")[0] == before.partition("<!-- gpu")[0]
 
 
 def test_a_lost_race_names_the_winner(tmp_path, monkeypatch):

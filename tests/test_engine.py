@@ -57,15 +57,21 @@ def used_bytes(job, size):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("rows", "variables"), [(50, 20), (200, 100), (1000, 200)])
-def test_widths_fill_a_large_device(monkeypatch, rows, variables):
+def test_a_large_device_gets_a_gigabyte_of_members_from_one_program(monkeypatch, rows, variables):
     monkeypatch.setattr(widths, "device_memory", lambda device: 80 * GB)
     monkeypatch.setattr(engine, "_cpu_threads", lambda *_: engine._ACCELERATOR_THREADS)
+    programs_made, lowered = [], programs.lowered
+
+    def spy(function, devices, shared, given, work, **options):
+        programs_made.append((len(work.slots.busy), len(work.results.status)))
+        return lowered(function, devices, shared, given, work, **options)
+
+    monkeypatch.setattr(programs, "lowered", spy)
     job = plain_rows(rows, variables, 10**8)
     task, chooser = job.engine.task(0, 0), job.engine.widths
     size = chooser.for_slots(task, 10**8, varies=False)
     used = used_bytes(job, size)
-    assert 80 * GB / 3 < job.engine.threads * used < 80 * GB
-    assert used / 2 < size.width * chooser.slot_bytes(task, size.width) < used * 2
+    assert GB / 8 < used < 4 * GB and programs_made == [size]
     assert chooser.for_slots(task, 1024, varies=False) == (1024, 1024)
 
 
@@ -80,7 +86,7 @@ def test_memory_bounds_what_a_function_takes_inside():
     job = make_job(np.ones((4096, 2)), resources=Resources(memory=64 << 20), constraints=costly)
     task, chooser = job.engine.task(0, 0), job.engine.widths
     size = chooser.for_slots(task, 4096, varies=False)
-    assert size.width < chooser.widest(task, 4096)
+    assert size.width < chooser.widest(task)
     assert job.engine.threads * used_bytes(job, size) < 64 << 20
 
 

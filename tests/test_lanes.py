@@ -77,7 +77,9 @@ def tilings(monkeypatch):
 def test_any_function_runs_in_lanes_silently(squares, tilings, capfd):
     unread = np.ones(4), np.zeros((0, 2))
     ball = qfp.Convex(lambda x, *unread: squares(x) - 1)
-    result = qfp.solve_batch(ball, STARTS, unread, method=qfp.Parallel())
+    result = qfp.solve_batch(
+        ball, STARTS, unread, method=qfp.Parallel(), devices=jax.devices("cpu")
+    )
     lengths = np.linalg.norm(STARTS, axis=1, keepdims=True)
     np.testing.assert_allclose(result.x, STARTS / np.maximum(lengths, 1), atol=1e-6)
     assert result.success.all() and {tiling for tiling, _ in tilings} == {Tiling.LANES}

@@ -113,9 +113,11 @@ def test_data_is_what_jax_computes(dtype):
     programs = list(traced_steps(draws[0]))
     assert len(programs) >= 45
     everything = jax.jit(lambda *arrays: [jaxpr_as_fun(a)(*arrays) for a in programs])
+    host = jax.devices("cpu")[0]  # a GPU has no matrix product for some of these types
     graphs = [Graph(program, [False, False]) for program in programs]
     for arrays in draws:
-        for program, graph, results in zip(programs, graphs, everything(*arrays), strict=True):
+        expected = everything(*jax.device_put(arrays, host))
+        for program, graph, results in zip(programs, graphs, expected, strict=True):
             data = Data(Given(arrays))
             for value, want in zip(graph.outputs, map(np.asarray, results), strict=True):
                 with np.errstate(all="ignore"):

@@ -96,6 +96,7 @@ def test_what_would_not_fit_or_not_end_is_refused_before_compiling(
     call, words, monkeypatch, compilations
 ):
     monkeypatch.setattr(limits, "host_memory", lambda: 16 << 30)
+    monkeypatch.setattr(limits, "device_memory", lambda _: None)
     with pytest.raises(ValueError, match=words):
         call()
     assert not compilations

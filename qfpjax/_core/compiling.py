@@ -16,6 +16,8 @@ QUICK: Options = (
     ("xla_cpu_parallel_codegen_split_count", 1),
 )
 QUICKEST: Options = (*QUICK, ("xla_backend_optimization_level", 0))
+# On a GPU, generating and trying out kernels for small products takes most of a first call.
+FOR_A_GPU: Options = (("xla_gpu_enable_triton_gemm", False), ("xla_gpu_autotune_level", 0))
 
 
 @contextlib.contextmanager

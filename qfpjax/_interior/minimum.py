@@ -129,7 +129,6 @@ class Minimum:
         )
 
         # A small gradient proves nothing on a ledge. Real slopes must cancel, or the cost curve up.
-        of_cost = weights * form.rows(~form.is_hard & ~form.is_bound, 1)
         duals = trial.weights + trial.predictor.change.duals
         wrong = where(trial.is_paired & form.cones.diagonal, jnp.minimum(duals, 0), 0)
         gradient = form.x_of(local.combine(form.rows(duals - wrong)))
@@ -139,11 +138,13 @@ class Minimum:
                 eps.stationary * self._unit, trial.gap / jnp.abs(gradient)
             )
             gradient = where(is_stopped, 0, gradient)
-        slopes = form.x_of(local.abs_combine(of_cost))
+        slopes, of_cost = gradient_sizes, ~form.is_hard & ~form.is_bound
+        if not of_cost.all():
+            slopes = form.x_of(local.abs_combine(weights * form.rows(of_cost, 1)))
         rise, curve = dot(slopes, size), dot(curvatures, size**2)
         cancels = length(gradient * self._unit) <= eps.stationary * length(slopes * self._unit)
         cancels &= rise > eps.noise * jnp.abs(trial.cost)
-        cancels &= suboptimality <= 2 * rise * plateau_width(problem)
+        cancels &= suboptimality <= 2 * plateau_width(problem) * rise
         extent, wide_curve = length(size / self._moving), dot(curvatures, (size + self._unit) ** 2)
         quadratic = self._is_curved(trial, size, extent, curve, wide_curve)
         # Beyond the fallback's radius, rounding could hide the very slope that led there.
@@ -243,7 +244,7 @@ class Minimum:
         `extent` is the size of x in units. The curves are the rise across it, and one unit more.
         """
         form, eps, at = self._form, tolerances(curve), trial.point.variables
-        step = form.x_of(trial.predictor.change.variables) + eps.machine * size * noise(size, 1)[0]
+        step = form.x_of(trial.predictor.change.variables) + eps.machine * noise(size, 1)[0] * size
         stretch = jnp.maximum(_CHORD, eps.stationary * extent / length(step / self._moving))
         chord = jnp.pad(
             form.problem.inside(trial.x + stretch * step) - trial.x, (0, at.size - size.size)
@@ -252,7 +253,7 @@ class Minimum:
         tangent = dot(chord, trial.local.hessian_times(chord))
         steady = jnp.abs(dot(chord, gradients[1] - gradients[0]) - tangent) < _STEADY * tangent
         rounding = eps.machine * jnp.abs(trial.cost)
-        steady &= curve > _LEAST_CURVATURE * (trial.gap + rounding) / _WIDEST**2
+        steady &= curve > _LEAST_CURVATURE / _WIDEST**2 * (trial.gap + rounding)
         # On a saturated plateau, the computed curvature is that of the value's rounding errors.
         return steady & (wide_curve > _LEAST_CURVATURE * rounding)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from qfpjax._core.compiling import QUICK, QUICKEST, Options, is_staging, known_options
+from qfpjax._core.compiling import FOR_A_GPU, QUICK, QUICKEST, Options, is_staging, known_options
 from qfpjax._core.control import any_member, is_known_false, when
 from qfpjax._core.seal import Members, Sealed, sizes_of
 from qfpjax._loop import batches
@@ -35,7 +35,11 @@ def options_for(call: Call, members: int = 1) -> Options:
     # The products of a dense matrix are a library's, whatever the options.
     stored = {type(matrix) for matrix in call.reading.matrices}
     large = numbers > _MOST_QUICK_NUMBERS and stored != {Dense}
-    if jax.default_backend() != "cpu" or large or is_staging():
+    if is_staging():
+        return ()
+    if jax.default_backend() != "cpu":
+        return FOR_A_GPU
+    if large:
         return ()
     small = call.layout.size <= _MOST_QUICKEST_VARIABLES and not is_traced(call)
     return QUICKEST if small and numbers * members <= _MOST_QUICKEST_NUMBERS else QUICK

@@ -15,7 +15,7 @@ from qfpjax._bulk.running.launches import run_queue
 from qfpjax._bulk.running.task import Given, Task
 from qfpjax._bulk.running.trees import rows_of, stored
 from qfpjax._bulk.running.widths import Widths, is_out_of_memory
-from qfpjax._core.compiling import QUICK, QUICKEST, Options
+from qfpjax._core.compiling import FOR_A_GPU, QUICK, QUICKEST, Options
 from qfpjax._core.factors import LAPACK_OPERATIONS
 from qfpjax._core.seal import inside
 from qfpjax._core.tiling import Tiling
@@ -73,8 +73,8 @@ class Engine:
         self.batch, self.plan, self.devices, self.done = batch, plan, devices, done
         on_cpu = devices[0].platform == "cpu"
         self.threads = _cpu_threads(batch, len(devices)) if on_cpu else _ACCELERATOR_THREADS
-        self.options = _cpu_options(batch) if on_cpu else ()
-        self.remainder_options = tuple(dict((*QUICK, *self.options)).items()) if on_cpu else ()
+        self.options = _cpu_options(batch) if on_cpu else FOR_A_GPU
+        self.remainder_options = tuple(dict((*QUICK * on_cpu, *self.options)).items())
         self.shared = jax.device_put(batch.shared, shardings(devices)[0])
         self.widths = Widths(devices, self.threads, memory, sum(a.nbytes for a in self.shared))
         self.lanes = self.threads * len(devices) * jax.process_count()
@@ -96,8 +96,8 @@ class Engine:
     @inside()
     def full_chunk(self) -> int:
         """So many members fill a queue for every thread and device."""
-        task, share = self.task(0, self.batch.longest), -(-self.batch.size // self.lanes)
-        return self.widths.capacity(task, self.widths.widest(task, share)) * self.lanes
+        task = self.task(0, self.batch.longest)
+        return self.widths.capacity(task, self.widths.widest(task)) * self.lanes
 
     def run(self, members: np.ndarray, thread: int, usual: int) -> tuple[Outcome, Extras]:
         """`usual` is a thread's share of a whole chunk, whose programs serve a last one too."""
@@ -109,7 +109,7 @@ class Engine:
         for places, rows in batch.groups(members):
             ours, task = members[places], self.task(0, rows)
             outcome = rows_of(whole, places) if whole else self._through_stages(ours, thread, usual)
-            width = max(1, self.widths.widest(task, 1) // _ITERATES_AT_ONCE)
+            width = max(1, self.widths.widest(task) // _ITERATES_AT_ONCE)
             own, fitted = batch.take(ours, rows), batch.refitted(outcome, ours, rows)
             found = extras(task, width, self.shared, own, fitted)
             if found.multipliers is not None:

@@ -7,7 +7,7 @@ import jax
 from qfpjax._bulk.running import programs
 from qfpjax._bulk.running.compiling import Devices
 from qfpjax._bulk.running.task import Task, bytes_in
-from qfpjax._core.compaction import CACHE_BYTES
+from qfpjax._core.compaction import ACCELERATOR_BYTES, CACHE_BYTES
 from qfpjax._core.node import cached
 from qfpjax._core.tiling import Tiling
 from qfpjax._loop.forms import power_below
@@ -16,9 +16,7 @@ from qfpjax._model.limits import device_memory, host_memory
 
 _DEFAULT_MEMORY = 1 << 30
 _DEVICE_SHARE, _HOST_SHARE = 0.75, 0.25  # of their memory, by default, with an accelerator
-_WIDEST_ACCELERATOR = 1 << 22
 _DEPTH_CPU, _DEPTH_ACCELERATOR = 16, 4  # the members in a full queue for each slot
-_PROBE_WIDTH = 256  # enough for the members' memory to outweigh a program's own
 _NARROWING = 8  # between one coarse width and the next
 _DEEPENING = 4  # between one depth and the next
 _LEAST_SAVING = 0.75  # of its memory, that a narrower program must stay below
@@ -60,20 +58,12 @@ class Widths:
         self.depth = _DEPTH_ACCELERATOR if self.has_own_memory else _DEPTH_CPU
         self._ceilings: dict[Task, Size] = {}
 
-    def widest(self, task: Task, count: int) -> int:
-        """The width for a device that has `count` members or more."""
-        held, queued = task.member.held, _queued_bytes(task)
-        width = power_below(self.budget // (held + self.depth * queued))
-        if not self.has_own_memory:
-            return min(width, task.member.width)
-        if count <= _PROBE_WIDTH:
-            return min(width, _PROBE_WIDTH)
-        return min(_WIDEST_ACCELERATOR, power_below(self.budget // self.slot_bytes(task, width)))
-
-    def slot_bytes(self, task: Task, guess: int) -> int:
-        """What a slot and its share of a full queue need, by XLA's figure for a narrow program."""
-        width = min(guess, _PROBE_WIDTH)
-        return -(-self.needs(task, width, self.depth * width) // width)
+    def widest(self, task: Task) -> int:
+        """By an estimate, since each program that is tried must be compiled."""
+        held = task.member.held
+        width = power_below(self.budget // (held + self.depth * _queued_bytes(task)))
+        full = power_below(ACCELERATOR_BYTES // held) if self.has_own_memory else task.member.width
+        return min(width, full)
 
     def needs(self, task: Task, width: int, capacity: int) -> int:
         """The bytes of a launch on one device, apart from the shared arrays."""
@@ -90,7 +80,7 @@ class Widths:
 
     def for_slots(self, task: Task, count: int, varies: bool) -> Size:
         """For so many members on a device. A count that `varies` gets one of few sizes."""
-        widest = self.widest(task, count)
+        widest = self.widest(task)
         if varies and task.tiling is Tiling.LANES:  # idle lanes cost little, and a program much
             width, capacity = widest, self.depth * widest
         elif varies:  # a CPU gains little from width, and pays for every idle slot
