@@ -164,6 +164,14 @@ def test_the_curvature_of_a_tip_excuses_no_slope_that_runs_through_it():
     assert not (found.false | found.undecided).any()
 
 
+def test_a_bound_that_only_just_holds_does_not_pull_x_off_an_equality():
+    family = Family("constrained")
+    problem, truth = problems.draw(family.form, family.precision, 18, seed=5)
+    found = runs.call(family, problem)
+    assert found.success and found.violation <= 1e-10
+    assert found.value == pytest.approx(truth.optimum, abs=1e-10)
+
+
 @pytest.mark.slow
 def test_a_warm_finish_counts_a_nested_piece_above_its_level():
     run = verdicts.trial(Family("free", "Ellipsoid"), range(944, 960), jit=quick_jit)

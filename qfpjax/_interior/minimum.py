@@ -188,6 +188,11 @@ class Minimum:
         proved &= eps.coarse * dot(jnp.abs(gradient), self._unit) <= old.first_slope
         is_short = length(form.x_of(step) / self._moving) <= 4 * eps.root * extent
         is_accurate = trial.prediction.is_identified & is_short
+        if not of_cost.all():  # the predictor misses a side that only just holds x
+            miss = jnp.abs(trial.values + trial.predictor.rises)
+            miss = where(~of_cost & trial.prediction.is_active, miss, 0)
+            terms = trial.noise / eps.machine + extent * state.scales.reaches
+            is_accurate &= jnp.all(miss <= eps.fine * terms)
         is_spent = (old.proofs >= _MOST_EXTRA_STEPS) | (trial.gap < eps.machine * work) & (
             old.proofs > 0
         )
