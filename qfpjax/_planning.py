@@ -18,7 +18,6 @@ from qfpjax._cuts.nearest import NearestByCuts
 from qfpjax._cuts.optimisers import Ellipsoid, Level
 from qfpjax._derivatives.attach import Derivative
 from qfpjax._derivatives.best_level import of_best_level
-from qfpjax._derivatives.implicit import implicit
 from qfpjax._derivatives.optimum import Exists, of_optimum
 from qfpjax._derivatives.polyhedral import polyhedral
 from qfpjax._derivatives.unrolled import unrolled
@@ -227,4 +226,4 @@ def rule_of(call: Call, outcome: Outcome) -> Derivative:
         return Derivative(polyhedral, is_wide=False)
     if call.has_conditions:
         return Derivative(of_optimum, exists=Exists if call.lifts or call.band else None)
-    return Derivative(implicit)
+    return Derivative(of_optimum)

@@ -366,3 +366,46 @@ def test_a_minimum_at_or_near_the_origin_has_its_derivative_in_any_units(name, d
         slopes, trusted = jax.vmap(jax.jacfwd(answer, has_aux=True))(*members)
     assert trusted.mean() >= 0.85
     np.testing.assert_allclose(np.asarray(slopes)[np.asarray(trusted)] - true, 0, atol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hide", [lambda rows: rows, unread], ids=["read", "unread"])
+def test_an_answer_on_the_edge_of_a_thin_wedge_moves_only_along_it(hide):
+    draws, angles = np.random.default_rng(1), np.geomspace(1e-8, 1, 32)
+    axes = np.linalg.qr(draws.normal(size=(32, 3, 3)))[0]
+    ys = np.vecmat(np.c_[draws.uniform(-0.5, 0.5, 32), np.ones(32), draws.normal(size=32)], axes)
+
+    def answer(y, angle, axes):
+        def wedge(x):
+            return hide(jnp.array([[1, angle, 0], [-1, angle, 0]]) @ (axes @ x))
+
+        found = qfp.minimize(lambda x: (x - y) @ (x - y), y, constraints=wedge)
+        return found.x, found.differentiable
+
+    slopes, trusted = jax.vmap(jax.jacrev(answer, has_aux=True))(ys, angles, axes)
+    assert trusted.mean() > 0.9
+    along = axes[:, 2, :, None] * axes[:, 2, None]
+    np.testing.assert_allclose(slopes[trusted], along[trusted], atol=1e-4)
+
+
+@jax.custom_jvp
+def cube_by_a_callback(u):
+    like = jax.ShapeDtypeStruct(u.shape, u.dtype)
+    return jax.pure_callback(lambda u: u**3, like, u, vmap_method="expand_dims")
+
+
+cube_by_a_callback.defjvp(lambda u, du: (cube_by_a_callback(*u), 3 * u[0] ** 2 * du[0]))
+
+
+@pytest.mark.slow
+@pytest.mark.every_jax
+def test_a_custom_rule_gives_second_derivatives_on_a_kink_that_is_not_read():
+    def first_entry(p):
+        """It is the cube root of p, since the second entry stays on its kink."""
+
+        def cost(x):
+            return x[0] * cube_by_a_callback(x[0]) / 4 - x[0] * x[1] + 5 * jnp.abs(x[1] - p)
+
+        return qfp.minimize(cost, jnp.ones(2), bounds=(0.5, 3)).x[0]
+
+    assert jax.grad(jax.grad(first_entry))(2.0) == pytest.approx(-2 / 9 * 2 ** (-5 / 3), rel=1e-6)

@@ -69,11 +69,10 @@ svd = _member_by_member(_thin_svd, _svd_by_qr)
 eigh = _member_by_member(lambda a: lax.linalg.eigh(a, symmetrize_input=False)[::-1])
 
 
-def pseudo_inverse(matrix: Array, cutoff: float, relative: bool = True) -> Array:
-    """Singular values below `cutoff`, times the largest if it is relative, count as zero."""
+def pseudo_inverse(matrix: Array, cutoff: float) -> Array:
+    """Singular values below `cutoff` times the largest count as zero."""
     left, sizes, right = svd(matrix)
-    least = cutoff * sizes[:1] if relative else cutoff
-    return jnp.tensordot(right, left * where(sizes > least, 1 / sizes, 0), (0, 1))
+    return jnp.tensordot(right, left * where(sizes > cutoff * sizes[:1], 1 / sizes, 0), (0, 1))
 
 
 def whitening(matrix: Array) -> tuple[Array, Array]:

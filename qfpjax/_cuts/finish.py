@@ -5,7 +5,7 @@ from jax import Array
 
 from qfpjax._core.numerics import divide, dot, joined, where
 from qfpjax._cuts.bundle import by_row
-from qfpjax._cuts.polish import polished
+from qfpjax._cuts.polish.tries import polished
 from qfpjax._cuts.region import Region
 from qfpjax._interior.stages import Refinement
 from qfpjax._loop.stage import Outcome

@@ -109,8 +109,8 @@ def _answer(rule: Derivative, call: Call, outcome: Outcome) -> tuple[Answer, Arr
 
 
 def _answer_of(outcome: Outcome) -> Answer:
-    shares = outcome.kinks.shares if outcome.kinks else outcome.conditions
-    return Answer(outcome.x, outcome.value, outcome.multipliers, shares, outcome.soft_multipliers)
+    own = outcome.multipliers, outcome.conditions, outcome.soft_multipliers
+    return Answer(outcome.x, outcome.value, *own)
 
 
 @own_settings()

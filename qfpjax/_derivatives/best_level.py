@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from qfpjax._core.numerics import where
 from qfpjax._derivatives.attach import Answer, Derivative, Tangents, attach, masked
-from qfpjax._derivatives.implicit import implicit
+from qfpjax._derivatives.optimum import of_optimum
 from qfpjax._loop.driver import Plan
 from qfpjax._loop.plans import Solver
 from qfpjax._loop.stage import Outcome
@@ -71,7 +71,7 @@ def of_best_level(
     found = Solver(plan_of(fixed))(fixed)
 
     def minimum(call: Call, level: Array) -> tuple[Array, Array]:
-        return attach(Derivative(implicit), least_violation(call, level), found)[0][:2]
+        return attach(Derivative(of_optimum), least_violation(call, level), found)[0][:2]
 
     x, value = masked(kept, tangents).along(lambda call: minimum(call, level), call)
     x_slope, slope = jax.jvp(lambda t: minimum(call, t), (level,), (jnp.ones_like(level),))[1]

@@ -13,25 +13,38 @@ from qfpjax._core.seal import Sealed
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
 from qfpjax._kkt import conditions as kkt
 from qfpjax._kkt.expansions import noise
+from qfpjax._kkt.held import answer_of
 from qfpjax._kkt.system import Unknowns
 from qfpjax._loop.plans import compiled, options_for
 from qfpjax._loop.stage import Outcome
 from qfpjax._problem.call import Call
 from qfpjax._problem.problem import Problem
-from qfpjax._problem.standard.form import Standard
+from qfpjax._problem.standard.form import Standard, at_samples
 from qfpjax._problem.standard.kinks import split
 
 
+def _form(call: Call, outcome: Outcome, in_turn: bool = False) -> Standard:
+    if outcome.kinks is None:
+        return Standard(Problem(call))
+    assert outcome.multipliers is not None
+    return at_samples(Problem(call), outcome.kinks, outcome.multipliers, in_turn)
+
+
 def _conditions(call: Call, outcome: Outcome) -> tuple[Standard, kkt.Conditions]:
-    form = Standard(Problem(call.frozen()))
-    assert outcome.conditions is not None
-    answer = kkt.Answer.unpacked(form, outcome.conditions)
+    form = _form(call.frozen(), outcome, in_turn=True)
+    assert outcome.conditions is not None and outcome.multipliers is not None
+    if outcome.kinks:
+        answer = answer_of(form, outcome.multipliers, outcome.kinks.ties.shape[1])
+    else:
+        answer = kkt.Answer.unpacked(form, outcome.conditions)
     return form, kkt.Conditions(form, outcome.x, answer, outcome.differentiable)
 
 
-def _solved(conditions: kkt.Conditions, call: Call, tangents: Tangents, at: Unknowns) -> Any:
+def _solved(
+    conditions: kkt.Conditions, call: Call, outcome: Outcome, tangents: Tangents, at: Unknowns
+) -> Any:
     def residuals(call: Call, at: Unknowns) -> tuple[Any, Unknowns]:
-        value, found = conditions.residuals(Standard(Problem(call)), at)
+        value, found = conditions.residuals(_form(call, outcome), at)
         return None if call.projecting else value, found
 
     return conditions.solve(lambda change: tangents.along(residuals, call, (at, change)))
@@ -44,7 +57,7 @@ def of_optimum(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
     others, offsets, duals = split(answer.shares, form.answer_sizes()[:3])
     moving = Unknowns(joined([answer.x, others]), offsets, duals)
     at = jax.tree.map(lambda a, b: a + (b - lax.stop_gradient(b)), conditions.at, moving)
-    value, change, _ = _solved(conditions, call, tangents, at)
+    value, change, _ = _solved(conditions, call, outcome, tangents, at)
     x, others = split(change.variables, [answer.x.size, others.size])
     multipliers = form.multipliers(x, change.duals)
     if form.is_straightened:  # the steps that were left out may have data of their own
@@ -59,7 +72,10 @@ def of_optimum(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
     shares = joined([others, change.offsets, change.duals])
     shares = jnp.pad(shares, (0, answer.shares.size - shares.size))
     value = jnp.zeros_like(answer.value) if value is None else value
-    return Answer(x, value, multipliers[0], shares, multipliers[1])
+    hard, soft = multipliers
+    if soft is None:  # the samples have the soft rows in their cost
+        soft = jax.tree.map(jnp.zeros_like, answer.soft_multipliers)
+    return Answer(x, value, hard, shares, soft)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,5 +101,7 @@ def _ties_survive(places: tuple[int, ...], call: Call, outcome: Outcome) -> Arra
         return noise(leaf, 1)[0] * np.cos(count).item() * where(size > 0, size, 1)
 
     changes = [change(count, leaves[place]) for count, place in enumerate(places)]
-    _, found, drift = _solved(conditions, call, Tangents(places, changes), conditions.at)
+    _, found, drift = _solved(
+        conditions, call, outcome.widened(), Tangents(places, changes), conditions.at
+    )
     return conditions.is_negligible(drift, found)

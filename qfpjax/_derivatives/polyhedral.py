@@ -10,15 +10,16 @@ from jax import Array, lax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import own_settings
+from qfpjax._core.factors import svd
 from qfpjax._core.krylov import conjugate_residuals
-from qfpjax._core.numerics import divide, is_double, length, where
+from qfpjax._core.numerics import NO, divide, dot, is_double, length, where
 from qfpjax._core.precision import in_type
 from qfpjax._core.tolerances import tolerances
 from qfpjax._cuts.bundle import is_affordable
 from qfpjax._derivatives.attach import Answer, Tangents, where_it_exists
-from qfpjax._derivatives.implicit import lagrangian
-from qfpjax._kkt.sampled.conditions import Conditions, Unknowns, is_active
-from qfpjax._loop.stage import Outcome, no_kinks
+from qfpjax._kkt.held import is_active, linear_residuals
+from qfpjax._loop.stage import Outcome
+from qfpjax._model.matrices import as_dense
 from qfpjax._polyhedra.reduced import Reduced, is_small_and_dense
 from qfpjax._problem.call import Call
 from qfpjax._problem.problem import Problem
@@ -35,7 +36,7 @@ def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
 
     # One flat vector, since JAX cannot transpose a solve some of whose inputs are known zeros.
     def conditions(call: Call, flat: Array) -> Array:
-        slopes = jax.grad(functools.partial(lagrangian, Problem(call), active, signs), (0, 1))
+        slopes = jax.grad(functools.partial(_lagrangian, Problem(call), active, signs), (0, 1))
         return jnp.concatenate(slopes(flat[:size], flat[size:]))
 
     def apply(change: Array) -> Array:
@@ -58,6 +59,16 @@ def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
     return Answer(change[:size], jnp.zeros_like(answer.value), change[size:], None)
 
 
+def _lagrangian(
+    problem: Problem, active: Array, signs: Array, x: Array, multipliers: Array
+) -> Array:
+    if not problem.polyhedron_size:
+        return problem.distance(x)
+    return problem.distance(x) + dot(
+        multipliers, where(active, linear_residuals(problem, x, signs), 0)
+    )
+
+
 def _by_reduction(
     reduced: Reduced, active: Array, gradient: Array, row_residuals: Array
 ) -> _Change:
@@ -70,7 +81,7 @@ def _by_reduction(
 
 
 def _by_free_variables(
-    problem: Problem, active: Array, gradient: Array, row_residuals: Array
+    problem: Problem, active: Array, gradient: Array, row_residuals: Array, densely: bool = False
 ) -> _Change:
     """Held bounds just fix their variables. As rows, they would nearly span any long row."""
     rows, count = problem.within(None)[0], problem.linear_size
@@ -88,9 +99,12 @@ def _by_free_variables(
         return factors * rows.times(give * rows.combine(factors * weights))
 
     target = factors * (rows.times(base) - row_residuals[:count])
-    # Many short rows may do the same, and float32 has no digits to spare for that.
-    finer = 1 if is_double(gradient) else 100
-    weights, poor = _weights(gram_times, active[:count], target, gradient.size, finer)
+    if densely:
+        held = (active[:count] * factors)[:, None] * as_dense(rows, gradient) * jnp.sqrt(give)
+        weights, poor = _least_weights(held, target, problem.precision.rounding), NO
+    else:  # many short rows may do the same, and float32 has no digits to spare for that
+        finer = 1 if is_double(gradient) else 100
+        weights, poor = _weights(gram_times, active[:count], target, gradient.size, finer)
     combined = rows.combine(factors * weights)
     x = base - give * combined
     parts = [x, factors * weights]
@@ -109,6 +123,14 @@ def _weights(
     return weights, length(active * gram_times(weights) - target) > 100 * accuracy
 
 
+def _least_weights(normals: Array, target: Array, rounding: float) -> Array:
+    """`_weights`, by least squares where rows repeat to within the data's `rounding`."""
+    axes, sizes, _ = svd(normals)
+    inverses = where(sizes > max(rounding, tolerances(sizes).root) * sizes[0], sizes**-2, 0)
+    is_held = jnp.any(normals != 0, 1)
+    return is_held * (axes @ (inverses * (where(is_held, target, 0) @ axes)))
+
+
 def solved_again(poor: Array, call: Call, outcome: Outcome, right: Array, found: Array) -> Array:
     """By a factorisation, where an iteration has fallen short."""
     inputs, x = (call, outcome.x, outcome.multipliers, right), outcome.x
@@ -118,7 +140,6 @@ def solved_again(poor: Array, call: Call, outcome: Outcome, right: Array, found:
 @own_settings()
 def _solve_densely(inputs: tuple[Call, Array, Array, Array], found: Array) -> Array:
     call, (x, multipliers, right) = inputs[0].widened(), in_type(inputs[1:], np.float64)
-    kinks = no_kinks(x)
-    system = Conditions(Problem(call), x, multipliers, kinks)
-    change = system.solve(Unknowns(right[: x.size], right[x.size :], kinks.shares))
-    return jnp.concatenate(change[:2]).astype(found.dtype)
+    problem = Problem(call)
+    given = is_active(problem, multipliers), right[: x.size], right[x.size :]
+    return _by_free_variables(problem, *given, densely=True)[0].astype(found.dtype)

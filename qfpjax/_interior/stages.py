@@ -131,7 +131,7 @@ class InteriorPoint(Stage):
         if outcome.multipliers is not None:
             multipliers, soft = form.multipliers(outcome.x, duals)
             outcome = outcome._replace(multipliers=multipliers, soft_multipliers=soft)
-        if outcome.conditions is None:
+        if outcome.conditions is None or outcome.kinks:
             return outcome
         offsets: Any = np.zeros(form.outer.kinks)
         others = prediction.variables[outcome.x.size :]

@@ -22,7 +22,7 @@ from qfpjax._problem.standard.kinks import largest, split
 
 # Each makes one more order of derivative exact, and one is spent on the drift.
 _REFINEMENTS = 5
-_MOST_OPPOSED = 1e3  # rows that nearly cancel are stiffened by their slope over the cost's, so far
+_MOST_OPPOSED = 1e8  # rows that nearly cancel are stiffened by their slope over the cost's, so far
 
 
 class Answer(NamedTuple):

@@ -12,22 +12,11 @@ from qfpjax._core.precision import from_bits, in_type
 from qfpjax._problem.call import Call
 from qfpjax._problem.constraints.sublevels import Sublevels
 from qfpjax._problem.problem import Problem
-from qfpjax._problem.standard.form import Standard
+from qfpjax._problem.standard.form import Standard, at_samples
+from qfpjax._problem.standard.samples import Kinks
 from qfpjax._solution import Status
 
 RUNNING = -1
-
-
-class Kinks(NamedTuple):
-    """Points around an answer, on all sides of any kink there, and their shares of the gradient.
-
-    At a smooth answer the first offset is zero and has the whole share.
-    """
-
-    offsets: Array
-    shares: Array
-    normals: Any = None  # by row, the directions in which the gradient jumps; None if yet unknown
-    duals: Any = None  # a row of these times a jump gives its part along that normal
 
 
 class Outcome(NamedTuple):
@@ -47,7 +36,8 @@ class Outcome(NamedTuple):
     multipliers: Array | None  # by row, in the order of `Problem`; positive at an upper side
     kinks: Kinks | None
     soft_multipliers: Array | None = None
-    conditions: Array | None = None  # all else that those of the standard form need, in one vector
+    # All else that the optimality conditions need; beside `kinks`, just room for its derivative
+    conditions: Array | None = None
     stages: Any = np.int32(0)  # that have worked on it
     exact: Array | None = None  # the bits of `unknowns` in float64, if those are in less
 
@@ -192,6 +182,8 @@ def first_outcome(problem: Problem) -> Outcome:
         fields["conditions"] = jnp.zeros(sum(Standard(problem).answer_sizes()), x.dtype)
     elif call.keeps_kinks:
         fields["kinks"] = no_kinks(x, kink_samples(problem))
+        form = at_samples(problem, fields["kinks"], no_multipliers(problem))
+        fields["conditions"] = jnp.zeros(sum(form.answer_sizes()), x.dtype)
     outcome = Outcome(**fields)
     if call.keeps_kinks and not call.layout.is_double:
         count = sum(a.size for a in jax.tree.leaves(outcome.unknowns()))
@@ -213,6 +205,6 @@ def kink_samples(problem: Problem) -> int:
 
 
 def no_kinks(x: Array, samples: int = 1) -> Kinks:
-    offsets, none = (np.zeros((k, x.size), x.dtype) for k in (samples, x.size * (samples > 1)))
-    fields: Any = offsets, np.eye(1, samples, dtype=x.dtype)[0], none, none
+    offsets, ties = (np.zeros((samples, k), x.dtype) for k in (x.size, x.size * (samples > 1)))
+    fields: Any = offsets, np.eye(1, samples, dtype=x.dtype)[0], ties
     return Kinks(*fields)

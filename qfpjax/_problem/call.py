@@ -56,7 +56,7 @@ class Call(Node):
     keeps_kinks: bool = static()  # whether a derivative may be asked for, which needs them
     lifts: bool = static()  # whether its kinks become cones
     is_read: bool = static()  # whether it is known to have no other kinks
-    has_conditions: bool = static()  # whether the standard form's finish and differentiate it
+    has_conditions: bool = static()  # whether Newton's steps finish it without samples
     band: Band | None = static()  # None if Newton's matrix is dense
     proves: bool = static()  # whether all is convex, so that the interior-point method has proofs
     is_staged: bool = static()  # whether a stage is compiled even if no member needs it

@@ -8,6 +8,7 @@ A soft side gives way. With power 1 it does so by a hinge, a level with a price 
 With power 2 it does so in proportion to its dual, by its compliance.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from qfpjax._model.matrices import Stack
 from qfpjax._problem.problem import Problem
 from qfpjax._problem.standard.cones import Cones
 from qfpjax._problem.standard.kinks import Group, Lifted, Plain, split
+from qfpjax._problem.standard.samples import Kinks, Sampled
 
 
 class Levelled(NamedTuple):
@@ -32,14 +34,20 @@ class Levelled(NamedTuple):
 
 
 class Standard:
-    def __init__(self, problem: Problem, lifts: bool | None = None) -> None:
-        """Whether it `lifts` its kinks is by default the call's choice. Raises `Unliftable`."""
+    def __init__(self, problem: Problem, lifts: bool | None = None, samples: Any = None) -> None:
+        """Whether it `lifts` its kinks is by default the call's choice. Raises `Unliftable`.
+
+        `samples` are the last arguments of `Sampled`.
+        """
         self.problem, self.dtype, soft = problem, problem.start.dtype, problem.soft
         # Curved domains are left out: an optimum on the edge of an open set is not attained.
         self.curved = [block for block in problem.curved if not block.strict]
-        self.kinks: Any = Plain(self._functions, problem.goal.size if problem.goal else 1)
+        costs = problem.goal.size if problem.goal else 1
+        self.kinks: Any = Plain(self._functions, costs)
         self._logs = problem.goal.straightened if problem.goal else None
-        if problem.call.lifts if lifts is None else lifts:
+        if samples:
+            self.kinks = Sampled(self._functions, costs, *samples)
+        elif problem.call.lifts if lifts is None else lifts:
             self.kinks = Lifted(self._functions, problem.start, not (soft or self._logs))
         self.is_straightened = self.kinks.is_straightened or bool(self._logs)
         nested = [group.columns for group in self.kinks.groups if group.is_nested]
@@ -237,8 +245,10 @@ class Standard:
         pieces, cost, curved, *soft, linear, bounds = split(by_row, list(self.counts))
         goal = problem.objective.size if problem.objective else 0
         domains = problem.smooth_size - curved.size - goal
-        # Only the rule for unread kinks needs the shares of several costs.
-        shares = pieces if goal > 1 and not problem.call.lifts else jnp.broadcast_to(cost, goal)
+        # Only the conditions at unread kinks need the shares of several costs.
+        shares = (
+            pieces[:goal] if goal > 1 and not problem.call.lifts else jnp.broadcast_to(cost, goal)
+        )
         hard = joined([np.zeros(domains, self.dtype), curved, shares, linear, bounds])
         return hard, joined(soft) if problem.soft else None
 
@@ -262,6 +272,23 @@ class Standard:
         gaps = counts.pieces + 1, counts.soft_curved + counts.soft_linear
         zeros = [np.zeros(size, self.dtype) for size in gaps]
         return self.sides(joined([zeros[0], curved, zeros[1], linear]), 1)
+
+
+def at_samples(
+    problem: Problem, kinks: Kinks, multipliers: Array, in_turn: bool = False
+) -> Standard:
+    """As the cuts see a problem: soft rows are part of the cost, and a domain is a row."""
+    problem = copy.copy(problem)
+    problem.soft, problem.goal, problem.is_projection = (
+        None,
+        problem.objective,
+        not problem.objective,
+    )
+    problem.curved = list(map(copy.copy, problem.curved))
+    for block in problem.curved:
+        block.strict = False
+    samples = kinks, multipliers[: problem.smooth_size], in_turn
+    return Standard(problem, False, samples if len(kinks.shares) > 1 else None)
 
 
 class RowCounts(NamedTuple):

@@ -16,12 +16,12 @@ from jax import Array, lax
 from qfpjax._core.control import select
 from qfpjax._core.numerics import NO, finite, joined, length, scattered, take, where
 from qfpjax._core.tolerances import tolerances
+from qfpjax._cuts.polish.newton import newton_step
+from qfpjax._cuts.polish.ties import Survey, Unknowns
 from qfpjax._cuts.region import Region
-from qfpjax._kkt.sampled.conditions import Unknowns
-from qfpjax._kkt.sampled.newton import newton_step
-from qfpjax._kkt.sampled.ties import SampledConditions
-from qfpjax._loop.stage import Kinks, Outcome, kink_samples, no_kinks
+from qfpjax._loop.stage import Outcome, kink_samples, no_kinks
 from qfpjax._optimality.gap import least_size, relative_gap
+from qfpjax._problem.standard.samples import Kinks
 from qfpjax._solution import Status
 
 _TRIES, _WIDE_STEPS, _NARROW_STEPS, _RELEASE_STEPS = 6, 4, 4, 4
@@ -71,20 +71,19 @@ def polished(
         least = samples.least_spread * jnp.sqrt(state.spread)
         spread = jnp.maximum(where(narrow, state.spread / _NARROWING, state.spread), least)
         offsets, reach = samples.offsets(state.tries, spread), spread * samples.reach
-        system = SampledConditions(problem, at.x, at.multipliers, Kinks(offsets, at.shares))
-        new, settled = newton_step(system, reach, narrow)
-        cusp = system.is_cusp() if problem.objective else NO
+        seen = Survey(problem, at, offsets)
+        new, settled = newton_step(seen, reach, narrow)
+        cusp = seen.is_cusp() if problem.objective else NO
         surround = jnp.max(jnp.abs(new.shares)) <= _LARGEST_SHARE
         settled &= surround & ~cusp
         shares = where(surround, new.shares, first.shares)
         released = jnp.any(at.shares == 0)
         balanced = settled & narrow & ~released
-        kinks = system.kinks._replace(shares=shares)
-        balance = Balance(new.x, new.multipliers, at.x, kinks, system.ambiguous)
+        balance = Balance(new.x, new.multipliers, at.x, seen.kinks(shares), seen.ambiguous)
         balance = select(balanced | (state.tries + state.age == 0), balance, state.balance)
 
         # Samples whose shares stay negative are left out, until x moves.
-        pushing, found = _positive_shares(shares, system.ties, balanced), state.found | balanced
+        pushing, found = _positive_shares(shares, seen.ties, balanced), state.found | balanced
         held = settled & narrow & found
         clear = held & (jnp.min(pushing) >= 0) & ~balance.ambiguous
         pushing = where(pushing > _LEAST_SHARE, pushing, 0)
@@ -101,7 +100,7 @@ def polished(
             clear,
             balance,
             problem.objective and state.cusps + (cusp & (state.age == 0)),
-            problem.objective and jnp.fmin(system.value_rounding(), state.noise),
+            problem.objective and jnp.fmin(seen.value_rounding(), state.noise),
         )
 
     count: Any = np.int32(0)

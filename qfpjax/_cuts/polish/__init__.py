@@ -1,0 +1,1 @@
+"""Newton's method after the cutting planes, where only samples around x can show its kinks."""

@@ -1,1 +1,0 @@
-"""The optimality conditions at a kink that is not read, and is found by samples around x."""
