@@ -1,6 +1,7 @@
 """Derivatives of nearest points and minima, from the optimality conditions of the standard form."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -23,15 +24,15 @@ from qfpjax._problem.standard.form import Standard, at_samples
 from qfpjax._problem.standard.kinks import split
 
 
-def _form(call: Call, outcome: Outcome, in_turn: bool = False) -> Standard:
+def _form(call: Call, outcome: Outcome, kinked: bool | None = None) -> Standard:
     if outcome.kinks is None:
         return Standard(Problem(call))
     assert outcome.multipliers is not None
-    return at_samples(Problem(call), outcome.kinks, outcome.multipliers, in_turn)
+    return at_samples(Problem(call), outcome.kinks, outcome.multipliers, kinked)
 
 
 def _conditions(call: Call, outcome: Outcome) -> tuple[Standard, kkt.Conditions]:
-    form = _form(call.frozen(), outcome, in_turn=True)
+    form = _form(call.frozen(), outcome)
     assert outcome.conditions is not None and outcome.multipliers is not None
     if outcome.kinks:
         answer = answer_of(form, outcome.multipliers, outcome.kinks.ties.shape[1])
@@ -43,11 +44,16 @@ def _conditions(call: Call, outcome: Outcome) -> tuple[Standard, kkt.Conditions]
 def _solved(
     conditions: kkt.Conditions, call: Call, outcome: Outcome, tangents: Tangents, at: Unknowns
 ) -> Any:
-    def residuals(call: Call, at: Unknowns) -> tuple[Any, Unknowns]:
-        value, found = conditions.residuals(_form(call, outcome), at)
-        return None if call.projecting else value, found
+    def linear(kinked: bool, change: Unknowns) -> Any:
+        def residuals(call: Call, at: Unknowns) -> tuple[Any, Unknowns]:
+            value, found = conditions.residuals(_form(call, outcome, kinked), at)
+            return None if call.projecting else value, found
 
-    return conditions.solve(lambda change: tangents.along(residuals, call, (at, change)))
+        return tangents.along(residuals, call, (at, change))
+
+    if outcome.kinks and outcome.kinks.ties.size:
+        return conditions.solve(functools.partial(outcome.kinks.branch, linear))
+    return conditions.solve(functools.partial(linear, False))
 
 
 @where_it_exists

@@ -275,7 +275,7 @@ class Standard:
 
 
 def at_samples(
-    problem: Problem, kinks: Kinks, multipliers: Array, in_turn: bool = False
+    problem: Problem, kinks: Kinks, multipliers: Array, kinked: bool | None = None
 ) -> Standard:
     """As the cuts see a problem: soft rows are part of the cost, and a domain is a row."""
     problem = copy.copy(problem)
@@ -287,7 +287,7 @@ def at_samples(
     problem.curved = list(map(copy.copy, problem.curved))
     for block in problem.curved:
         block.strict = False
-    samples = kinks, multipliers[: problem.smooth_size], in_turn
+    samples = kinks, multipliers[: problem.smooth_size], kinked
     return Standard(problem, False, samples if len(kinks.shares) > 1 else None)
 
 
