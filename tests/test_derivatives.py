@@ -409,3 +409,15 @@ def test_a_custom_rule_gives_second_derivatives_on_a_kink_that_is_not_read():
         return qfp.minimize(cost, jnp.ones(2), bounds=(0.5, 3)).x[0]
 
     assert jax.grad(jax.grad(first_entry))(2.0) == pytest.approx(-2 / 9 * 2 ** (-5 / 3), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_the_largest_product_under_a_row_that_is_not_read_has_its_sensitivities():
+    def answer(budget):
+        def ellipse(x):
+            return unread(x[0] ** 2 + 2 * x[1] ** 2) - budget
+
+        found = qfp.maximize(jnp.prod, jnp.full(2, 0.1), constraints=ellipse, bounds=(0, None))
+        return jnp.r_[found.x, found.value, found.multipliers]
+
+    np.testing.assert_allclose(jax.jacfwd(answer)(2.0), [1 / 4, 32**-0.5, 8**-0.5, 0], atol=1e-9)

@@ -62,11 +62,8 @@ def polyhedral(call: Call, tangents: Tangents, outcome: Outcome, answer: Answer)
 def _lagrangian(
     problem: Problem, active: Array, signs: Array, x: Array, multipliers: Array
 ) -> Array:
-    if not problem.polyhedron_size:
-        return problem.distance(x)
-    return problem.distance(x) + dot(
-        multipliers, where(active, linear_residuals(problem, x, signs), 0)
-    )
+    residuals = where(active, linear_residuals(problem, x, signs), 0)
+    return problem.distance(x) + dot(multipliers, residuals)
 
 
 def _by_reduction(

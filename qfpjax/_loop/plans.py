@@ -31,15 +31,14 @@ Step = Callable[[type[Stage], Outcome | None, bool], Outcome]  # and whether the
 
 def options_for(call: Call, members: int = 1) -> Options:
     """By the size of one member and never by the clock, so that a call stays repeatable."""
-    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(call))
-    # The products of a dense matrix are a library's, whatever the options.
-    stored = {type(matrix) for matrix in call.reading.matrices}
-    large = numbers > _MOST_QUICK_NUMBERS and stored != {Dense}
     if is_staging():
         return ()
     if jax.default_backend() != "cpu":
         return FOR_A_GPU
-    if large:
+    numbers = sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(call))
+    # The products of a dense matrix are a library's, whatever the options.
+    stored = {type(matrix) for matrix in call.reading.matrices}
+    if numbers > _MOST_QUICK_NUMBERS and stored != {Dense}:
         return ()
     small = call.layout.size <= _MOST_QUICKEST_VARIABLES and not is_traced(call)
     return QUICKEST if small and numbers * members <= _MOST_QUICKEST_NUMBERS else QUICK

@@ -246,9 +246,8 @@ class Standard:
         goal = problem.objective.size if problem.objective else 0
         domains = problem.smooth_size - curved.size - goal
         # Only the conditions at unread kinks need the shares of several costs.
-        shares = (
-            pieces[:goal] if goal > 1 and not problem.call.lifts else jnp.broadcast_to(cost, goal)
-        )
+        has_shares = goal > 1 and not problem.call.lifts
+        shares = pieces[:goal] if has_shares else jnp.broadcast_to(cost, goal)
         hard = joined([np.zeros(domains, self.dtype), curved, shares, linear, bounds])
         return hard, joined(soft) if problem.soft else None
 
@@ -279,11 +278,10 @@ def at_samples(
 ) -> Standard:
     """As the cuts see a problem: soft rows are part of the cost, and a domain is a row."""
     problem = copy.copy(problem)
-    problem.soft, problem.goal, problem.is_projection = (
-        None,
-        problem.objective,
-        not problem.objective,
-    )
+    problem.soft, problem.is_projection = None, problem.objective is None
+    problem.goal = copy.copy(problem.objective)
+    if problem.goal:  # the multipliers and the ties are those of the user's own cost
+        problem.goal.straightened = None
     problem.curved = list(map(copy.copy, problem.curved))
     for block in problem.curved:
         block.strict = False
