@@ -224,6 +224,5 @@ def rule_of(call: Call, outcome: Outcome) -> Derivative:
         return Derivative(unrolled, (stages, int(call.max_steps)), is_wide=False)
     if _iterates_on_rows(call):
         return Derivative(polyhedral, is_wide=False)
-    if call.has_conditions:
-        return Derivative(of_optimum, exists=Exists if call.lifts or call.band else None)
-    return Derivative(of_optimum)
+    may_tie = call.lifts or call.band or not call.has_conditions
+    return Derivative(of_optimum, exists=Exists if may_tie else None)

@@ -369,23 +369,28 @@ def test_a_minimum_at_or_near_the_origin_has_its_derivative_in_any_units(name, d
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("hide", [lambda rows: rows, unread], ids=["read", "unread"])
-def test_an_answer_on_the_edge_of_a_thin_wedge_moves_only_along_it(hide):
-    draws, angles = np.random.default_rng(1), np.geomspace(1e-8, 1, 32)
+@pytest.mark.parametrize(
+    ("hide", "side", "least"),
+    [(lambda rows: rows, -1, 0.9), (unread, -1, 0.9), (unread, 1, 0.5)],
+    ids=["thin", "thin and unread", "flat and unread"],
+)
+def test_an_answer_on_the_edge_of_a_wedge_moves_only_along_it_or_is_flagged(hide, side, least):
+    draws, angles = np.random.default_rng(1), np.geomspace(3e-8, 1, 32)
     axes = np.linalg.qr(draws.normal(size=(32, 3, 3)))[0]
-    ys = np.vecmat(np.c_[draws.uniform(-0.5, 0.5, 32), np.ones(32), draws.normal(size=32)], axes)
+    normals = np.array([[[1, angle, 0], [side, -side * angle, 0]] for angle in angles]) @ axes
+    pushes = draws.uniform(1, 2, (32, 2)) if side > 0 else np.outer(1 / angles, [1, 1])
+    ys = np.vecmat(pushes, normals) + axes[:, 2]
 
-    def answer(y, angle, axes):
-        def wedge(x):
-            return hide(jnp.array([[1, angle, 0], [-1, angle, 0]]) @ (axes @ x))
-
-        found = qfp.minimize(lambda x: (x - y) @ (x - y), y, constraints=wedge)
+    def answer(y, normals):
+        found = qfp.minimize(
+            lambda x: (x - y) @ (x - y), y, constraints=lambda x: hide(normals @ x)
+        )
         return found.x, found.differentiable
 
-    slopes, trusted = jax.vmap(jax.jacrev(answer, has_aux=True))(ys, angles, axes)
-    assert trusted.mean() > 0.9
+    slopes, trusted = jax.vmap(jax.jacrev(answer, has_aux=True))(ys, normals)
+    assert trusted.mean() > least
     along = axes[:, 2, :, None] * axes[:, 2, None]
-    np.testing.assert_allclose(slopes[trusted], along[trusted], atol=1e-4)
+    np.testing.assert_allclose(slopes[trusted], along[trusted], atol=1e-2 if side > 0 else 1e-4)
 
 
 @jax.custom_jvp
