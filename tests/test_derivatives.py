@@ -375,7 +375,7 @@ def test_a_minimum_at_or_near_the_origin_has_its_derivative_in_any_units(name, d
     ids=["thin", "thin and unread", "flat and unread"],
 )
 def test_an_answer_on_the_edge_of_a_wedge_moves_only_along_it_or_is_flagged(hide, side, least):
-    draws, angles = np.random.default_rng(1), np.geomspace(3e-8, 1, 32)
+    draws, angles = np.random.default_rng(1), np.geomspace(1e-8, 1, 32)
     axes = np.linalg.qr(draws.normal(size=(32, 3, 3)))[0]
     normals = np.array([[[1, angle, 0], [side, -side * angle, 0]] for angle in angles]) @ axes
     pushes = draws.uniform(1, 2, (32, 2)) if side > 0 else np.outer(1 / angles, [1, 1])

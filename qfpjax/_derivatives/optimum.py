@@ -99,15 +99,13 @@ class Exists(Sealed):
 
 
 def _ties_survive(places: tuple[int, ...], call: Call, outcome: Outcome) -> Array:
-    call, leaves = call.widened(), jax.tree.leaves(call)
-    conditions = _conditions(call, outcome.widened())[1]
+    call, leaves, outcome = call.widened(), jax.tree.leaves(call), outcome.widened()
+    conditions = _conditions(call, outcome)[1]
 
     def change(count: int, leaf: Array) -> Array:
         size = jnp.mean(jnp.abs(finite(leaf)))
         return noise(leaf, 1)[0] * np.cos(count).item() * where(size > 0, size, 1)
 
     changes = [change(count, leaves[place]) for count, place in enumerate(places)]
-    _, found, drift = _solved(
-        conditions, call, outcome.widened(), Tangents(places, changes), conditions.at
-    )
+    _, found, drift = _solved(conditions, call, outcome, Tangents(places, changes), conditions.at)
     return conditions.is_negligible(drift, found)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from qfpjax._core.compaction import compacted
 from qfpjax._core.compiling import own_settings
-from qfpjax._core.factors import svd
+from qfpjax._core.factors import pseudo_inverse
 from qfpjax._core.krylov import conjugate_residuals
 from qfpjax._core.numerics import NO, divide, dot, is_double, length, where
 from qfpjax._core.precision import in_type
@@ -122,10 +122,9 @@ def _weights(
 
 def _least_weights(normals: Array, target: Array, rounding: float) -> Array:
     """`_weights`, by least squares where rows repeat to within the data's `rounding`."""
-    axes, sizes, _ = svd(normals)
-    inverses = where(sizes > max(rounding, tolerances(sizes).root) * sizes[0], sizes**-2, 0)
+    inverse = pseudo_inverse(normals, max(rounding, tolerances(normals).root))
     is_held = jnp.any(normals != 0, 1)
-    return is_held * (axes @ (inverses * (where(is_held, target, 0) @ axes)))
+    return is_held * ((inverse @ where(is_held, target, 0)) @ inverse)
 
 
 def solved_again(poor: Array, call: Call, outcome: Outcome, right: Array, found: Array) -> Array:
