@@ -94,17 +94,15 @@ def rewrite(tables: dict[str, list[page.Row]], hardware: str) -> None:
 def on_a_device(program: str, words: list[str], device: str) -> dict[str, list[page.Row]] | None:
     """qfpjax's own rows of the speed table, at sizes for an accelerator."""
     words = [*words, "--alone", *TO_FILL_A_CARD.get(program, "").split()]
-    flags = {"": ""} | (
-        {"; as a CUDA graph": ONE_GRAPH} if device == "gpu" and program in AS_GRAPHS else {}
-    )
-    rows = []
+    flags, rows = {"": ""}, []
+    if device == "gpu" and program in AS_GRAPHS:
+        flags["; as a CUDA graph"] = ONE_GRAPH
     for label, flag in flags.items():
         if (tables := run(program, words, flag)) is None:
             return None
-        for what, *cells in tables.get("speed", []):
-            rows.append(
-                [re.sub(r" \(CPU time\)|, CPU time", "", what) + label, *cells[:3], cells[-1]]
-            )
+        for what, solved, first, each, *_, name in tables.get("speed", []):
+            what = re.sub(r" \(CPU time\)|, CPU time", "", what)
+            rows.append([what + label, solved, first, each, name])
     return {"gpu": rows} if rows else {}
 
 
